@@ -1,0 +1,190 @@
+"""Parses a model's text into a syntax tree."""
+
+import re
+import unicodedata
+from functools import cache, reduce
+from typing import Any, TypeVar
+
+from lark import Lark, Token, Transformer, UnexpectedInput
+
+from clgdsl import limits
+from clgdsl.language import syntax
+from clgdsl.language.diagnostics import Fault, Faults, Source, Span
+from clgdsl.language.syntax_errors import explain, join_bracketed_lines
+from clgdsl.shipped import shipped
+
+MOST_SYNTAX_ERRORS = 8
+T = TypeVar("T")
+
+
+def parse(source: Source) -> list[syntax.Syntax]:
+    """The top-level statements and blocks, or a ModelError with every syntax error found."""
+    faults = Faults(source)
+    if len(source.text) > limits.SOURCE_CHARACTERS:
+        faults.add(Span(0, 0), f"the model is longer than the limit of {limits.SOURCE_CHARACTERS:,} characters")
+        faults.raise_any()
+    statements: list[syntax.Syntax] = []
+    with faults.collect():
+        text = join_bracketed_lines(source) + "\n"
+        while len(faults.found) < MOST_SYNTAX_ERRORS:
+            try:
+                parsed: Any = _parser().parse(text)
+                statements = parsed
+                break
+            except UnexpectedInput as error:
+                faults.found.append(explain(error, text))
+                rest = _without_statement(text, faults.found[-1].span.start)
+                # Each retry parses everything again, which a huge model cannot afford.
+                if rest == text or len(text) > limits.SOURCE_CHARACTERS // 10:
+                    break
+                text = rest
+    faults.raise_any()
+    return statements
+
+
+def _without_statement(text: str, position: int) -> str:
+    """Blanks the statement at `position`. A faulty block heading stays, since its lines mean nothing without it."""
+    start = max(text.rfind(mark, 0, position) for mark in "\n;{}") + 1
+    end = re.compile(r"[\n;{}]|$").search(text, position)
+    if end is None or re.match(r"\s*\{", text[end.start() :]) or text[start:].lstrip().startswith(("}", "transition")):
+        return text
+    return text[:start] + " " * (end.start() - start) + text[end.start() :]
+
+
+@cache
+def _parser() -> Lark:
+    grammar = shipped("grammar/clg.lark").read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", keep_all_tokens=True, maybe_placeholders=False, transformer=_Builder())
+
+
+def _span(parts: list[Any]) -> Span:
+    first, last = parts[0], parts[-1]
+    return Span(
+        first.span.start if isinstance(first, syntax.Syntax) else first.start_pos,
+        last.span.end if isinstance(last, syntax.Syntax) else last.end_pos,
+    )
+
+
+def _name(token: Token) -> syntax.Name:
+    return syntax.Name(_span([token]), unicodedata.normalize("NFC", token))
+
+
+def _all(kind: type[T], parts: list[Any]) -> list[T]:
+    return [part for part in parts if isinstance(part, kind)]
+
+
+def _names(parts: list[Any]) -> list[syntax.Name]:
+    return [_name(token) for token in _all(Token, parts) if token.type == "NAME"]
+
+
+def _first(items: list[T]) -> T | None:
+    return items[0] if items else None
+
+
+class _Builder(Transformer):
+    """One method per rule of the grammar. Each gets all the rule's parts, punctuation included."""
+
+    def start(self, parts: list[Any]) -> list[syntax.Syntax]:
+        return _all(syntax.Syntax, parts)
+
+    def title(self, parts: list[Any]) -> syntax.Title:
+        return syntax.Title(_span(parts), _name(parts[1]))
+
+    def param(self, parts: list[Any]) -> syntax.Definition:
+        return syntax.Definition(_span(parts), str(parts[0]), parts[1], parts[3], _first(parts[4:]))
+
+    const = report = param
+
+    def let(self, parts: list[Any]) -> syntax.Definition:
+        return self.param([parts[0], syntax.Target(_span(parts[1:2]), _name(parts[1])), *parts[2:]])
+
+    def input(self, parts: list[Any]) -> syntax.Inputs:
+        return syntax.Inputs(_span(parts), _all(syntax.Target, parts))
+
+    def time(self, parts: list[Any]) -> syntax.Time:
+        column, *unit = _names(parts)
+        return syntax.Time(_span(parts), column, _first(unit))
+
+    def noise(self, parts: list[Any]) -> syntax.Noise:
+        return syntax.Noise(_span(parts), self.equation(parts[1:]))
+
+    def function(self, parts: list[Any]) -> syntax.Function:
+        name, *parameters = _names(parts)
+        return syntax.Function(_span(parts), name, parameters, parts[-1])
+
+    def block(self, parts: list[Any]) -> syntax.Block:
+        body = parts[-1]
+        lines: list[Any] = _all(syntax.Syntax, body)
+        return syntax.Block(_span([parts[0], body[-1]]), _name(parts[0]), _first(_names(parts)), lines)
+
+    def body(self, parts: list[Any]) -> list[Any]:
+        return parts
+
+    def equation(self, parts: list[Any]) -> syntax.Equation:
+        return syntax.Equation(_span(parts), parts[0], parts[1] == "~", parts[2])
+
+    def targets(self, parts: list[Any]) -> syntax.Targets:
+        return syntax.Targets(_span(parts), _all(syntax.Target, parts))
+
+    def target(self, parts: list[Any]) -> syntax.Target:
+        name = _name(parts[0])
+        name.primed = "'" in parts
+        return syntax.Target(_span(parts), name, _first(_all(syntax.Subscripts, parts)), _first(_names(parts[1:])))
+
+    def binary(self, parts: list[Any]) -> syntax.Binary:
+        return syntax.Binary(_span(parts), "^" if parts[1] == "**" else str(parts[1]), parts[0], parts[2])
+
+    def comparison(self, parts: list[Any]) -> syntax.Binary:
+        links = [self.binary(parts[start : start + 3]) for start in range(0, len(parts) - 1, 2)]
+        return reduce(lambda left, right: self.binary([left, "and", right]), links)
+
+    def unary(self, parts: list[Any]) -> syntax.Unary:
+        return syntax.Unary(_span(parts), str(parts[0]), parts[1])
+
+    def index(self, parts: list[Any]) -> syntax.Index:
+        return syntax.Index(_span(parts), parts[0], parts[1])
+
+    def primed(self, parts: list[Any]) -> syntax.Expression:
+        name = parts[0].base if isinstance(parts[0], syntax.Index) else parts[0]
+        if not isinstance(name, syntax.Name) or name.primed:
+            raise Fault(
+                _span(parts),
+                "a prime can follow only a name, once, where it means the value at the next row",
+                "to transpose a matrix, write transpose(A)",
+            )
+        name.primed = True
+        parts[0].span = _span(parts)
+        return parts[0]
+
+    def number(self, parts: list[Any]) -> syntax.Number:
+        return syntax.Number(_span(parts), float(parts[0]))
+
+    def name(self, parts: list[Any]) -> syntax.Name:
+        return _name(parts[0])
+
+    def call(self, parts: list[Any]) -> syntax.Call:
+        return syntax.Call(_span(parts), _name(parts[0]), _all(syntax.Argument, parts))
+
+    def array(self, parts: list[Any]) -> syntax.Array:
+        return syntax.Array(_span(parts), _all(syntax.Expression, parts))
+
+    bounds = array
+
+    def group(self, parts: list[Any]) -> syntax.Expression:
+        parts[1].span = _span(parts)
+        return parts[1]
+
+    def argument(self, parts: list[Any]) -> syntax.Argument:
+        return syntax.Argument(_span(parts), _first(_names(parts)), parts[-1])
+
+    def subscripts(self, parts: list[Any]) -> syntax.Subscripts:
+        return syntax.Subscripts(_span(parts), parts[1:-1:2])
+
+    def slice(self, parts: list[Any]) -> syntax.Slice:
+        fields: list[syntax.Expression | None] = [None]
+        for part in parts:
+            if isinstance(part, Token):
+                fields.append(None)
+            else:
+                fields[-1] = part
+        return syntax.Slice(_span(parts), fields)

@@ -1,0 +1,16 @@
+"""Sizes past which a job is refused before anything is allocated. docs/limits.md lists them."""
+
+SOURCE_CHARACTERS = 1_000_000
+NESTING = 100
+ARRAY_ELEMENTS = 1_000_000
+OPERATIONS = 1_000_000
+STATES = 500
+MEASUREMENTS = 500
+INPUTS = 2_000
+PARAMETERS = 50_000
+REPORTS = 500
+ITERATIONS = 20
+# Numbers held by one generation of particles: their states, and their covariances unless shared.
+PARTICLE_NUMBERS = 200_000_000
+# Numbers in a table that is made whole in memory from a size the user names.
+TABLE_NUMBERS = 500_000_000
