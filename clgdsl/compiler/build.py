@@ -1,0 +1,115 @@
+"""The compiler's entry point: from source text to the checked model and its partition."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from clgdsl.compiler.blocks import Blocks
+from clgdsl.compiler.declarations import Declarations
+from clgdsl.compiler.dependence import Obstacles
+from clgdsl.compiler.functions import block_diag
+from clgdsl.compiler.graph import NEXT_ROW, ROW, TooLarge, array_of, reads, traits
+from clgdsl.compiler.lint import uninformed_states, unused_names
+from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear
+from clgdsl.compiler.program import Gaussian, Program
+from clgdsl.language.diagnostics import Faults, Source, Span
+from clgdsl.language.parser import parse
+
+
+def build(source: Source, externals: Mapping[str, Callable[..., Any]]) -> tuple[Program, Partition]:
+    try:
+        return _build(source, externals)
+    except TooLarge as too_large:
+        raise source.error(too_large.args) from None
+
+
+def _build(source: Source, externals: Mapping[str, Callable[..., Any]]) -> tuple[Program, Partition]:
+    statements = parse(source)
+    faults = Faults(source)
+    declared = Declarations(statements, faults, externals)
+    blocks = Blocks(declared)
+    blocks.check_complete()
+    _check_output_columns(declared, blocks, faults)
+    _check_known_values(declared, faults)
+    obstacles = _obstacles(declared, blocks, faults)
+    reasons = forced_nonlinear(blocks.states, declared.graph, obstacles, faults)
+    faults.raise_any()
+    with faults.collect(), declared.expressions.at(Span(0, 0)):
+        program = _program(source, declared, blocks)
+    faults.raise_any()
+    partition = find_partition(program, obstacles, reasons, faults)
+    program.warnings = unused_names([*declared.scope.entries.values(), *blocks.shorthands]) + uninformed_states(program)
+    # Lowering adds derivatives, whose number the model's own size already bounds.
+    declared.graph.budget = math.inf
+    return program, partition
+
+
+def _check_output_columns(declared: Declarations, blocks: Blocks, faults: Faults) -> None:
+    estimates = blocks.states + blocks.reports
+    taken = {"loglik": "the log-likelihood", "ess": "the effective sample size"}
+    taken |= {f"{element.name}_sd": f"the sd of '{element.name}'" for element in estimates}
+    named = [(element.name, element.span) for element in estimates]
+    for name, span in named + ([(declared.time.column.text, declared.time.column.span)] if declared.time else []):
+        if name in taken:
+            faults.add(span, f"the output uses the column '{name}' for {taken[name]}", "choose another name")
+
+
+def _check_known_values(declared: Declarations, faults: Faults) -> None:
+    defaults = np.concatenate([np.zeros(0), *(param.default.ravel() for param in declared.params)])
+    for requirement in declared.randomness.requirements:
+        if not traits(requirement.values) & (ROW | NEXT_ROW) and (
+            violation := requirement.violation({"param": defaults})
+        ):
+            faults.add(requirement.span, violation[1])
+
+
+def _obstacles(declared: Declarations, blocks: Blocks, faults: Faults) -> Obstacles:
+    obstacles = Obstacles()
+    next_values = [value for value in blocks.next_values.values() if value is not None]
+    for index, state in enumerate(blocks.states):
+        if state.law:
+            symbol = declared.graph.symbol("state", index)
+            obstacles.force(symbol, state.law.span, f"has a {state.law.distribution.name} prior")
+    for sensor in blocks.sensors:
+        if sensor.law:
+            obstacles.force(list(sensor.law.arguments), sensor.law.span, f"enters {sensor.law.distribution.name}()")
+    normal = [draw for draw in blocks.sensor_draws if not draw.laws[0]]
+    obstacles.scan(array_of(next_values + [value for draw in normal for value in draw.mean.tolist()]))
+    for reason in obstacles.misused_noise:
+        advice = "a primed state carries its noise, so use the unprimed one; or make the noise a state of its own"
+        faults.add(reason.span, f"noise must enter linearly, but here it {reason.text}", advice)
+    in_use = reads(next_values)
+    for draw in normal + [draw for symbols, draw in declared.randomness.noises if reads(symbols) & in_use]:
+        obstacles.force(draw.cov, draw.spread_span, "sets a spread")
+    return obstacles
+
+
+def _program(source: Source, declared: Declarations, blocks: Blocks) -> Program:
+    indices = range(len(blocks.states))
+    prior = declared.randomness.gaussian(array_of([blocks.priors[index] for index in indices]))
+    prior_cov = prior.cov.astype(object)
+    for index, variance in blocks.prior_variances.items():
+        prior_cov[index, index] = variance
+    time = declared.time
+    return Program(
+        source=source,
+        graph=declared.graph,
+        title=declared.title.name.text if declared.title else "",
+        time_column=time.column.text if time else None,
+        time_unit=time.unit.text if time and time.unit else None,
+        params=declared.params,
+        inputs=declared.inputs,
+        states=blocks.states,
+        sensors=blocks.sensors,
+        reports=blocks.reports,
+        prior=Gaussian(prior.mean, array_of(prior_cov)),
+        transition=declared.randomness.gaussian(array_of([blocks.next_values[index] for index in indices])),
+        measurement=Gaussian(
+            array_of([value for draw in blocks.sensor_draws for value in draw.mean.tolist()]),
+            block_diag(*(draw.cov for draw in blocks.sensor_draws)),
+        ),
+        report_values=array_of(blocks.report_values),
+        requirements=declared.randomness.requirements,
+    )

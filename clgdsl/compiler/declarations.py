@@ -1,0 +1,191 @@
+"""Enters every name of a model into its scope, and defines the top-level ones."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from clgdsl import limits
+from clgdsl.compiler.arrays import describe
+from clgdsl.compiler.expressions import Context, Expressions
+from clgdsl.compiler.graph import NEXT_ROW, NOISE, PARAM, ROW, STATE, Graph, array_of
+from clgdsl.compiler.program import SECONDS_PER_UNIT, Element, Param, element_names
+from clgdsl.compiler.randomness import Line, Randomness
+from clgdsl.compiler.scope import Entry, Scope
+from clgdsl.language import syntax
+from clgdsl.language.diagnostics import Fault, Faults
+from clgdsl.wording import choices
+
+ANYTHING = PARAM | ROW | NEXT_ROW | STATE | NOISE
+STATE_BLOCKS = ("linear", "nonlinear", "state")
+
+
+def is_angle(target: syntax.Target) -> bool:
+    if target.kind and target.kind.text != "angle":
+        raise Fault(target.kind.span, f"there is no kind '{target.kind.text}'", "the only kind is 'angle', in radians")
+    return target.kind is not None
+
+
+def check_unprimed(target: syntax.Target) -> None:
+    if target.name.primed:
+        raise Fault(target.span, "only the transition block gives next values", "remove the prime")
+
+
+class Declarations:
+    def __init__(
+        self, statements: list[syntax.Syntax], faults: Faults, externals: Mapping[str, Callable[..., Any]]
+    ) -> None:
+        self.faults, self.graph = faults, Graph()
+        self.scope = Scope(self.graph, faults, any(isinstance(statement, syntax.Time) for statement in statements))
+        self.expressions = Expressions(self.graph, self.scope, externals)
+        self.randomness = Randomness(self.expressions, faults.source)
+        self.title: syntax.Title | None = None
+        self.time: syntax.Time | None = None
+        self.params: list[Param] = []
+        self.inputs: list[str] = []
+        self.states: list[Element] = []
+        self.blocks: list[syntax.Block] = []
+        self.reports: list[syntax.Definition] = []
+        for statement in statements:
+            with faults.collect():
+                self._enter(statement)
+        # States and inputs go first, so that they are numbered in the order of their declarations.
+        for entry in sorted(self.scope.entries.values(), key=lambda entry: entry.kind not in ("state", "input")):
+            if entry.define:
+                with faults.collect():
+                    self.scope.defined(entry)
+
+    def _enter(self, statement: syntax.Syntax) -> None:
+        declare = self.scope.declare
+        match statement:
+            case syntax.Title():
+                self._check_single(self.title, statement, "model")
+                self.title = statement
+            case syntax.Time():
+                self._enter_time(statement)
+            case syntax.Inputs():
+                for target in statement.targets:
+                    declare(Entry(target.name, "input", partial(self._input, target)))
+            case syntax.Function():
+                declare(Entry(statement.name, "fn", function=statement))
+                parameters = [parameter.text for parameter in statement.parameters]
+                for index, parameter in enumerate(statement.parameters):
+                    if parameter.text in parameters[:index]:
+                        raise Fault(
+                            parameter.span, f"'{statement.name.text}' has two arguments called '{parameter.text}'"
+                        )
+            case syntax.Noise():
+                self._enter_noise(statement.equation)
+            case syntax.Definition(keyword="report"):
+                declare(Entry(statement.target.name, "report"))
+                self.reports.append(statement)
+            case syntax.Definition():
+                declare(Entry(statement.target.name, statement.keyword, partial(self._definition, statement)))
+            case syntax.Block():
+                self._enter_block(statement)
+
+    def _check_single(self, earlier: syntax.Syntax | None, statement: syntax.Syntax, keyword: str) -> None:
+        if earlier:
+            line = self.faults.source.line_number(earlier.span)
+            raise Fault(statement.span, f"there is already a '{keyword}' statement, on line {line}", "keep one of them")
+
+    def _enter_time(self, statement: syntax.Time) -> None:
+        self._check_single(self.time, statement, "time")
+        self.time = statement
+        if statement.column.text != "t":
+            # With a unit, t counts from the first row, so it is not the column's value.
+            self.scope.declare(
+                Entry(statement.column, "time", None if statement.unit else lambda: self.scope.built_in["t"])
+            )
+        if (unit := statement.unit) and unit.text not in SECONDS_PER_UNIT:
+            raise Fault(unit.span, f"there is no unit of time '{unit.text}'", choices(unit.text, SECONDS_PER_UNIT))
+
+    def _enter_block(self, block: syntax.Block) -> None:
+        self.blocks.append(block)
+        keyword = block.keyword.text
+        for line in block.lines:
+            for target in line.targets.items if isinstance(line, syntax.Equation) and keyword != "transition" else []:
+                if keyword == "measure":
+                    self.scope.declare(Entry(target.name, "measurement"))
+                else:
+                    self.scope.declare(Entry(target.name, "state", partial(self._state, target, keyword)))
+
+    def _enter_noise(self, equation: syntax.Equation) -> None:
+        targets = equation.targets.items
+        drawn: list[np.ndarray] = []
+
+        def define(index: int) -> np.ndarray:
+            shapes = [self._plain_shape(target) for target in targets]
+            sizes = [math.prod(shape) for shape in shapes]
+            if not drawn:
+                shape = shapes[0] if len(targets) == 1 else (sum(sizes),)
+                line = Line(
+                    f"'{self.faults.source.quote(equation.targets.span)}'", "transition", shape, len(targets) > 1
+                )
+                draw = self.randomness.read(equation, line, Context("a noise", ANYTHING & ~NOISE))
+                drawn.append(self.randomness.with_noise(draw))
+            return array_of(drawn[0][sum(sizes[:index]) :][: sizes[index]], shapes[index])
+
+        for index, target in enumerate(targets):
+            self.scope.declare(Entry(target.name, "noise", partial(define, index)))
+
+    def _plain_shape(self, target: syntax.Target) -> tuple[int, ...]:
+        check_unprimed(target)
+        if target.kind:
+            raise Fault(target.kind.span, "only states, measurements and reports take a kind", "remove it")
+        return self.expressions.shape(target.subscripts)
+
+    def _symbols(self, group: str, first: int, shape: tuple[int, ...], target: syntax.Target, limit: int) -> np.ndarray:
+        if first + math.prod(shape) > limit:
+            raise Fault(target.span, f"this passes the limit of {limit:,} {group} elements in one model")
+        return array_of([self.graph.symbol(group, first + index) for index in range(math.prod(shape))], shape)
+
+    def _input(self, target: syntax.Target) -> np.ndarray:
+        symbols = self._symbols("input", len(self.inputs), self._plain_shape(target), target, limits.INPUTS)
+        self.inputs += element_names(target.name.text, symbols.shape)
+        return symbols
+
+    def _state(self, target: syntax.Target, keyword: str) -> np.ndarray:
+        check_unprimed(target)
+        angle, shape = is_angle(target), self.expressions.shape(target.subscripts)
+        if len(shape) > 1:
+            raise Fault(target.span, "a state is a number or a vector, not a matrix")
+        symbols = self._symbols("state", len(self.states), shape, target, limits.STATES)
+        claim = "" if keyword == "state" else keyword
+        self.states += [Element(name, target.span, angle, claim) for name in element_names(target.name.text, shape)]
+        return symbols
+
+    def _definition(self, statement: syntax.Definition) -> np.ndarray:
+        keyword, target = statement.keyword, statement.target
+        if keyword == "let":
+            return self.expressions.value(statement.value, Context("a let", ANYTHING))
+        declared = self._plain_shape(target)
+        context = Context("a const" if keyword == "const" else "the starting value of a param", 0)
+        value = self._constant(statement.value, context, declared if target.subscripts else None, target)
+        if keyword == "const":
+            return value
+        written = statement.bounds.items if statement.bounds else []
+        bounds = [self._constant(bound, Context("a bound", 0), value.shape, target) for bound in written]
+        low, high = bounds or [np.full(value.shape, -np.inf), np.full(value.shape, np.inf)]
+        if statement.bounds and np.any(low >= high):
+            raise Fault(statement.bounds.span, "the lower bound must be less than the upper one")
+        if not np.all(np.isfinite(value)):
+            raise Fault(statement.value.span, f"the starting value of '{target.name.text}' must be finite")
+        if np.any((value < low) | (value > high)):
+            raise Fault(statement.value.span, f"the starting value of '{target.name.text}' lies outside its bounds")
+        first = self.params[-1].entries.stop if self.params else 0
+        symbols = self._symbols("param", first, value.shape, target, limits.PARAMETERS)
+        self.params.append(Param(target.name.text, target.span, value, low, high, slice(first, first + value.size)))
+        return symbols
+
+    def _constant(
+        self, written: syntax.Expression, context: Context, shape: tuple[int, ...] | None, target: syntax.Target
+    ) -> np.ndarray:
+        value = self.expressions.value(written, context)
+        if np.isnan(value).any():
+            raise Fault(written.span, "this is not a number", "look for 0 / 0, or the log or root of a negative number")
+        if shape is not None and value.ndim and value.shape != shape:
+            raise Fault(written.span, f"'{target.name.text}' is {describe(shape)}, but this is {describe(value.shape)}")
+        return value if shape is None else np.broadcast_to(value, shape).copy()

@@ -1,0 +1,159 @@
+"""The distributions other than the normal. One row per distribution."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from clgdsl.compiler.graph import Expr, apply
+
+Formula = Callable[..., Expr]
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Formulas take the arguments in order; those about a measured value take it first."""
+
+    name: str
+    # Each argument's name, and the rule in requirements.py that its value must meet.
+    arguments: dict[str, str]
+    centre: Formula
+    variance: Formula
+    quantile: Callable[..., np.ndarray]
+    cdf: Callable[..., np.ndarray]
+    log_density: Formula | None = None
+    # The variance of a normal that pulls on the centre as this distribution does. It guides particles.
+    guide_variance: Formula | None = None
+    # For counts: the greatest possible value.
+    largest: Formula | None = None
+
+
+def _log(x: Expr) -> Expr:
+    return apply("log", x)
+
+
+def _lgamma(x: Expr) -> Expr:
+    return apply("lgamma", x)
+
+
+def _times_log(count: Expr, x: Expr) -> Expr:
+    return apply("where", count, count * _log(x), 0.0)
+
+
+def _if_possible(possible: Expr, log_density: Expr) -> Expr:
+    """A state that puts an argument out of range cannot have produced the data."""
+    return apply("where", possible, log_density, -math.inf)
+
+
+def _not_below(a: Expr, b: Expr) -> Expr:
+    """True for a NaN as well, so that it shows as a fault and not as a zero probability."""
+    return 1.0 - apply("<", a, b)
+
+
+def _student_t(y: Expr, df: Expr, loc: Expr, scale: Expr) -> Expr:
+    z = (y - loc) / scale
+    constant = _lgamma((df + 1.0) / 2.0) - _lgamma(df / 2.0) - _log(df * math.pi) / 2.0 - _log(scale)
+    return constant - (df + 1.0) / 2.0 * apply("log1p", z * z / df)
+
+
+def _poisson(y: Expr, rate: Expr) -> Expr:
+    return _if_possible(_not_below(rate, 0.0), _times_log(y, rate) - rate - _lgamma(y + 1.0))
+
+
+def _binomial(y: Expr, n: Expr, p: Expr) -> Expr:
+    ways = _lgamma(n + 1.0) - _lgamma(y + 1.0) - _lgamma(n - y + 1.0)
+    possible = _not_below(p, 0.0) * _not_below(1.0, p) * _not_below(n, y)
+    return _if_possible(possible, ways + _times_log(y, p) + _times_log(n - y, 1.0 - p))
+
+
+def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
+    ways = _lgamma(y + size) - _lgamma(size) - _lgamma(y + 1.0)
+    density = ways - size * apply("log1p", mean / size) + _times_log(y, mean / (mean + size))
+    return _if_possible(_not_below(mean, 0.0), density)
+
+
+def _from_scipy(name: str, arguments: Callable[..., tuple[Any, ...]]) -> dict[str, Any]:
+    def method(which: str) -> Callable[..., np.ndarray]:
+        def call(x: np.ndarray, *values: np.ndarray) -> np.ndarray:
+            from scipy import stats
+
+            with np.errstate(all="ignore"):
+                return getattr(getattr(stats, name), which)(x, *arguments(*values))
+
+        return call
+
+    return {"quantile": method("ppf"), "cdf": method("cdf")}
+
+
+_ROWS = [
+    Distribution(
+        "uniform",
+        {"low": "finite", "high": "finite"},
+        centre=lambda low, high: (low + high) / 2.0,
+        variance=lambda low, high: (high - low) * (high - low) / 12.0,
+        quantile=lambda q, low, high: low + q * (high - low),
+        cdf=lambda x, low, high: np.clip((x - low) / (high - low), 0, 1),
+    ),
+    Distribution(
+        "student_t",
+        {"df": "positive", "loc": "finite", "scale": "positive"},
+        centre=lambda df, loc, scale: loc,
+        # With 2 or fewer degrees of freedom there is no variance, and the squared scale stands in for it.
+        variance=lambda df, loc, scale: (
+            scale * scale * apply("where", apply(">", df, 2.0), apply("div", df, df - 2.0), 1.0)
+        ),
+        log_density=_student_t,
+        guide_variance=lambda y, df, loc, scale: (df * scale * scale + (y - loc) * (y - loc)) / (df + 1.0),
+        **_from_scipy("t", lambda df, loc, scale: (df, loc, scale)),
+    ),
+    Distribution(
+        "laplace",
+        {"loc": "finite", "scale": "positive"},
+        centre=lambda loc, scale: loc,
+        variance=lambda loc, scale: 2.0 * scale * scale,
+        log_density=lambda y, loc, scale: -apply("abs", y - loc) / scale - _log(2.0 * scale),
+        guide_variance=lambda y, loc, scale: scale * apply("max", apply("abs", y - loc), 2.0 * scale),
+        **_from_scipy("laplace", lambda loc, scale: (loc, scale)),
+    ),
+    Distribution(
+        "poisson",
+        {"rate": "not negative"},
+        centre=lambda rate: rate,
+        variance=lambda rate: rate,
+        log_density=_poisson,
+        largest=lambda rate: math.inf,
+        **_from_scipy("poisson", lambda rate: (rate,)),
+    ),
+    Distribution(
+        "bernoulli",
+        {"p": "probability"},
+        centre=lambda p: p,
+        variance=lambda p: p * (1.0 - p),
+        log_density=lambda y, p: _if_possible(
+            _not_below(p, 0.0) * _not_below(1.0, p), _log(apply("where", y, p, 1.0 - p))
+        ),
+        largest=lambda p: 1.0,
+        **_from_scipy("bernoulli", lambda p: (p,)),
+    ),
+    Distribution(
+        "binomial",
+        {"n": "count", "p": "probability"},
+        centre=lambda n, p: n * p,
+        variance=lambda n, p: n * p * (1.0 - p),
+        log_density=_binomial,
+        largest=lambda n, p: n,
+        **_from_scipy("binom", lambda n, p: (n, p)),
+    ),
+    Distribution(
+        "negative_binomial",
+        {"mean": "not negative", "size": "positive"},
+        centre=lambda mean, size: mean,
+        variance=lambda mean, size: mean + apply("div", mean * mean, size),
+        log_density=_negative_binomial,
+        largest=lambda mean, size: math.inf,
+        **_from_scipy("nbinom", lambda mean, size: (size, size / (size + mean))),
+    ),
+]
+DISTRIBUTIONS = {row.name: row for row in _ROWS}

@@ -1,0 +1,64 @@
+"""Calls from a model to JAX functions of the user's. Only these import JAX, and only when used."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from clgdsl.compiler.arrays import Misuse
+from clgdsl.compiler.graph import Graph, array_of
+
+
+@dataclass(frozen=True)
+class External:
+    """One element of a function's result, or one of its derivatives, as a function of scalars."""
+
+    flat_function: Callable[..., Any]
+    element: int
+    differentiated_by: tuple[int, ...] = ()
+
+    def slope(self, argument: int) -> "External":
+        return replace(self, differentiated_by=(*self.differentiated_by, argument))
+
+    def __call__(self, xp: Any, args: Sequence[Any]) -> Any:
+        import jax
+        import jax.numpy as jnp
+
+        def function(*scalars: Any) -> Any:
+            return self.flat_function(*scalars)[self.element]
+
+        for argument in self.differentiated_by:
+            function = jax.grad(function, argument)  # type: ignore[assignment]
+        with jax.enable_x64(xp is np or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+            return xp.asarray(jnp.vectorize(function)(*(jnp.asarray(arg, dtype=float) for arg in args)))
+
+
+def call_external(graph: Graph, function: Callable[..., Any], arguments: Sequence[np.ndarray]) -> np.ndarray:
+    import jax
+    import jax.numpy as jnp
+
+    def shaped(*scalars: Any) -> Any:
+        rest = iter(scalars)
+        arrays = [
+            jnp.stack([next(rest) for _ in range(a.size)]).reshape(a.shape) if a.dtype == object else jnp.asarray(a)
+            for a in arguments
+        ]
+        return jnp.asarray(function(*arrays), dtype=float)
+
+    def flat(*scalars: Any) -> Any:
+        return shaped(*scalars).ravel()
+
+    unknown = tuple(value for argument in arguments if argument.dtype == object for value in argument.flat)
+    try:
+        with jax.enable_x64(True):
+            if not unknown:
+                return np.asarray(shaped())
+            result = jax.eval_shape(shaped, *[jax.ShapeDtypeStruct((), float)] * len(unknown))
+    except Exception as error:
+        first_line = next(iter(str(error).splitlines()), "")
+        raise Misuse(
+            f"the Python function failed on these arguments: {type(error).__name__}: {first_line}",
+            "it must take and return arrays, and use jax.numpy so that JAX can trace it",
+        ) from error
+    return array_of([graph.node("call", unknown, External(flat, index)) for index in range(result.size)], result.shape)

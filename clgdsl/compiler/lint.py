@@ -1,0 +1,49 @@
+"""Warnings about a model that is legal but probably not what was meant."""
+
+import numpy as np
+
+from clgdsl.compiler.graph import reads
+from clgdsl.compiler.partition import sensor_reads
+from clgdsl.compiler.program import Program
+from clgdsl.compiler.scope import Entry
+from clgdsl.language.diagnostics import Diagnostic, Span
+from clgdsl.wording import quoted
+
+
+def unused_names(entries: list[Entry]) -> list[Diagnostic]:
+    return [
+        Diagnostic(entry.name.span, f"'{entry.name.text}' is never used", "remove it, or use it", "warning")
+        for entry in entries
+        if entry.kind in ("const", "param", "input", "noise", "let", "fn") and not entry.used
+    ]
+
+
+def uninformed_states(program: Program) -> list[Diagnostic]:
+    """A state is informed if it drives a measured one, shares noise with such a driver, or follows from one."""
+    bits = [symbol.reads for symbol in program.state_symbols]
+    transition = program.transition
+    parents = [reads([transition.mean[index], transition.cov[index, index]]) for index in range(len(bits))]
+    drives = np.array([[bool(mask & bit) for bit in bits] for mask in parents])
+    measured = 0
+    for index in range(len(program.sensors)):
+        measured |= sensor_reads(program, index)
+
+    informed = _closure(np.array([bool(measured & bit) for bit in bits]), drives)
+    informed |= informed @ ((transition.cov != 0) | (program.prior.cov != 0))
+    informed = _closure(informed, drives.T)
+    random = _closure((transition.cov.diagonal() != 0) | (program.prior.cov.diagonal() != 0), drives.T)
+
+    blind: dict[Span, list[str]] = {}
+    for index in np.flatnonzero(random & ~informed):
+        blind.setdefault(program.states[index].span, []).append(program.states[index].name)
+    advice = "its estimate will come from its prior alone; measure it, or a state that it drives"
+    return [
+        Diagnostic(span, f"no measurement can ever inform {quoted(names)}", advice, "warning")
+        for span, names in blind.items()
+    ]
+
+
+def _closure(start: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    while not np.array_equal(grown := start | (start @ edges), start):
+        start = grown
+    return start

@@ -1,0 +1,179 @@
+"""Splits the states into linear and nonlinear, sorts the measurements, and checks the model's claims."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clgdsl.compiler.calculus import jacobian
+from clgdsl.compiler.dependence import Obstacles, Reason
+from clgdsl.compiler.graph import STATE, Graph, reads, traits
+from clgdsl.compiler.program import Element, Program
+from clgdsl.language.diagnostics import Faults
+from clgdsl.wording import quoted
+
+SEARCH_SECONDS = 3
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Lists of state indices. `nonlinear` is in order of name, so that moving a declaration changes no result."""
+
+    linear: list[int]
+    nonlinear: list[int]
+    reasons: dict[int, Reason]
+    # For each measurement: "y_L", "y_NL" or "y_N".
+    groups: list[str]
+    shared_covariance: bool
+    # True when only the blocks' wishes make anything nonlinear.
+    linear_as_a_whole: bool
+
+
+def forced_nonlinear(states: list[Element], graph: Graph, obstacles: Obstacles, faults: Faults) -> dict[int, Reason]:
+    """The states that cannot be linear, each with its first reason. To declare one linear is an error."""
+    reasons: dict[int, Reason] = {}
+    told = set()
+    for index, state in enumerate(states):
+        bit = graph.symbol("state", index).reads
+        reason = next((reason for mask, reason in obstacles.forced.items() if mask & bit), None)
+        if reason is None:
+            continue
+        reasons[index] = reason
+        if state.claim == "linear" and (state.variable, reason) not in told:
+            told.add((state.variable, reason))
+            advice = f"move '{state.variable}' to a nonlinear block, or to a state block to let the compiler decide"
+            faults.add(reason.span, f"'{state.name}' is declared linear, but it {reason.text} here", advice)
+    return reasons
+
+
+def find_partition(program: Program, obstacles: Obstacles, reasons: dict[int, Reason], faults: Faults) -> Partition:
+    bits = [symbol.reads for symbol in program.state_symbols]
+
+    def members(mask: int) -> list[int]:
+        return [index for index, bit in enumerate(bits) if bit & mask]
+
+    linear_as_a_whole = not reasons and not obstacles.products
+    claimed = {
+        claim: {i for i, state in enumerate(program.states) if state.claim == claim}
+        for claim in ("linear", "nonlinear")
+    }
+    sampled = set(reasons) | claimed["nonlinear"]
+    products = [(set(members(a)), set(members(b)), span) for (a, b), span in obstacles.products.items()]
+    for a, b, span in products:
+        for one, other in ((a, b), (b, a)):
+            if fixed := one & claimed["linear"] - set(reasons):
+                clash = other & claimed["linear"] - set(reasons)
+                if clash and one is a:
+                    pair = quoted(program.states[min(side)].name for side in (fixed, clash))
+                    advice = (
+                        "move one of them to a nonlinear block, or both to a state block to let the compiler decide"
+                    )
+                    faults.add(span, f"{pair} are both declared linear, but they multiply each other here", advice)
+                sampled |= other
+    faults.raise_any()
+
+    open_products = [(a - sampled, b - sampled) for a, b, _ in products if a - sampled and b - sampled]
+    sampled |= _fewest_to_sample(program, open_products, bits)
+    for a, b, span in products:
+        for one, other in ((a, b), (b, a)):
+            if partners := other - sampled:
+                reason = Reason(span, f"multiplies '{program.states[min(partners)].name}'")
+                reasons = dict.fromkeys(one & sampled, reason) | reasons
+    for index in sampled - set(reasons):
+        text = "is declared nonlinear" if index in claimed["nonlinear"] else "multiplies other states"
+        reasons[index] = Reason(program.states[index].span, text)
+
+    linear = [index for index in range(len(bits)) if index not in sampled]
+    nonlinear = sorted(sampled, key=lambda index: program.states[index].name)
+    groups = [
+        _group(program, index, members(sensor_reads(program, index)), sampled, faults)
+        for index in range(len(program.sensors))
+    ]
+    faults.raise_any()
+    return Partition(linear, nonlinear, reasons, groups, _shares_covariance(program, linear), linear_as_a_whole)
+
+
+def sensor_reads(program: Program, index: int) -> int:
+    law = program.sensors[index].law
+    return reads(
+        [program.measurement.mean[index], program.measurement.cov[index, index], *(law.arguments if law else ())]
+    )
+
+
+def _fewest_to_sample(program: Program, products: list[tuple[set[int], set[int]]], bits: list[int]) -> set[int]:
+    """A minimum vertex cover, as an integer program with one more variable per product to choose its side."""
+    if not products:
+        return set()
+    from scipy import optimize, sparse
+
+    def by_name(indices: set[int]) -> list[int]:
+        return sorted(indices, key=lambda index: program.states[index].name)
+
+    candidates = by_name(set().union(*(a | b for a, b in products)))
+    column = {index: position for position, index in enumerate(candidates)}
+    sides = sorted(
+        {tuple(sorted(tuple(sorted(column[index] for index in side)) for side in pair)) for pair in products}
+    )
+    rows = [
+        (state, len(column) + number, side)
+        for number, pair in enumerate(sides)
+        for side in (0, 1)
+        for state in pair[side]
+    ]
+    # Choosing side 0 needs x >= 1 - choice; choosing side 1 needs x >= choice.
+    states, choices, side = np.array(rows).T
+    line = np.arange(len(rows))
+    matrix = sparse.coo_array(
+        (np.r_[np.ones(len(rows)), 1 - 2 * side], (np.r_[line, line], np.r_[states, choices])),
+        shape=(len(rows), len(column) + len(sides)),
+    )
+    # Reluctance only breaks ties: over all candidates it adds up to less than one state.
+    costs = [8 * len(column) + _reluctance(program, index, bits[index]) for index in candidates]
+    solution = optimize.milp(
+        np.r_[costs, np.zeros(len(sides))],
+        constraints=optimize.LinearConstraint(matrix, lb=1 - side),
+        integrality=np.ones(matrix.shape[1]),
+        bounds=optimize.Bounds(0, 1),
+        options={"time_limit": SEARCH_SECONDS, "mip_rel_gap": 0},
+    )
+    return set(candidates) if solution.x is None else {index for index in candidates if solution.x[column[index]] > 0.5}
+
+
+def _reluctance(program: Program, index: int, bit: int) -> int:
+    """Prefers a choice that fits the measure blocks' claims, then a state with noise: a static one degenerates."""
+    claims = {
+        sensor.claim
+        for number, sensor in enumerate(program.sensors)
+        if sensor.claim and sensor_reads(program, number) & bit
+    }
+    noiseless = program.transition.cov[index, index] == 0
+    static = noiseless and not reads(program.transition.mean[index]) & ~bit
+    return (4 if "y_L" in claims else 0 if "y_N" in claims else 3) + int(noiseless) + int(static)
+
+
+def _group(program: Program, index: int, read: list[int], sampled: set[int], faults: Faults) -> str:
+    nonlinear = [state for state in read if state in sampled]
+    linear = [state for state in read if state not in sampled]
+    group = "y_NL" if nonlinear and linear else "y_N" if nonlinear else "y_L"
+    sensor = program.sensors[index]
+    for claim, against, kind in (("y_L", nonlinear, "nonlinear"), ("y_N", linear, "linear")):
+        if sensor.claim == claim and against:
+            state = program.states[against[0]].variable
+            cause = f"'{sensor.variable}' is in a {claim} block, but it depends on the {kind} state '{state}'"
+            faults.add(
+                sensor.span,
+                cause,
+                f"move it to 'measure {group}', or to a plain measure block to let the compiler sort it",
+            )
+    return group
+
+
+def _shares_covariance(program: Program, linear: list[int]) -> bool:
+    symbols = [program.state_symbols[index] for index in linear]
+    normal = [index for index, sensor in enumerate(program.sensors) if sensor.law is None]
+    matrices = [
+        jacobian(program.transition.mean, symbols),
+        program.transition.cov,
+        jacobian(program.measurement.mean, symbols),
+        program.measurement.cov[np.ix_(normal, normal)],
+    ]
+    return not any(traits(matrix) & STATE for matrix in matrices)

@@ -1,0 +1,192 @@
+"""Reads what stands after '~', and keeps the noises that normal distributions bring in."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from clgdsl import limits
+from clgdsl.compiler.arrays import describe, elementwise, matmul
+from clgdsl.compiler.calculus import jacobian, substitute
+from clgdsl.compiler.distributions import DISTRIBUTIONS, Distribution
+from clgdsl.compiler.expressions import Context, Expressions, bind_arguments
+from clgdsl.compiler.functions import BUILT_INS, block_diag
+from clgdsl.compiler.graph import NOISE, STATE, Node, apply, array_of, reads, traits
+from clgdsl.compiler.program import Gaussian, Law
+from clgdsl.compiler.requirements import Requirement
+from clgdsl.language import syntax
+from clgdsl.language.diagnostics import Fault, Source, Span
+from clgdsl.wording import choices, did_you_mean
+
+SPREADS = ("sd", "var", "cov")
+OTHER_NAMES = {
+    **dict.fromkeys(("std", "sigma", "σ", "scale", "stdev"), "sd"),
+    **dict.fromkeys(("variance", "sigma2"), "var"),
+    "covariance": "cov",
+}
+
+
+@dataclass
+class Draw:
+    """The right side of a line, flattened to one entry per element of its targets."""
+
+    shape: tuple[int, ...]
+    mean: np.ndarray
+    cov: np.ndarray
+    laws: list[Law | None]
+    spread_span: Span
+
+
+@dataclass(frozen=True)
+class Line:
+    """What a right side is read for. Without a `shape`, it takes its size from its arguments."""
+
+    subject: str
+    stage: str
+    shape: tuple[int, ...] | None
+    # Several targets in brackets, whose values may come as one row each.
+    joint: bool = False
+    sensors: tuple[str, ...] = ()
+
+
+class Randomness:
+    def __init__(self, expressions: Expressions, source: Source) -> None:
+        self.expressions, self.source = expressions, source
+        self.requirements: list[Requirement] = []
+        self.noises: list[tuple[list[Node], Draw]] = []
+
+    def read(self, equation: syntax.Equation, line: Line, context: Context) -> Draw:
+        right = equation.right
+        if not equation.random:
+            value = self._fitted(right, self.expressions.value(right, context), line)
+            self._require(value, "finite", f"the value of {line.subject}", right.span, line)
+            return Draw(value.shape, value.ravel(), np.zeros((value.size, value.size)), [None] * value.size, right.span)
+        if not isinstance(right, syntax.Call) or right.function.text in BUILT_INS:
+            advice = "write normal(mean, sd = ...) with the whole formula as its mean, or '=' for an exact value"
+            raise Fault(right.span, "a distribution must follow '~'", advice)
+        name = right.function.text
+        if name == "normal":
+            return self._normal(right, line, context)
+        if name not in DISTRIBUTIONS:
+            familiar = name.lower() in ("n", "gaussian", "gauss", "mvn", "mvnormal", "multi_normal")
+            advice = "write 'normal'" if familiar else choices(name, ["normal", *DISTRIBUTIONS])
+            raise Fault(right.function.span, f"there is no distribution '{name}'", advice)
+        if line.stage == "transition":
+            advice = "use normal; its sd may depend on a nonlinear state, which gives heavy tails"
+            raise Fault(right.span, f"process noise must be normal, not {name}", advice)
+        if line.stage == "measure" and DISTRIBUTIONS[name].log_density is None:
+            others = [known for known, row in DISTRIBUTIONS.items() if row.log_density]
+            raise Fault(right.span, f"{name} can be a prior, but not a measurement", choices("", ["normal", *others]))
+        return self._other(DISTRIBUTIONS[name], right, line, context)
+
+    def with_noise(self, draw: Draw) -> np.ndarray:
+        """The draw as its mean plus fresh noise symbols."""
+        if not np.any(draw.cov != 0):
+            return draw.mean
+        first = sum(len(symbols) for symbols, _ in self.noises)
+        symbols = [self.expressions.graph.symbol("noise", first + index) for index in range(draw.mean.size)]
+        self.noises.append((symbols, draw))
+        return elementwise("add", draw.mean, array_of(symbols))
+
+    def gaussian(self, values: np.ndarray) -> Gaussian:
+        """The moments of values that are affine in the noises: G C G' for slopes G and noise covariance C."""
+        involved = reads(values)
+        used = [(symbols, draw.cov) for symbols, draw in self.noises if reads(symbols) & involved]
+        if not used:
+            return Gaussian(values, np.zeros((len(values), len(values))))
+        symbols = [symbol for group, _ in used for symbol in group]
+        slopes = jacobian(values, symbols)
+        cov = matmul(matmul(slopes, block_diag(*(cov for _, cov in used))), slopes.T)
+        mirrored = np.where(np.tri(len(cov), dtype=bool), cov, cov.T)
+        return Gaussian(substitute(values, dict.fromkeys(symbols, 0.0)), mirrored)
+
+    def _normal(self, call: syntax.Call, line: Line, context: Context) -> Draw:
+        mean_syntax, kind, spread_syntax = self._normal_arguments(call)
+        mean = self.expressions.value(mean_syntax, context)
+        spread = self.expressions.value(spread_syntax, context)
+        if line.shape is None and not mean.ndim and spread.ndim == (2 if kind == "cov" else 1):
+            mean = np.broadcast_to(mean, spread.shape[:1])
+        mean = self._fitted(mean_syntax, mean, line)
+        self._require(mean, "finite", f"the mean of {line.subject}", mean_syntax.span, line)
+        size, span = mean.size, spread_syntax.span
+        if traits(spread) & NOISE:
+            raise Fault(span, "a spread cannot depend on noise, nor on a next value that has noise", "remove the prime")
+        if kind == "cov" and spread.shape != (size, size) and not spread.size == size == 1:
+            cause = f"the cov of {line.subject} must be {describe((size, size))}, but this is {describe(spread.shape)}"
+            raise Fault(span, cause, "for independent elements, write var = ..." if spread.ndim < 2 else "")
+        if kind != "cov" and spread.ndim == 2 and not (line.joint and spread.size == size):
+            raise Fault(span, f"'{kind}' takes a number or a vector, but this is a matrix", "write cov = ...")
+        shaped = replace(line, shape=mean.shape)
+        spread = spread.reshape(size, size) if kind == "cov" else self._fitted(spread_syntax, spread, shaped).ravel()
+        self._require(
+            spread, "covariance" if kind == "cov" else "not negative", f"the {kind} of {line.subject}", span, line
+        )
+        with self.expressions.at(span, "a spread"):
+            return Draw(mean.shape, mean.ravel(), _covariance(kind, spread), [None] * size, span)
+
+    def _normal_arguments(self, call: syntax.Call) -> tuple[syntax.Expression, str, syntax.Expression]:
+        named = [(argument.keyword.text if argument.keyword else "mean", argument) for argument in call.arguments]
+        for name, argument in named:
+            if name != "mean" and name not in SPREADS:
+                advice = (
+                    f"write '{OTHER_NAMES[name]}'" if name in OTHER_NAMES else did_you_mean(name, ["mean", *SPREADS])
+                )
+                raise Fault(argument.span, f"normal has no argument '{name}'", advice or "its spread is sd, var or cov")
+        means = [argument.value for name, argument in named if name == "mean"]
+        spreads = [(name, argument) for name, argument in named if name != "mean"]
+        if len(means) == 2 and not spreads:
+            spread = self.source.quote(means[1].span)
+            advice = f"write sd = {spread} for a standard deviation, or var = {spread} for a variance"
+            raise Fault(means[1].span, "the spread of a normal must be named", advice)
+        if len(spreads) > 1:
+            raise Fault(spreads[1][1].span, "the spread is given twice", "keep one of sd, var and cov")
+        if len(means) != 1 or not spreads:
+            raise Fault(call.span, "normal takes a mean and a named spread", "write normal(mean, sd = ...)")
+        return means[0], spreads[0][0], spreads[0][1].value
+
+    def _other(self, distribution: Distribution, call: syntax.Call, line: Line, context: Context) -> Draw:
+        bound = bind_arguments(call, list(distribution.arguments))
+        values = {name: self.expressions.value(argument, context) for name, argument in bound.items()}
+        shape = max((value.shape for value in values.values()), key=math.prod) if line.shape is None else line.shape
+        shaped = replace(line, shape=shape)
+        for name, rule in distribution.arguments.items():
+            values[name] = self._fitted(bound[name], values[name], shaped).ravel()
+            self._require(values[name], rule, f"'{name}' of {distribution.name}", bound[name].span, line)
+        with self.expressions.at(call.span, f"{distribution.name}()"):
+            if distribution.name == "uniform":
+                width = elementwise("sub", values["high"], values["low"])
+                self._require(width, "positive", "high - low of uniform", call.span, line)
+            rows = list(zip(*(value.tolist() for value in values.values()), strict=True))
+            mean = array_of([distribution.centre(*row) for row in rows])
+            cov = _covariance("var", array_of([distribution.variance(*row) for row in rows]))
+        return Draw(shape, mean, cov, [Law(distribution, row, call.span) for row in rows], call.span)
+
+    def _fitted(self, written: syntax.Expression, value: np.ndarray, line: Line) -> np.ndarray:
+        shape = value.shape if line.shape is None else line.shape
+        if math.prod(shape) > max(limits.STATES, limits.MEASUREMENTS):
+            raise Fault(written.span, f"{describe(shape)} passes the limit of {limits.STATES} elements on one line")
+        if value.size == 1:
+            return np.broadcast_to(value.reshape(()), shape)
+        if value.shape == shape or (line.joint and value.size == math.prod(shape)):
+            return value.reshape(shape)
+        advice = "'*' works element by element; '@' is the matrix product" if value.ndim == 2 else ""
+        raise Fault(written.span, f"{line.subject} is {describe(shape)}, but this is {describe(value.shape)}", advice)
+
+    def _require(self, values: np.ndarray, rule: str, subject: str, span: Span, line: Line) -> None:
+        if traits(values) & (STATE | NOISE):
+            # What depends on the state is checked as the filter runs. The other entries can be checked here.
+            rule = "finite" if rule == "covariance" else rule
+            values = array_of([value for value in values.flat if not traits(value) & (STATE | NOISE)])
+        if values.size:
+            self.requirements.append(Requirement(values, rule, subject, span, line.stage, line.sensors))
+
+
+def _covariance(kind: str, spread: np.ndarray) -> np.ndarray:
+    if kind == "sd":
+        return block_diag(*elementwise("mul", spread, spread).reshape(-1, 1))
+    cov = np.array(spread if kind == "cov" else block_diag(*spread.reshape(-1, 1)))
+    if traits(cov) & STATE:
+        for index, variance in enumerate(cov.diagonal()):
+            if traits(variance) & STATE:
+                cov[index, index] = apply("variance", variance)
+    return cov

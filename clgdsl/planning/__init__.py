@@ -1,0 +1,1 @@
+"""What each method needs and gives; choosing one and explaining the choice."""

@@ -1,0 +1,56 @@
+"""The values of a model's params for one run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from clgdsl.compiler.arrays import describe
+from clgdsl.compiler.graph import NEXT_ROW, PARAM, ROW, traits
+from clgdsl.compiler.program import Param, Program, element_names
+from clgdsl.errors import OptionError
+from clgdsl.wording import choices
+
+
+def find_entries(program: Program, name: str) -> tuple[Param, np.ndarray]:
+    """The param that `name` or `name[i]` belongs to, and the entries meant, in that shape."""
+    name = str(name).replace(" ", "")
+    for param in program.params:
+        entries = np.arange(param.entries.start, param.entries.stop).reshape(param.default.shape)
+        if name == param.name:
+            return param, entries
+        if name.startswith(f"{param.name}[") and name in (elements := element_names(param.name, entries.shape)):
+            return param, np.array(entries.flat[elements.index(name)])
+    advice = choices(name, [param.name for param in program.params]) if program.params else "it has none"
+    raise OptionError(f"the model has no param '{name}'; {advice}")
+
+
+def parameter_vector(program: Program, values: Mapping[str, Any] | None) -> np.ndarray:
+    vector = program.default_parameters
+    if not values:
+        return vector
+    for name, value in values.items():
+        param, entries = find_entries(program, name)
+        try:
+            numbers = np.asarray(value, dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            raise OptionError(f"'{name}' needs a number or a list of numbers, but it is {value!r}") from None
+        if numbers.ndim and numbers.shape != entries.shape:
+            raise OptionError(
+                f"'{name}' is {describe(entries.shape)}, but its value has the shape {list(numbers.shape)}"
+            )
+        vector[entries] = numbers
+        for number, low, high in zip(vector[param.entries], param.low.flat, param.high.flat, strict=True):
+            if not (np.isfinite(number) and low <= number <= high):
+                raise OptionError(f"'{name}' must be a finite number in ({low:g}, {high:g}), but it is {number:g}")
+    for requirement in program.requirements:
+        if traits(requirement.values) & (PARAM | ROW | NEXT_ROW) == PARAM and (
+            violation := requirement.violation({"param": vector})
+        ):
+            raise OptionError(f"with these parameter values, {violation[1]} ({program.source.place(requirement.span)})")
+    return vector
+
+
+def parameter_values(program: Program, vector: np.ndarray) -> dict[str, Any]:
+    """Plain numbers and lists, by name."""
+    return {param.name: vector[param.entries].reshape(param.default.shape).tolist() for param in program.params}

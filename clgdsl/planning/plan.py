@@ -1,0 +1,189 @@
+"""Chooses a method for a model, and explains the choice."""
+
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+from clgdsl.compiler.program import names
+from clgdsl.errors import OptionError
+from clgdsl.planning import conditions
+from clgdsl.planning.conditions import Structure
+from clgdsl.planning.methods import CHOOSERS, METHODS, Method
+from clgdsl.wording import choices, listing, printable
+
+WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the compiler found in a model, and the method that will run. Lists hold element names."""
+
+    model: str
+    linear: list[str]
+    nonlinear: list[str]
+    y_L: list[str]
+    y_NL: list[str]
+    y_N: list[str]
+    shared_covariance: bool
+    # For each nonlinear state, what makes it so.
+    reasons: dict[str, str]
+    method: str
+    requested: str
+    why: str
+    # What to know before trusting the method on this model.
+    notes: list[str]
+    # For each method: its title, whether it applies, whether it converges, and a remark.
+    methods: dict[str, dict[str, Any]]
+    warnings: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def __str__(self) -> str:
+        sharing = "one, shared by all particles" if self.shared_covariance else "one per particle"
+        measurements = [
+            f"{group}: {_compact(getattr(self, group))}" for group in ("y_L", "y_NL", "y_N") if getattr(self, group)
+        ]
+        by_reason: dict[str, list[str]] = {}
+        for state, reason in self.reasons.items():
+            by_reason.setdefault(reason, []).append(state)
+        sections = {
+            "model": [self.model],
+            "linear": [_compact(self.linear) or "none"],
+            "nonlinear": [f"{_compact(states)} {reason}" for reason, states in by_reason.items()] or ["none"],
+            "measurements": measurements,
+            "covariance": [sharing] if self.nonlinear and self.linear else [],
+            "method": [f"{self.method} ({METHODS[self.method].title}): {self.why}"],
+            "note": self.notes,
+        }
+        lines = [
+            _entry(heading if not row else "", text)
+            for heading, texts in sections.items()
+            for row, text in enumerate(texts)
+        ]
+        for heading, applies in (("Other methods that apply", True), ("Methods that do not", False)):
+            by_remark: dict[str, list[str]] = {}
+            for name, entry in self.methods.items():
+                if entry["applies"] == applies and name != self.method:
+                    by_remark.setdefault(entry["remark"], []).append(name)
+            if by_remark:
+                lines += ["", heading]
+            for remark, group in by_remark.items():
+                lines.append(
+                    _entry(f"  {group[0]}", remark)
+                    if len(group) == 1
+                    else f"  {', '.join(group)}\n{_entry('', remark)}"
+                )
+        return printable("\n".join(lines))
+
+    __repr__ = __str__
+
+
+def _entry(heading: str, text: str) -> str:
+    return textwrap.fill(
+        text, WIDTH, initial_indent=f"{heading:14}", subsequent_indent=" " * 14, break_on_hyphens=False
+    )
+
+
+def _compact(elements: list[str]) -> str:
+    """x[0], x[1], x[2], x[3] becomes x[0:4]."""
+    groups: dict[str, list[str]] = {}
+    for element in elements:
+        groups.setdefault(element.partition("[")[0], []).append(element)
+    return ", ".join(
+        f"{name}[0:{len(group)}]"
+        if len(group) > 3 and group == [f"{name}[{i}]" for i in range(len(group))]
+        else ", ".join(group)
+        for name, group in groups.items()
+    )
+
+
+def resolve(structure: Structure, requested: str) -> tuple[Method, str]:
+    """The method that runs for this name, and why. It may still refuse the model."""
+    nothing_to_sample = not structure.partition.nonlinear and not conditions.normal_measurements(structure)
+    if requested in CHOOSERS:
+        exact, sampling = CHOOSERS[requested]
+        if nothing_to_sample:
+            return METHODS[exact], "nothing needs sampling, so it is exact"
+        return METHODS[sampling], "the model needs sampling, and this converges with the fewest particles"
+    if not isinstance(requested, str) or requested not in METHODS:
+        raise OptionError(f"there is no method '{requested}'; {choices(str(requested), [*CHOOSERS, *METHODS])}")
+    method = METHODS[requested]
+    if method.samples and nothing_to_sample and requested != "pf":
+        return METHODS[
+            "rts" if method.forward else "kf"
+        ], f"there is nothing for {requested} to sample, and this is exact"
+    if method.reduces_to and not method.refusal(structure) and (reason := method.reduces_to[1](structure)):
+        return METHODS[method.reduces_to[0]], f"{reason}, so {requested} runs as {method.reduces_to[0]}"
+    return method, "as requested"
+
+
+def refusal(structure: Structure, method: Method) -> str:
+    sampled = list(range(len(structure.program.states))) if method.name == "pf" else structure.partition.nonlinear
+    return method.refusal(structure) or (conditions.noisy_sensors(structure, sampled) if method.samples else "")
+
+
+def make_plan(structure: Structure, requested: str) -> Plan:
+    program, partition = structure
+    method, why = resolve(structure, requested)
+    survey = {name: _survey(structure, name) for name in METHODS}
+    if reason := refusal(structure, method):
+        usable = [
+            name
+            for name, entry in survey.items()
+            if entry["applies"] and bool(METHODS[name].forward) == bool(method.forward)
+        ]
+        best = sorted(usable, key=lambda name: (not survey[name]["converges"], name not in ("tf-guided", "ffbs")))[:2]
+        advice = f"use {listing((f'--method {name}' for name in best), 'or')}" if best else "change the model"
+        raise OptionError(f"{method.name} cannot run this model: {reason}\n  help: {advice}")
+
+    notes = [] if _converges(structure, method) else [f"{method.name} is approximate: {method.cost}"]
+    cautions = (*method.cautions, *([conditions.moving_particles] if method.samples else []))
+    notes += filter(None, (caution(structure) for caution in cautions))
+    if method.samples and partition.linear_as_a_whole and partition.nonlinear:
+        notes.append(f"the model is linear as a whole, so {'rts' if method.forward else 'kf'} would be exact")
+    states, sensors, source = names(program.states), names(program.sensors), program.source
+    y_L, y_NL, y_N = (
+        [name for name, own in zip(sensors, partition.groups, strict=True) if own == group]
+        for group in ("y_L", "y_NL", "y_N")
+    )
+    return Plan(
+        model=program.title or source.name,
+        linear=[states[index] for index in partition.linear],
+        nonlinear=[states[index] for index in sorted(partition.nonlinear)],
+        y_L=y_L,
+        y_NL=y_NL,
+        y_N=y_N,
+        shared_covariance=partition.shared_covariance,
+        reasons={
+            states[index]: f"{reason.text} on line {source.line_number(reason.span)}: {source.quote(reason.span)}"
+            for index, reason in sorted(partition.reasons.items())
+        },
+        method=method.name,
+        requested=requested,
+        why=why,
+        notes=notes,
+        methods=survey,
+        warnings=[source.render(warning) for warning in program.warnings],
+    )
+
+
+def _converges(structure: Structure, method: Method) -> bool:
+    return method.converges == "yes" or (method.converges == "if linear" and structure.partition.linear_as_a_whole)
+
+
+def _survey(structure: Structure, name: str) -> dict[str, Any]:
+    method, why = resolve(structure, name)
+    reason, converges = refusal(structure, method), _converges(structure, method)
+    if method.name != name:
+        remark = why if method.samples else f"nothing to sample, so {method.name} runs instead"
+    elif converges:
+        remark = f"{method.title}: {'converges to the true posterior' if method.samples else 'exact'}"
+    else:
+        remark = f"{method.title}: {method.cost}"
+    return {
+        "title": METHODS[name].title,
+        "applies": not reason,
+        "converges": converges and not reason,
+        "remark": reason or remark,
+    }
