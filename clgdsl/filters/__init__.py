@@ -1,0 +1,1 @@
+"""One file per family of filters, each a pure init and step."""

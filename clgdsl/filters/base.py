@@ -1,0 +1,66 @@
+"""What every filter is: a pure init and step, and the random numbers that a step needs."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from clgdsl.compiler.partition import Partition
+from clgdsl.compiler.program import Program
+from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.tensor import Tensor
+from clgdsl.kernels.weights import Weights
+from clgdsl.lowering.rows import Row
+from clgdsl.lowering.system import System
+from clgdsl.planning.settings import Settings
+
+
+class Outcome(NamedTuple):
+    """What one row gave."""
+
+    # The belief before and after the row's measurements.
+    predicted: Mixture
+    posterior: Mixture
+    loglik: Any
+    # The share of the predicted weight for which the model had no finite value.
+    undefined: Any = 0.0
+    # For each posterior particle, its parent among the last row's.
+    ancestors: Any = None
+
+
+class Filter(ABC):
+    def __init__(self, program: Program, partition: Partition, settings: Settings) -> None:
+        self.settings = settings
+        self.count = settings.particles or 1
+        self.system = System(program, partition, self.sampled(program, partition), settings.jitter)
+
+    def sampled(self, program: Program, partition: Partition) -> list[int]:
+        return partition.nonlinear
+
+    def draw(self, key: jax.Array, row_number: jax.Array) -> Any:
+        """One row's random numbers. The driver makes them for a whole chunk of rows at once."""
+        return ()
+
+    def init(self, drawn: Tensor) -> Any:
+        """The state before the first row. `drawn` has draws from those priors that are not normal."""
+        size = len(self.system.gaussian)
+        return self.carried(Mixture(Weights.uniform(self.count), drawn, Tensor.zeros(size), Tensor.zeros(size, size)))
+
+    @abstractmethod
+    def step(self, state: Any, row: Row, draws: Any) -> tuple[Any, Outcome]: ...
+
+    def record(self, outcome: Outcome) -> Any:
+        """What a smoother needs of a row."""
+        ancestors = np.zeros(self.count) if outcome.ancestors is None else outcome.ancestors.astype(float)
+        return self.carried(outcome.posterior), ancestors
+
+    def carried(self, belief: Mixture) -> Mixture:
+        """The belief in the one form that passes from row to row."""
+        cov_width = 1 if self.system.partition.shared_covariance else self.count
+        return Mixture(
+            belief.weights,
+            belief.n.settled(self.count),
+            belief.l.settled(self.count),
+            belief.P.settled(cov_width, self.system.coupled),
+        )

@@ -1,0 +1,105 @@
+"""The guided turbo filter: the Kalman half tells each particle where to land, and exact weights keep it honest.
+
+It joins iterated EKF proposals, auxiliary resampling and defensive mixtures. All of it works on z, the
+standard normal that makes n, so a direction in which n has no spread is simply left alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from clgdsl.filters.base import Filter, Outcome
+from clgdsl.filters.steps import predict, update, weighed
+from clgdsl.kernels import draws as random
+from clgdsl.kernels.factor import Factor, factorize
+from clgdsl.kernels.kalman import prepare_update
+from clgdsl.kernels.mixture import Joint, Mixture
+from clgdsl.kernels.tensor import Tensor, each, take, where
+from clgdsl.kernels.weights import Weights, choose, normalized
+from clgdsl.lowering.rows import Row
+
+# The share of resampling chances, and of draws, that ignore the guide. It keeps other humps alive.
+DEFENSIVE = 0.1
+
+
+class Draws(NamedTuple):
+    offset: jax.Array
+    normals: jax.Array
+    defensive: jax.Array
+
+
+class Guide(NamedTuple):
+    """The proposal q(z) = N(mean, precision^-1), and the approximate log evidence, log g."""
+
+    mean: Tensor
+    precision: Factor
+    log_evidence: Tensor
+
+
+class Guided(Filter):
+    def draw(self, key: jax.Array, row_number: jax.Array) -> Draws:
+        u = random.even_uniform(random.subkey(key, 1), row_number, len(self.system.sampled), self.count)
+        # The first coordinate also picks the component, so that each of the two is evenly covered.
+        defensive = u[0] < DEFENSIVE
+        first = jnp.where(defensive, u[0] / DEFENSIVE, (u[0] - DEFENSIVE) / (1 - DEFENSIVE))
+        normals = random.normal_quantile(jnp.concatenate([first[None], u[1:]]))
+        return Draws(random.uniform(random.subkey(key, 0)), normals, defensive)
+
+    def step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, Outcome]:
+        normals = Tensor.from_array(draws.normals)
+        joint = predict(self.system, state, row)
+        predicted = Mixture(state.weights, *joint.at(normals), joint.P)
+        guide = self._guide(joint, row, normals)
+
+        ancestors, carried = self._resample(state.weights, guide.log_evidence, draws.offset)
+        joint, guide = take((joint, guide), ancestors)
+
+        guided = guide.mean + guide.precision.solve(guide.precision.lower @ normals)
+        z = where(Tensor.from_array(draws.defensive), normals, guided)
+        from_mode = guide.precision.lower.T @ (z - guide.mean)
+        root_det = guide.precision.lower.diagonal().product()
+        q_over_prediction = root_det * each(jnp.exp, (z @ z - from_mode @ from_mode) * 0.5)
+        log_mixture = each(jnp.log, q_over_prediction * (1 - DEFENSIVE) + DEFENSIVE)
+
+        drawn = Mixture(carried, *joint.at(z), joint.P)
+        l, P, loglik = update(self.system, drawn, row)
+        outcome = weighed(predicted, drawn._replace(l=l, P=P), loglik - log_mixture, ancestors)
+        return self.carried(outcome.posterior), outcome
+
+    def _guide(self, joint: Joint, row: Row, normals: Tensor) -> Guide:
+        guide = self._linearized(joint, row, Tensor.zeros(len(normals)))
+        for _ in range(1, self.settings.iterations[0]):
+            guide = self._linearized(joint, row, guide.mean)
+        return guide
+
+    def _linearized(self, joint: Joint, row: Row, z: Tensor) -> Guide:
+        """One EKF update of z ~ N(0, I), with the measurement linearized at this z."""
+        n, l = joint.at(z)
+        reading = row.reading
+        mean, B, _ = self.system.measurement(n, l, row)
+        H = self.system.measurement_slopes(n, l, row) @ joint.n_factor.lower + B @ joint.K
+        H = where(reading.seen[:, None], H, 0.0)
+        kalman = prepare_update(joint.P, B, self.system.guiding_noise(n, l, row), reading)
+        _, e = kalman.innovations(reading.residual(mean) + H @ z)
+        _, W = kalman.innovations(H)
+        weighted = W.T * kalman.precisions
+        information, pull = (weighted @ W).symmetric(), weighted @ e
+        # Where the model has no slope or no value, the prediction itself is the guide.
+        usable = each(jnp.isfinite, information.diagonal().sum() + pull.sum())
+        information, pull = where(usable, information, 0.0), where(usable, pull, 0.0)
+        unit, pivots = factorize(information + Tensor.eye(len(z)))
+        precision = Factor(unit, each(lambda pivot: jnp.maximum(pivot, 1.0), pivots))
+        mode = precision.solve(pull)
+        log_evidence = kalman.log_density(e) + (pull @ mode - each(jnp.log, precision.pivots.product())) * 0.5
+        return Guide(mode, precision, log_evidence)
+
+    def _resample(self, weights: Weights, log_evidence: Tensor, offset: jax.Array) -> tuple[jax.Array, Weights]:
+        """Ancestors drawn with chances a, and the weights w / a that they carry."""
+        promising, log_total = normalized(weights.log + log_evidence.value)
+        chances = jnp.where(
+            jnp.isfinite(log_total), (1 - DEFENSIVE) * promising.share + DEFENSIVE * weights.share, weights.share
+        )
+        ancestors, needed = choose(chances, self.settings.resample_below, offset)
+        shares = jnp.where(needed, (weights.share / chances)[ancestors] / self.count, weights.share)
+        return ancestors, Weights(jnp.where(needed, jnp.log(shares), weights.log), shares)

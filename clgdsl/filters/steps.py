@@ -1,0 +1,75 @@
+"""The time and measurement updates that the filters share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from clgdsl.filters.base import Outcome
+from clgdsl.kernels.kalman import prepare_update, transformed
+from clgdsl.kernels.mixture import Joint, Mixture
+from clgdsl.kernels.tensor import Tensor, take, where
+from clgdsl.kernels.weights import choose, normalized
+from clgdsl.lowering.rows import Row
+from clgdsl.lowering.system import Moments, System, Transition
+
+
+def propagated(step: Transition, P: Tensor) -> Moments:
+    """The joint moments of (n', l') given n, MP (46), (47) and (63), (64) with their cross-covariance."""
+    A_N_P = step.A_N @ P
+    return Moments(
+        step.n_mean,
+        step.l_mean,
+        (A_N_P @ step.A_N.T).symmetric() + step.Q_N,
+        A_N_P @ step.A_L.T + step.Q_NL,
+        transformed(step.A_L, P) + step.Q_L,
+    )
+
+
+def or_prior(system: System, moments: Moments, drawn: Tensor, row: Row) -> Moments:
+    """The first row has the prior in place of a prediction."""
+    return Moments(
+        *(where(row.first, first, later) for first, later in zip(system.prior(drawn, row), moments, strict=True))
+    )
+
+
+def predicted_moments(system: System, belief: Mixture, row: Row) -> Moments:
+    return or_prior(system, propagated(system.transition(belief.n, belief.l, row), belief.P), belief.n, row)
+
+
+def predict(system: System, belief: Mixture, row: Row) -> Joint:
+    return Joint.split(*predicted_moments(system, belief, row))
+
+
+def update(system: System, belief: Mixture, row: Row) -> tuple[Tensor, Tensor, Tensor]:
+    """Each particle's new mean and covariance, MP (40), and its log-likelihood, MP (29)."""
+    normal = system.normal_sensors
+    loglik = system.other_log_likelihood(belief.n, row)
+    if not normal:
+        return belief.l, belief.P, loglik
+    mean, B, R = system.measurement(belief.n, belief.l, row)
+    kalman = prepare_update(belief.P, B[normal], R[normal][:, normal], row.reading.select(normal))
+    l, normal_loglik = kalman.apply(belief.l, mean[normal])
+    return l, kalman.cov, loglik + normal_loglik
+
+
+def weighed(predicted: Mixture, updated: Mixture, log_factors: Tensor, ancestors: Any = None) -> Outcome:
+    """Multiplies the weights of `updated`, which need not be normalized, by the factors.
+
+    A particle for which the model has no finite value gets weight zero, and the outcome says how much was lost.
+    """
+    probe = (updated.n.sum() + updated.l.sum() + updated.P.diagonal().sum()) * Tensor.of(jnp.zeros(()))
+    log_weights = updated.weights.log + (log_factors + probe).value
+    weights, loglik = normalized(log_weights)
+    undefined = jnp.sum(jnp.where(jnp.isnan(log_weights), updated.weights.share, 0.0))
+    return Outcome(predicted, updated._replace(weights=weights), loglik, undefined, ancestors)
+
+
+def measured(system: System, predicted: Mixture, row: Row, ancestors: Any = None) -> Outcome:
+    l, P, loglik = update(system, predicted, row)
+    return weighed(predicted, predicted._replace(l=l, P=P), loglik, ancestors)
+
+
+def resampled(belief: Mixture, below: float, offset: jax.Array) -> tuple[Mixture, jax.Array]:
+    ancestors, needed = choose(belief.weights.share, below, offset)
+    return take(belief, ancestors)._replace(weights=belief.weights.reset_if(needed)), ancestors

@@ -1,0 +1,1 @@
+"""Single numerical steps that know no model."""

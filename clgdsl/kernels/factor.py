@@ -1,0 +1,144 @@
+"""The L D L' factors of a covariance that may be singular."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from clgdsl.kernels.tensor import UNROLL, Tensor, diagonal_matrix, each, is_known, stack, where
+
+# What is left of a variance counts as zero below this share of it. It is relative, so units do not matter.
+ROUNDING = 1e-13
+LOG_TAU = math.log(math.tau)
+
+
+def inverse_or_zero(x: Any) -> Any:
+    zero = x == 0
+    return jnp.where(zero, 0.0, 1 / jnp.where(zero, 1.0, x))
+
+
+def root(x: Any) -> Any:
+    """A square root that is 0, with slope 0, at and below 0."""
+    zero = x <= 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, x)))
+
+
+def log_or_zero(x: Any) -> Any:
+    return jnp.log(jnp.where(x == 0, 1.0, x))
+
+
+def _unless_zero(function: Any, tensor: Tensor) -> Tensor:
+    return each(lambda x: 0.0 if is_known(x, 0) else function(x), tensor)
+
+
+class Factor(NamedTuple):
+    """`unit` is lower triangular with ones on its diagonal, or None for the identity."""
+
+    unit: Tensor | None
+    pivots: Tensor
+
+    @property
+    def lower(self) -> Tensor:
+        """The Cholesky factor, with a zero column for each direction that has no spread."""
+        sds = _unless_zero(root, self.pivots)
+        return diagonal_matrix(sds) if self.unit is None else self.unit * sds
+
+    def decorrelate(self, x: Tensor) -> Tensor:
+        """Solves `unit` @ result = x. The rows of the result are independent, with variances `pivots`."""
+        if self.unit is None or x.is_zero:
+            return x
+        if len(x) > UNROLL:
+            columns = x if len(x.shape) == 2 else x[:, None]
+            return Tensor.from_array(_solve_unit(self.unit.array, columns.array).reshape(*x.shape, -1))
+        rows: list[Tensor] = []
+        for i, row in enumerate(x):
+            rows.append(row - self.unit[i, :i] @ stack(rows) if rows else row)
+        return stack(rows)
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """Solves `lower` @ result = x, with 0 for each direction that has no spread."""
+        scale = _unless_zero(lambda pivot: inverse_or_zero(root(pivot)), self.pivots)
+        return self.decorrelate(x) * (scale if len(x.shape) == 1 else scale[:, None])
+
+    def solve(self, x: Tensor) -> Tensor:
+        """Applies a generalized inverse of the covariance."""
+        scale = _unless_zero(inverse_or_zero, self.pivots)
+        scaled = self.decorrelate(x) * (scale if len(x.shape) == 1 else scale[:, None])
+        if self.unit is None:
+            return scaled
+        # Reversing both axes of the transpose makes it lower triangular again.
+        return Factor(self.unit.T[::-1, ::-1], self.pivots).decorrelate(scaled[::-1])[::-1]
+
+    def log_density(self, residual: Tensor) -> Tensor:
+        """Of a zero-mean normal, over the directions that have spread."""
+        z = self.whiten(residual)
+        return (z @ z + _unless_zero(lambda pivot: log_or_zero(math.tau * pivot), self.pivots).sum()) * -0.5
+
+
+def factorize(cov: Tensor) -> Factor:
+    size, variances = len(cov), cov.diagonal()
+    if not np.tril(cov.pattern, -1).any():
+        return Factor(None, _unless_zero(lambda x: jnp.where(x < 0, 0.0, x), variances))
+    if size > UNROLL:
+        return Factor(*map(Tensor.from_array, _factorize_array(cov.array)))
+    columns, pivots = [], []
+    for j in range(size):
+        pivot = each(_significant, cov[j, j], variances[j])
+        column = cov[:, j] * Tensor.of(np.arange(size) > j)
+        scaled = column * each(inverse_or_zero, pivot)
+        cov = cov - scaled[:, None] * column[None, :]
+        columns.append(scaled + Tensor.of(np.arange(size) == j))
+        pivots.append(pivot)
+    return Factor(stack(columns).T, stack(pivots))
+
+
+def _significant(remainder: Any, variance: Any) -> Any:
+    return jnp.where(remainder <= ROUNDING * jnp.abs(variance), 0.0, remainder)
+
+
+def without_rounding(cov: Tensor, before: Tensor) -> Tensor:
+    """Zeroes the variables whose variance a subtraction has reduced from `before` to mere rounding."""
+    gone = each(lambda left, had: left <= ROUNDING * had, cov.diagonal(), before.diagonal())
+    return where(each(jnp.logical_or, gone[:, None], gone[None, :]), 0.0, cov).symmetric()
+
+
+def _factorize_array(cov: Any) -> tuple[Any, Any]:
+    size = len(cov)
+    index = jnp.arange(size)
+    variances = cov[index, index]
+
+    def eliminate(rest: Any, j: Any) -> tuple[Any, tuple[Any, Any]]:
+        pivot = _significant(rest[j, j], variances[j])
+        column = jnp.where((index > j)[:, None], rest[j], 0.0)
+        scaled = column * inverse_or_zero(pivot)
+        return rest - scaled[:, None] * column[None], (scaled + (index == j)[:, None], pivot)
+
+    def by_elimination() -> tuple[Any, Any]:
+        columns, pivots = lax.scan(eliminate, jnp.asarray(cov), index)[1]
+        return columns.swapaxes(0, 1), pivots
+
+    if cov.shape[-1] > 1 or size < 12:
+        return by_elimination()
+    # One large matrix is LAPACK's job, unless it turns out to be singular.
+    lower = lax.linalg.cholesky(lax.stop_gradient(cov[..., 0]), symmetrize_input=False)
+    regular = jnp.all(jnp.diagonal(lower) ** 2 > ROUNDING * variances[:, 0])
+
+    def by_lapack() -> tuple[Any, Any]:
+        lower = lax.linalg.cholesky(cov[..., 0], symmetrize_input=False)
+        sds = jnp.diagonal(lower)
+        return (lower / sds)[..., None], (sds * sds)[:, None]
+
+    return lax.cond(regular, by_lapack, by_elimination)
+
+
+def _solve_unit(unit: Any, x: Any) -> Any:
+    if unit.shape[-1] == 1:
+        flat = jnp.asarray(x).reshape(len(x), -1)
+        return lax.linalg.triangular_solve(unit[..., 0], flat, left_side=True, lower=True, unit_diagonal=True).reshape(
+            x.shape
+        )
+    below = unit - np.eye(len(unit))[..., None]
+    start = jnp.broadcast_to(x, (*x.shape[:2], unit.shape[-1]))
+    return lax.fori_loop(0, len(x), lambda j, rest: rest - below[:, j][:, None] * rest[j][None], start)

@@ -1,0 +1,127 @@
+"""Conditioning a Gaussian on linear measurements, one scalar at a time."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.kernels.factor import ROUNDING, Factor, factorize, inverse_or_zero, log_or_zero
+from clgdsl.kernels.tensor import Tensor, each, outer, sweep, where
+
+# A perfect sensor agrees with a known state if they match to this share of the reading.
+AGREEMENT = 1e-7
+
+
+def wrap(angle: Any) -> Any:
+    """Into (-pi, pi]."""
+    return angle - math.tau * jnp.ceil((angle - math.pi) / math.tau)
+
+
+def wrap_marked(x: Tensor, angles: np.ndarray | Tensor) -> Tensor:
+    marks = Tensor.of(angles)
+    return x if marks.is_zero else where(marks, each(wrap, x), x)
+
+
+def transformed(A: Tensor, P: Tensor) -> Tensor:
+    """A P A'"""
+    return (A @ (A @ P).T).symmetric()
+
+
+class Reading(NamedTuple):
+    """One row's measurements. A missing one has value 0 and is not `seen`."""
+
+    values: Tensor
+    seen: Tensor
+    angles: np.ndarray
+
+    @staticmethod
+    def complete(values: Tensor) -> "Reading":
+        return Reading(values, Tensor.of(np.ones(len(values))), np.zeros(len(values)))
+
+    def residual(self, predicted: Tensor) -> Tensor:
+        return where(self.seen, wrap_marked(self.values - predicted, self.angles), 0.0)
+
+    def select(self, rows: list[int]) -> "Reading":
+        return Reading(self.values[rows], self.seen[rows], self.angles[rows])
+
+
+class Update(NamedTuple):
+    """The part of a Kalman update that does not depend on the mean. Particles that share P share all of it."""
+
+    reading: Reading
+    noise: Factor
+    # By decorrelated measurement: its row of B, its gain, and the variance of its innovation (0 if unused).
+    rows: Tensor
+    gains: Tensor
+    variances: Tensor
+    cov: Tensor
+
+    def innovations(self, residual: Tensor, angles: bool = False) -> tuple[Tensor, Tensor]:
+        """The change in the mean, and the independent innovations. `residual` may have several columns."""
+        residual = self.noise.decorrelate(residual)
+        shift = Tensor.zeros(self.rows.shape[1], *residual.shape[1:])
+        if self.rows.is_zero:
+            return shift, residual
+        # A first bearing can move the mean far enough for a second to need wrapping anew.
+        alone = True if self.noise.unit is None else ~np.tril(self.noise.unit.pattern, -1).any(1)
+        marks = Tensor.of(self.reading.angles * alone * angles)
+
+        def absorb(shift: Tensor, b: Tensor, gain: Tensor, r: Tensor, mark: Tensor) -> tuple[Tensor, tuple[Tensor]]:
+            innovation = wrap_marked(r - b @ shift, mark)
+            return shift + (outer(gain, innovation) if innovation.shape else gain * innovation), (innovation,)
+
+        shift, (innovations,) = sweep(absorb, shift, self.rows, self.gains, residual, marks)
+        return shift, innovations
+
+    def apply(self, mean: Tensor, predicted: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and the log-likelihood."""
+        shift, innovations = self.innovations(self.reading.residual(predicted), angles=True)
+        slack = each(
+            lambda s, y: jnp.where(s == 0, AGREEMENT * jnp.abs(y) + 1e-300, jnp.inf), self.variances, self._scale()
+        )
+        contradiction = each(lambda e, most: jnp.where(jnp.abs(e) > most, -jnp.inf, 0.0), innovations, slack).sum()
+        return mean + shift, self.log_density(innovations) + contradiction
+
+    def log_density(self, innovations: Tensor) -> Tensor:
+        constants = each(lambda s: log_or_zero(math.tau * s), self.variances).sum()
+        return ((innovations * innovations) @ self.precisions + constants) * -0.5
+
+    @property
+    def precisions(self) -> Tensor:
+        return each(inverse_or_zero, self.variances)
+
+    def _scale(self) -> Tensor:
+        return each(jnp.abs, self.reading.values) + each(jnp.abs, self.reading.values).sum() * 1e-6
+
+
+def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
+    """For y = B x + e with e ~ N(0, R). Missing measurements drop out of R itself, not of its factor."""
+    seen = reading.seen
+    if np.tril(R.pattern, -1).any():
+        noise = factorize(where(seen[:, None], where(seen[None, :], R, 0.0), 0.0))
+    else:
+        noise = Factor(None, where(seen, R.diagonal(), 0.0))
+    rows = B if B.is_zero else noise.decorrelate(where(seen[:, None], B, 0.0))
+    if rows.is_zero:
+        return Update(reading, noise, rows, rows, noise.pivots, P)
+
+    def absorb(P: Tensor, b: Tensor, r: Tensor, y: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        if b.is_zero:
+            return P, (b, r)
+        Pb = P @ b
+        s = each(_innovation_variance, b @ Pb, r, (b * b) @ P.diagonal(), y)
+        gain = Pb * each(inverse_or_zero, s)
+        # Joseph's form, in two rank-one steps. It stays accurate when P is far larger than r.
+        M = P - outer(gain, Pb)
+        P = M - outer(M @ b - gain * r, gain)
+        return P.symmetric() if P.held_as_cells else P, (gain, s)
+
+    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, reading.values)
+    return Update(reading, noise, rows, gains, variances, P)
+
+
+def _innovation_variance(from_state: Any, r: Any, magnitude: Any, y: Any) -> Any:
+    """Zero for a perfect sensor of something already known: that carries no information."""
+    rounding = ROUNDING * magnitude + (1e-15 * y) ** 2
+    return jnp.where((r == 0) & (from_state <= rounding), 0.0, jnp.maximum(from_state, 0.0) + r)

@@ -1,0 +1,27 @@
+"""Fixed points for averaging a function over a standard normal."""
+
+from functools import cache
+
+import numpy as np
+
+POINTS = 1024
+
+
+@cache
+def normal_points(dimensions: int, particles: int) -> tuple[np.ndarray, np.ndarray]:
+    """Dimensions by points, and each point's mass. Point i belongs to particle i modulo `particles`.
+
+    Equal steps suit jumps and kinks, on which Gauss-Hermite rules do badly.
+    """
+    if dimensions == 1 and particles == 1:
+        grid = np.linspace(-8, 8, POINTS)
+        masses = np.exp(-(grid**2) / 2)
+        return grid[None], masses / masses.sum()
+    from scipy.special import ndtri
+
+    pairs = -(-max(POINTS // 2, 2 * dimensions) // particles)
+    primes = [n for n in range(2, 8 * dimensions + 2) if all(n % d for d in range(2, int(n**0.5) + 1))]
+    half = ndtri((np.outer(np.sqrt(primes[:dimensions]), np.arange(1, pairs * particles + 1))) % 1)
+    # Mirrored and whitened, the points get every polynomial of degree 3 or less right.
+    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
+    return np.hstack([half, -half]), np.full(2 * half.shape[1], 1 / (2 * pairs))

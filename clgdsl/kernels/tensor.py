@@ -1,0 +1,367 @@
+"""Small vectors and matrices with a hidden particle axis, so that a kernel is written once.
+
+A small tensor is a list of cells. A cell is a Python float known at compile time, a scalar that all
+particles share, or a vector with one entry per particle. Known zeros and ones cost nothing, and what
+is shared is computed once. A large tensor is one array whose last axis has length 1 or N, and uses
+real matrix products.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, reduce
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# Past this many rows or columns, scalar code is slower than array code, and much slower to compile.
+UNROLL = 5
+
+Cell: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+Tree = TypeVar("Tree")
+
+
+def is_known(cell: Cell, value: float) -> bool:
+    return isinstance(cell, float) and cell == value
+
+
+def _add(a: Cell, b: Cell) -> Cell:
+    if isinstance(a, float) and isinstance(b, float):
+        return a + b
+    return b if is_known(a, 0) else a if is_known(b, 0) else lax.add(a, b)
+
+
+def _subtract(a: Cell, b: Cell) -> Cell:
+    if isinstance(a, float) and isinstance(b, float):
+        return a - b
+    return a if is_known(b, 0) else lax.neg(b) if is_known(a, 0) else lax.sub(a, b)
+
+
+def _multiply(a: Cell, b: Cell) -> Cell:
+    if is_known(a, 0) or is_known(b, 0):
+        return 0.0
+    if isinstance(a, float) and isinstance(b, float):
+        return a * b
+    return b if is_known(a, 1) else a if is_known(b, 1) else lax.mul(a, b)
+
+
+def _small(*shapes: Shape) -> bool:
+    return all(size <= UNROLL for shape in shapes for size in shape)
+
+
+@jax.tree_util.register_pytree_node_class
+class Tensor:
+    __array_ufunc__ = None
+    # For each cell, its leaf in a loop's state, or -1 for a zero.
+    _layout: tuple[int, ...] | None = None
+
+    def __init__(self, shape: Shape, cells: Sequence[Cell] | None = None, array: Any = None) -> None:
+        self.shape = shape
+        self.held_as_cells = cells is not None or not math.prod(shape)
+        if self.held_as_cells:
+            self.cells = list(cells or [])
+        else:
+            self.array = array
+
+    @staticmethod
+    def of(value: Any) -> Tensor:
+        """From known numbers, or from one cell."""
+        if isinstance(value, Tensor):
+            return value
+        if isinstance(value, jax.Array):
+            return Tensor((), [value])
+        known = np.asarray(value, dtype=float)
+        return Tensor(known.shape, known.ravel().tolist())
+
+    @staticmethod
+    def from_array(array: Any) -> Tensor:
+        """From an array whose last axis is the particles', of length 1 if they share it."""
+        return Tensor(array.shape[:-1], array=array)
+
+    @staticmethod
+    def zeros(*shape: int) -> Tensor:
+        return Tensor(shape, [0.0] * math.prod(shape))
+
+    @staticmethod
+    def eye(size: int) -> Tensor:
+        return Tensor.of(np.eye(size))
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        flat = self.array.reshape((-1,) if self.width == 1 else (-1, self.width))
+        if isinstance(flat, np.ndarray):
+            return flat.tolist() if self.width == 1 else list(flat)
+        return [lax.index_in_dim(flat, index, keepdims=False) for index in range(len(flat))]
+
+    @cached_property
+    def array(self) -> Any:
+        known = np.array([cell if isinstance(cell, float) else 0.0 for cell in self.cells]).reshape(*self.shape, 1)
+        traced = {id(cell): cell for cell in self.cells if not isinstance(cell, float)}
+        if not traced:
+            return known
+        stacked = jnp.stack([jnp.broadcast_to(cell, (self.width,)) for cell in traced.values()])
+        if len(traced) == len(self.cells):
+            return stacked.reshape(*self.shape, -1)
+        rows = {key: row for row, key in enumerate(traced)}
+        source = np.array([rows.get(id(cell), -1) for cell in self.cells]).reshape(self.shape)
+        picked = stacked[0] if len(traced) == 1 else stacked[np.maximum(source, 0)]
+        return jnp.where((source >= 0)[..., None], picked, known)
+
+    @property
+    def width(self) -> int:
+        """1 if the particles share this tensor, else their number."""
+        if not self.held_as_cells:
+            return self.array.shape[-1]
+        return max((cell.shape[0] for cell in self.cells if getattr(cell, "ndim", 0)), default=1)
+
+    @property
+    def value(self) -> Cell:
+        """The one cell of a scalar."""
+        return self.cells[0]
+
+    @property
+    def vector(self) -> jax.Array:
+        """The entries of a tensor that is the same for all particles, as a plain array."""
+        return jnp.asarray(self.array[..., 0], dtype=float)
+
+    @property
+    def pattern(self) -> np.ndarray:
+        """False where an entry is known to be zero."""
+        if not self.held_as_cells:
+            return np.ones(self.shape, dtype=bool)
+        return np.array([not is_known(cell, 0) for cell in self.cells], dtype=bool).reshape(self.shape)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.held_as_cells and all(is_known(cell, 0) for cell in self.cells)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Shape, tuple[int, ...] | None]]:
+        """A settled covariance stores each cell once, and its zeros not at all."""
+        if not self.held_as_cells:
+            return [self.array], (self.shape, None)
+        layout = self._layout
+        if layout is None:
+            return self.cells, (self.shape, tuple(range(len(self.cells))))
+        leaves = {slot: cell for slot, cell in zip(layout, self.cells, strict=True) if slot >= 0}
+        return [leaves[slot] for slot in range(len(leaves))], (self.shape, layout)
+
+    @classmethod
+    def tree_unflatten(cls, structure: tuple[Shape, Any], leaves: Sequence[Any]) -> Tensor:
+        shape, layout = structure
+        if layout is None:
+            return cls(shape, array=leaves[0])
+        tensor = cls(shape, [leaves[slot] if slot >= 0 else 0.0 for slot in layout])
+        tensor._layout = layout
+        return tensor
+
+    def settled(self, width: int, symmetric: np.ndarray | None = None) -> Tensor:
+        """In the one form that a loop can carry. `symmetric` marks the entries of a covariance that can be nonzero."""
+        if not _small(self.shape) and math.prod(self.shape):
+            return Tensor.from_array(_spread(self.array, (*self.shape, width)))
+        layout = np.arange(math.prod(self.shape)).reshape(self.shape)
+        stored = np.ones(self.shape, dtype=bool) if symmetric is None else np.tril(symmetric)
+        if symmetric is not None:
+            slots = np.where(stored, np.cumsum(stored).reshape(self.shape) - 1, -1)
+            layout = np.maximum(slots, slots.T)
+        leaves = [_spread(self.cells[index], (width,) if width > 1 else ()) for index in np.flatnonzero(stored)]
+        return Tensor.tree_unflatten((self.shape, tuple(layout.ravel().tolist())), leaves)
+
+    def _rearranged(self, move: Callable[[Any], Any], move_array: Callable[[Any], Any]) -> Tensor:
+        if not self.held_as_cells:
+            return Tensor.from_array(move_array(self.array))
+        index = np.asarray(move(np.arange(len(self.cells)).reshape(self.shape)))
+        return Tensor(index.shape, [self.cells[position] for position in index.flat])
+
+    def __getitem__(self, index: Any) -> Tensor:
+        index = index if isinstance(index, tuple) else (index,)
+        index = tuple(_as_slice(item) if isinstance(item, list) else item for item in index)
+        return self._rearranged(lambda x: x[index], lambda x: x[index])
+
+    @property
+    def T(self) -> Tensor:
+        return self._rearranged(np.transpose, lambda x: x.swapaxes(0, 1)) if len(self.shape) == 2 else self
+
+    def diagonal(self) -> Tensor:
+        return self._rearranged(np.diagonal, lambda x: x[np.arange(len(x)), np.arange(len(x))])
+
+    def symmetric(self) -> Tensor:
+        """Removes the rounding that makes a covariance lopsided."""
+        return self._rearranged(lambda x: np.maximum(x, x.T), lambda x: (x + x.swapaxes(0, 1)) / 2)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self[index] for index in range(len(self)))
+
+    def __add__(self, other: Any) -> Tensor:
+        other = Tensor.of(other)
+        if self.shape == other.shape and (self.is_zero or other.is_zero):
+            return other if self.is_zero else self
+        return _combine(_add, jnp.add, self, other)
+
+    def __sub__(self, other: Any) -> Tensor:
+        other = Tensor.of(other)
+        return self if self.shape == other.shape and other.is_zero else _combine(_subtract, jnp.subtract, self, other)
+
+    def __rsub__(self, other: Any) -> Tensor:
+        return Tensor.of(other) - self
+
+    def __mul__(self, other: Any) -> Tensor:
+        other = Tensor.of(other)
+        if self.is_zero or other.is_zero:
+            return Tensor.zeros(*np.broadcast_shapes(self.shape, other.shape))
+        return _combine(_multiply, jnp.multiply, self, other)
+
+    def __neg__(self) -> Tensor:
+        return self * -1.0
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: Tensor) -> Tensor:
+        shape = self.shape[:-1] + other.shape[1:]
+        if self.is_zero or other.is_zero:
+            return Tensor.zeros(*shape)
+        a = self if len(self.shape) == 2 else self[None, :]
+        b = other if len(other.shape) == 2 else other[:, None]
+        if not _small(a.shape, b.shape):
+            return Tensor.from_array(_product(a, b).reshape(*shape, -1))
+        (rows, inner), columns = a.shape, b.shape[1]
+        products = (
+            zip(a.cells[i * inner :], b.cells[j::columns], strict=False) for i in range(rows) for j in range(columns)
+        )
+        return Tensor(shape, [reduce(_add, (_multiply(x, y) for x, y in pairs)) for pairs in products])
+
+    def sum(self) -> Tensor:
+        """Over the first axis."""
+        if _small(self.shape) or self.is_zero:
+            return reduce(Tensor.__add__, self, Tensor.zeros(*self.shape[1:]))
+        return Tensor.from_array(self.array.sum(0))
+
+    def across_particles(self, function: Callable[[Any], Any]) -> Tensor:
+        """Applies `function` along the particle axis, which it gets last. What is shared stays as it is."""
+        if self.width == 1:
+            return self
+        if not _small(self.shape):
+            result = function(self.array)
+            return Tensor.from_array(result if result.ndim > len(self.shape) else result[..., None])
+        done = {id(cell): cell for cell in self.cells}
+        done = {key: function(cell) if jnp.ndim(cell) else cell for key, cell in done.items()}
+        return Tensor(self.shape, [done[id(cell)] for cell in self.cells])
+
+    def product(self) -> Tensor:
+        """Over the first axis."""
+        return reduce(Tensor.__mul__, self) if _small(self.shape) else Tensor.from_array(self.array.prod(0))
+
+
+def take(tensors: Tree, particles: jax.Array) -> Tree:
+    """Every tensor in a tuple, for the chosen particles."""
+
+    def pick(part: Any) -> Any:
+        if not isinstance(part, Tensor):
+            return part
+        return part.across_particles(lambda x: x.at[..., particles].get(mode="promise_in_bounds"))
+
+    return jax.tree.map(pick, tensors, is_leaf=lambda part: isinstance(part, Tensor))
+
+
+def _spread(value: Any, shape: Shape) -> Any:
+    xp = jnp if isinstance(value, jax.Array) else np
+    array = xp.asarray(value, dtype=float)
+    return xp.broadcast_to(array, shape) if shape else array.reshape(())
+
+
+def _as_slice(indices: list[int]) -> slice | np.ndarray:
+    first = indices[0] if indices else 0
+    return (
+        slice(first, first + len(indices)) if indices == list(range(first, first + len(indices))) else np.array(indices)
+    )
+
+
+def _combine(on_cells: Callable[..., Cell], on_arrays: Callable[..., Any], *tensors: Tensor) -> Tensor:
+    shape = np.broadcast_shapes(*(tensor.shape for tensor in tensors))
+    if not math.prod(shape):
+        return Tensor(shape, [])
+    if not _small(shape):
+        return Tensor.from_array(on_arrays(*(tensor.array for tensor in tensors)))
+    spread = [
+        [tensor.cells[i] for i in np.broadcast_to(np.arange(len(tensor.cells)).reshape(tensor.shape), shape).flat]
+        for tensor in tensors
+    ]
+    done: dict[tuple[int, ...], Cell] = {}
+    for cells in zip(*spread, strict=True):
+        if (key := tuple(map(id, cells))) not in done:
+            done[key] = on_cells(*cells)
+    return Tensor(shape, [done[tuple(map(id, cells))] for cells in zip(*spread, strict=True)])
+
+
+def _product(a: Tensor, b: Tensor) -> Any:
+    x, y = a.array, b.array
+    if a.width == 1:
+        return (x[..., 0] @ y.reshape(len(y), -1)).reshape(len(x), -1, b.width)
+    if b.width == 1:
+        return _product(b.T, a.T).swapaxes(0, 1)
+    return (x[:, :, None] * y[None]).sum(1) if len(y) <= 16 else jnp.einsum("ijn,jkn->ikn", x, y)
+
+
+def each(function: Callable[..., Any], *values: Any) -> Tensor:
+    """An elementwise JAX function, with broadcasting."""
+    return _combine(function, function, *map(Tensor.of, values))
+
+
+def where(condition: Any, a: Any, b: Any) -> Tensor:
+    def choose(test: Cell, x: Cell, y: Cell) -> Cell:
+        if x is y or (isinstance(x, float) and is_known(y, x)):
+            return x
+        return (x if test else y) if isinstance(test, float) else jnp.where(test, x, y)
+
+    return _combine(choose, jnp.where, *map(Tensor.of, (condition, a, b)))
+
+
+def outer(a: Tensor, b: Tensor) -> Tensor:
+    return a[:, None] * b[None, :]
+
+
+def concatenate(parts: Sequence[Tensor]) -> Tensor:
+    """Along the first axis."""
+    shape = (sum(map(len, parts)), *parts[0].shape[1:])
+    parts = [part for part in parts if len(part)]
+    if all(part.held_as_cells for part in parts) or _small(shape):
+        return Tensor(shape, [cell for part in parts for cell in part.cells])
+    width = max(part.width for part in parts)
+    return Tensor.from_array(jnp.concatenate([jnp.broadcast_to(part.array, (*part.shape, width)) for part in parts]))
+
+
+def stack(parts: Sequence[Tensor]) -> Tensor:
+    return concatenate([part[None] for part in parts])
+
+
+def diagonal_matrix(entries: Tensor) -> Tensor:
+    return Tensor.eye(len(entries)) * entries
+
+
+def sweep(
+    body: Callable[..., tuple[Tensor, tuple[Tensor, ...]]], carry: Tensor, *rows: Tensor
+) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """`body(carry, *row)` for each row, with its outputs stacked. A long sweep is a loop in the compiled code."""
+    if len(rows[0]) <= 2 * UNROLL:
+        outputs = []
+        for row in zip(*rows, strict=True):
+            carry, output = body(carry, *row)
+            outputs.append(output)
+        return carry, tuple(stack(column) for column in zip(*outputs, strict=True))
+
+    width = max(tensor.width for tensor in (carry, *rows))
+
+    def step(carry: Tensor, row: list[Any]) -> tuple[Tensor, list[Any]]:
+        carry, output = body(carry, *map(Tensor.from_array, row))
+        return carry.settled(width), [tensor.array for tensor in output]
+
+    carry, stacked = lax.scan(step, carry.settled(width), [tensor.array for tensor in rows])
+    return carry, tuple(map(Tensor.from_array, stacked))

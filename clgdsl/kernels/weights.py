@@ -1,0 +1,70 @@
+"""Particle weights: normalizing, averaging and resampling."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from clgdsl.kernels.tensor import Tensor, outer
+
+
+class Weights(NamedTuple):
+    """Normalized weights, kept also as logs so that a tiny one is not lost."""
+
+    log: Any
+    share: Any
+
+    @staticmethod
+    def uniform(count: int) -> "Weights":
+        return Weights(np.full(count, -np.log(count)), np.full(count, 1 / count))
+
+    @property
+    def count(self) -> int:
+        return self.share.shape[-1]
+
+    @property
+    def effective_size(self) -> jax.Array:
+        return 1 / jnp.sum(self.share * self.share)
+
+    def reset_if(self, resampled: Any) -> "Weights":
+        return Weights(
+            *(jnp.where(resampled, even, own) for even, own in zip(Weights.uniform(self.count), self, strict=True))
+        )
+
+    def mean(self, x: Tensor) -> Tensor:
+        """A particle of weight zero may hold anything, NaN included."""
+        return x.across_particles(lambda values: jnp.sum(jnp.where(self.share > 0, self.share * values, 0.0), axis=-1))
+
+    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self.mean(x)
+        return mean, self.mean(outer(x - mean, x - mean).symmetric())
+
+
+def normalized(log_weights: jax.Array) -> tuple[Weights, jax.Array]:
+    """The weights, and the log of their sum. A NaN counts as a weight of zero."""
+    log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
+    peak = jnp.max(log_weights)
+    scaled = jnp.exp(log_weights - peak)
+    total = jnp.sum(scaled)
+    log_total = jnp.where(peak == -jnp.inf, -jnp.inf, peak + jnp.log(total))
+    return Weights(log_weights - log_total, scaled * (1 / total)), log_total
+
+
+def systematic(shares: jax.Array, offset: jax.Array, count: int | None = None) -> jax.Array:
+    """Ancestors in increasing order, found by counting: this is faster than searching."""
+    count = count or len(shares)
+    cumulative = jnp.cumsum(shares)
+    ends = jnp.floor(cumulative * (count / cumulative[-1]) + offset).astype(jnp.int32)
+    return jnp.minimum(jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop")), len(shares) - 1)
+
+
+def choose(chances: jax.Array, below: float, offset: jax.Array) -> tuple[jax.Array, Any]:
+    """Ancestors, and whether they were resampled: only if the effective size is under `below`, as a share."""
+    if below >= 1:
+        return systematic(chances, offset), True
+    needed = below * len(chances) * jnp.sum(chances * chances) > 1
+    return lax.cond(
+        needed, lambda: systematic(chances, offset), lambda: jnp.arange(len(chances), dtype=jnp.int32)
+    ), needed

@@ -1,0 +1,1 @@
+"""Checked model to JAX functions."""

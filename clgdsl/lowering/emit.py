@@ -1,0 +1,86 @@
+"""Turns arrays of graph nodes into JAX computations."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from clgdsl.compiler.calculus import jacobian
+from clgdsl.compiler.evaluate import evaluate, evaluate_in_bulk
+from clgdsl.compiler.graph import BRANCH, EXTERNAL, Node, reachable
+from clgdsl.kernels.tensor import Tensor, concatenate
+
+# Past this many nodes, emitting them one by one makes compilation slow.
+BULK = 150
+
+
+class States:
+    """The whole state vector in declared order, put together from parts only as far as it is read."""
+
+    def __init__(self, *parts: tuple[Sequence[int], Tensor]) -> None:
+        self.parts = parts
+        self.places = {index: (part, row) for indices, part in parts for row, index in enumerate(indices)}
+
+    def __getitem__(self, index: int) -> Any:
+        part, row = self.places[index]
+        return part[row].value
+
+    @cached_property
+    def tensor(self) -> Tensor:
+        """States that no part holds are zero."""
+        rows = {index: row for row, index in enumerate(self.places)}
+        joined = concatenate([*(part for _, part in self.parts), Tensor.zeros(1)])
+        return joined[[rows.get(index, len(rows)) for index in range(max(rows, default=0) + 1)]]
+
+
+class Emitter:
+    """Computes expressions for one binding of the symbols, each shared subexpression once."""
+
+    def __init__(self, scope: Mapping[str, Any], *parts: tuple[Sequence[int], Tensor]) -> None:
+        self.scope: dict[str, Any] = {**scope, "state": States(*parts)}
+        self.known: dict[Node, Any] = {}
+
+    def __call__(self, expressions: np.ndarray) -> Tensor:
+        if expressions.dtype != object:
+            return Tensor.of(expressions)
+        outputs = expressions.ravel().tolist()
+        nodes = reachable(expressions, lambda node: node not in self.known)
+        if len(nodes) > BULK and not any(node.traits & (BRANCH | EXTERNAL) for node in nodes):
+            values = evaluate_in_bulk(jnp, outputs, {**self.scope, "state": self.scope["state"].tensor.array})
+            return Tensor.from_array(values.reshape(*expressions.shape, -1))
+        return Tensor(expressions.shape, _one_by_one(outputs, self.scope, self.known))
+
+
+def _one_by_one(outputs: list[Any], scope: Mapping[str, Any], known: dict[Node, Any]) -> list[Any]:
+    cells = []
+    for output, value in zip(outputs, evaluate(jnp, outputs, scope, known), strict=True):
+        if not isinstance(value, jax.Array):
+            value = float(value)
+        elif output.traits & BRANCH:
+            symbols = {node: known[node] for node in reachable(output) if node.op == "symbol"}
+            value = _with_graph_derivative(output, value, symbols)
+        cells.append(value)
+    return cells
+
+
+def _with_graph_derivative(output: Node, value: jax.Array, symbols: dict[Node, Any]) -> Any:
+    """JAX's reverse mode multiplies the NaN in a branch not taken by zero. The graph's derivative selects."""
+    nodes = list(symbols)
+
+    @jax.custom_jvp
+    def guarded(value: Any, *inputs: Any) -> Any:
+        return value
+
+    def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        moving = {node: dot for node, dot in zip(nodes, tangents[1:], strict=True) if not isinstance(dot, SymbolicZero)}
+        slopes = jacobian([output], list(moving))[0].tolist()
+        values = _one_by_one(slopes, {}, dict(zip(nodes, primals[1:], strict=True)))
+        terms = (slope * dot for slope, dot in zip(values, moving.values(), strict=True))
+        return guarded(*primals), sum(terms, jnp.zeros_like(primals[0]))
+
+    guarded.defjvp(derivative, symbolic_zeros=True)
+    return guarded(jax.lax.stop_gradient(value), *symbols.values())

@@ -1,0 +1,75 @@
+"""The transition and measurement means as plain JAX functions of the whole state vector."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.compiler.graph import reachable
+from clgdsl.compiler.program import Program
+from clgdsl.errors import OptionError
+from clgdsl.kernels.tensor import Tensor
+from clgdsl.lowering.emit import Emitter
+from clgdsl.planning.parameters import find_entries
+from clgdsl.wording import choices
+
+
+def traced_parameters(program: Program, base: np.ndarray, values: Mapping[str, Any] | None) -> jax.Array:
+    """Like `parameter_vector`, for values that JAX may be tracing. Those cannot be checked against bounds."""
+    vector = jnp.asarray(base)
+    for name, value in (values or {}).items():
+        _, entries = find_entries(program, name)
+        if np.shape(value) not in ((), entries.shape):
+            raise OptionError(f"'{name}' needs the shape {entries.shape}, but its value has {np.shape(value)}")
+        vector = vector.at[entries].set(jnp.asarray(value, dtype=vector.dtype))
+    return vector
+
+
+def evaluate_at(
+    program: Program,
+    expressions: np.ndarray,
+    x: Any,
+    params: Mapping[str, Any] | None,
+    t: Any,
+    dt: Any,
+    inputs: Any,
+    next_inputs: Any = None,
+) -> jax.Array:
+    state = jnp.asarray(x, dtype=float)
+    if state.shape != (len(program.states),):
+        raise OptionError(
+            f"x must be a vector of the {len(program.states)} state elements, but its shape is {state.shape}"
+        )
+    t, dt = (jnp.asarray(value, dtype=float).reshape(1) for value in (t, dt))
+    scope = {
+        "param": traced_parameters(program, program.default_parameters, params),
+        "t": t,
+        "dt": dt,
+        "next_t": t + dt,
+    }
+    read = {node.detail[0] for node in reachable(expressions) if node.op == "symbol"}
+    for group, argument, given in (("input", "inputs", inputs), ("next_input", "next_inputs", next_inputs)):
+        if group in read:
+            scope[group] = _input_vector(program, argument, given)
+    emit = Emitter(scope, (range(len(state)), Tensor.from_array(state[:, None])))
+    return jnp.asarray(emit(expressions).array[..., 0], dtype=state.dtype)
+
+
+def _input_vector(program: Program, argument: str, given: Any) -> jax.Array:
+    """From a vector in declared order, or a mapping by variable or by element."""
+    if given is None:
+        raise OptionError(
+            f"the model reads inputs here: pass {argument}={{'{program.inputs[0].partition('[')[0]}': ...}}"
+        )
+    if isinstance(given, Mapping):
+        variables = list(dict.fromkeys(name.partition("[")[0] for name in program.inputs))
+        for name in given.keys() - {*variables, *program.inputs}:
+            raise OptionError(f"the model has no input '{name}'; {choices(name, variables)}")
+        keys = dict.fromkeys(name if name in given else name.partition("[")[0] for name in program.inputs)
+        given = jnp.concatenate([jnp.ravel(jnp.asarray(given.get(key, []), dtype=float)) for key in keys])
+    vector = jnp.ravel(jnp.asarray(given, dtype=float))
+    if len(vector) != len(program.inputs):
+        raise OptionError(f"{argument} must give all of {', '.join(program.inputs)}")
+    return vector

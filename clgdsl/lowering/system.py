@@ -1,0 +1,182 @@
+"""The model as JAX functions, for one choice of which states are sampled.
+
+    l' = f_L(n) + A_L(n) l + w_L      n' = f_N(n) + A_N(n) l + w_N      y = h(n) + B(n) l + e
+
+With nothing sampled and a model that is not linear, A and B are Jacobians at l, as the EKF needs.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.compiler.calculus import jacobian, substitute
+from clgdsl.compiler.graph import STATE, apply, array_of, total, traits
+from clgdsl.compiler.partition import Partition
+from clgdsl.compiler.program import Program
+from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.tensor import Tensor, each, where
+from clgdsl.lowering.emit import Emitter
+from clgdsl.lowering.rows import Row
+
+
+class Transition(NamedTuple):
+    """The means are at the given (n, l)."""
+
+    n_mean: Tensor
+    l_mean: Tensor
+    A_N: Tensor
+    A_L: Tensor
+    Q_N: Tensor
+    Q_NL: Tensor
+    Q_L: Tensor
+
+
+class Measurement(NamedTuple):
+    mean: Tensor
+    B: Tensor
+    R: Tensor
+
+
+class Moments(NamedTuple):
+    """A joint Gaussian over (n, l), in blocks."""
+
+    n_mean: Tensor
+    l_mean: Tensor
+    S_nn: Tensor
+    S_nl: Tensor
+    S_ll: Tensor
+
+
+class Affine:
+    """Expressions as `offset + slopes @ l`. Only states in which the whole model is affine leave the offset."""
+
+    def __init__(self, program: Program, values: np.ndarray, gaussian: list[int], affine: set[int]) -> None:
+        symbols = program.state_symbols
+        self.slopes = jacobian(values, [symbols[index] for index in gaussian])
+        self.columns = [column for column, index in enumerate(gaussian) if index in affine]
+        self.offset = substitute(values, {symbols[gaussian[column]]: 0.0 for column in self.columns})
+
+    def __call__(self, emit: Emitter, l: Tensor) -> tuple[Tensor, Tensor]:
+        slopes = emit(self.slopes)
+        return emit(self.offset) + slopes[:, self.columns] @ l[self.columns], slopes
+
+
+class System:
+    def __init__(self, program: Program, partition: Partition, sampled: list[int], jitter: float = 0.0) -> None:
+        self.program, self.partition, self.jitter = program, partition, jitter
+        self.sampled = sampled
+        self.gaussian = [index for index in range(len(program.states)) if index not in sampled]
+        self.angles = np.array([state.angle for state in program.states])
+        self.normal_sensors = [index for index, sensor in enumerate(program.sensors) if sensor.law is None]
+        affine = set(self.gaussian if partition.linear_as_a_whole else partition.linear)
+        self._next_n = Affine(program, program.transition.mean[sampled], self.gaussian, affine)
+        self._next_l = Affine(program, program.transition.mean[self.gaussian], self.gaussian, affine)
+        self._measured = Affine(program, program.measurement.mean, self.gaussian, affine)
+
+    def emitter(self, n: Tensor, l: Tensor, row: Row) -> Emitter:
+        return Emitter(row.own_scope(), (self.sampled, n), (self.gaussian, l))
+
+    def prior(self, drawn: Tensor, row: Row) -> Moments:
+        """A sampled state whose prior is not normal is known here: it is taken from `drawn`."""
+        emit, prior = Emitter(row.own_scope()), self.program.prior
+        given = np.array([self.program.states[index].law is not None for index in self.sampled])
+        S_nn, S_nl, S_ll = self._blocks(prior.cov)
+        return Moments(
+            where(given, drawn, emit(prior.mean[self.sampled])),
+            emit(prior.mean[self.gaussian]),
+            emit(array_of(np.where(given, 0.0, S_nn))),
+            emit(S_nl),
+            emit(S_ll),
+        )
+
+    def transition(self, n: Tensor, l: Tensor, row: Row) -> Transition:
+        emit = Emitter(row.transition_scope(), (self.sampled, n), (self.gaussian, l))
+        (n_mean, A_N), (l_mean, A_L) = self._next_n(emit, l), self._next_l(emit, l)
+        Q_N, Q_NL, Q_L = map(emit, self._blocks(self.program.transition.cov))
+        if self.jitter:
+            Q_N = Q_N + Tensor.eye(len(n)) * self.jitter
+        fault = _nan_unless_covariance(self.program.transition.cov, emit)
+        return Transition(n_mean + fault[self.sampled], l_mean + fault[self.gaussian], A_N, A_L, Q_N, Q_NL, Q_L)
+
+    def measurement(self, n: Tensor, l: Tensor, row: Row) -> Measurement:
+        """A measurement that is not normal has its centre and its variance here."""
+        emit, cov = self.emitter(n, l, row), self.program.measurement.cov
+        mean, B = self._measured(emit, l)
+        return Measurement(mean + _nan_unless_covariance(cov, emit), B, emit(cov))
+
+    def guiding_noise(self, n: Tensor, l: Tensor, row: Row) -> Tensor:
+        """R, with each measurement that is not normal replaced by a normal that pulls as it does."""
+        return self.emitter(n, l, row)(self._guiding_cov)
+
+    def measurement_slopes(self, n: Tensor, l: Tensor, row: Row) -> Tensor:
+        """The Jacobian of the measurement means by n."""
+        return self.emitter(n, l, row)(self._slopes_by_n[0])
+
+    def transition_slopes(self, n: Tensor, l: Tensor, row: Row) -> Tensor:
+        """The Jacobian of the mean of n' by n."""
+        return Emitter(row.transition_scope(), (self.sampled, n), (self.gaussian, l))(self._slopes_by_n[1])
+
+    def other_log_likelihood(self, n: Tensor, row: Row) -> Tensor:
+        """Of the measurements that are not normal. They read sampled states only."""
+        return Emitter(row.own_scope(), (self.sampled, n))(self._other_log_likelihood)
+
+    @cached_property
+    def coupled(self) -> np.ndarray:
+        """False for each pair of Gaussian states that nothing in the model can ever correlate."""
+        program, gaussian = self.program, self.gaussian
+        normal = np.ix_(self.normal_sensors, self.normal_sensors)
+        links = np.eye(len(program.states), dtype=bool) | (program.transition.cov != 0) | (program.prior.cov != 0)
+        links[np.ix_(self.sampled + gaussian, gaussian)] |= np.vstack([self._next_n.slopes, self._next_l.slopes]) != 0
+        reads = self._measured.slopes[self.normal_sensors] != 0
+        links[np.ix_(gaussian, gaussian)] |= reads.T @ _connected(program.measurement.cov[normal] != 0) @ reads
+        return _connected(links)[np.ix_(gaussian, gaussian)]
+
+    def _blocks(self, cov: np.ndarray) -> list[np.ndarray]:
+        n, l = self.sampled, self.gaussian
+        return [array_of(cov[np.ix_(rows, columns)]) for rows, columns in ((n, n), (n, l), (l, l))]
+
+    @cached_property
+    def _slopes_by_n(self) -> list[np.ndarray]:
+        program = self.program
+        symbols = [program.state_symbols[index] for index in self.sampled]
+        return [jacobian(means, symbols) for means in (program.measurement.mean, program.transition.mean[self.sampled])]
+
+    @cached_property
+    def _guiding_cov(self) -> np.ndarray:
+        cov = self.program.measurement.cov.astype(object)
+        for index, sensor in enumerate(self.program.sensors):
+            if sensor.law and (variance := sensor.law.distribution.guide_variance):
+                cov[index, index] = variance(self.program.graph.symbol("measured", index), *sensor.law.arguments)
+        return array_of(cov)
+
+    @cached_property
+    def _other_log_likelihood(self) -> np.ndarray:
+        terms = []
+        for index, sensor in enumerate(self.program.sensors):
+            if sensor.law and (log_density := sensor.law.distribution.log_density):
+                y = self.program.graph.symbol("measured", index)
+                terms.append(apply("where", apply("==", y, y), log_density(y, *sensor.law.arguments), 0.0))
+        return array_of([total(terms)], ())
+
+
+def _connected(links: np.ndarray) -> np.ndarray:
+    reach = (links | links.T | np.eye(len(links), dtype=bool)).astype(float)
+    for _ in range(len(links).bit_length()):
+        reach = np.sign(reach @ reach)
+    return reach > 0
+
+
+def _nan_unless_covariance(cov: np.ndarray, emit: Emitter) -> Tensor:
+    """Zeros, or NaNs where a covariance that depends on the state has a correlation that none can have."""
+    correlated = np.flatnonzero((cov != 0).sum(0) > 1).tolist()
+    block = array_of(cov[np.ix_(correlated, correlated)])
+    if not traits(block) & STATE:
+        return Tensor.zeros(len(cov))
+    given = emit(block)
+    lower = factorize(given).lower
+    scale = given.diagonal()[:, None] * given.diagonal()[None, :]
+    wrong = each(lambda gap, size: jnp.where(gap * gap > 1e-12 * size, math.nan, 0.0), lower @ lower.T - given, scale)
+    return Tensor.of(np.isin(np.arange(len(cov)), correlated)) * wrong.sum().sum()
