@@ -1,0 +1,69 @@
+"""Rows of a table with their cells as they were found, and where each came from."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from clgdsl.errors import DataError
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where rows are in the user's table: lines of a text file, or rows of anything else."""
+
+    source: str
+    word: str
+    numbers: np.ndarray
+
+    def __getitem__(self, rows: Any) -> "Places":
+        return replace(self, numbers=self.numbers[rows])
+
+    def name(self, row: int) -> str:
+        return f"{self.source}, {self.word} {self.numbers[row]}"
+
+
+@dataclass(frozen=True)
+class Cells:
+    # By the model's names.
+    columns: dict[str, pa.Array]
+    titles: dict[str, str]
+    places: Places
+    delimiter: str = ","
+
+    def error(self, name: str, row: int, cause: str, help: str = "") -> DataError:
+        """`cause` may hold {} for the cell."""
+        cell = self.columns[name][row].cast(pa.string()).as_py() or ""
+        cause = cause.replace("{}", repr(cell if len(cell) <= 60 else cell[:57] + "..."), 1)
+        advice = f"\n  help: {help}" if help else ""
+        return DataError(f"{self.places.name(row)}, column '{self.titles[name]}': {cause}{advice}")
+
+
+def is_text(column: pa.Array) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def flags(mask: pa.Array) -> np.ndarray:
+    """A boolean array, false where null."""
+    return to_numpy(mask.cast(pa.uint8()), np.uint8, 0).astype(bool)
+
+
+def to_numpy(column: pa.Array, dtype: Any, null: Any) -> np.ndarray:
+    """Through the buffers, because Arrow's own conversion imports pandas, which a small job cannot afford."""
+    if not len(column):
+        return np.zeros(0, dtype)
+    validity, data = column.buffers()
+    rows = slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(data, dtype, rows.stop)[rows]
+    if not column.null_count:
+        return values
+    return np.where(np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[rows], values, null)
+
+
+def from_numpy(values: np.ndarray) -> pa.Array:
+    """Of numbers. NaN becomes null."""
+    values = np.ascontiguousarray(values)
+    present = values == values
+    validity = None if present.all() else pa.py_buffer(np.packbits(present, bitorder="little"))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [validity, pa.py_buffer(values)])

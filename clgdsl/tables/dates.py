@@ -1,0 +1,136 @@
+"""Reads dates and times of day. It never guesses between day and month."""
+
+import re
+import warnings
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from clgdsl.tables.cells import Cells
+from clgdsl.tables.options import TableOptions
+
+NUMERIC_DATE = r"^(\d{1,4})([./-])(\d{1,2})[./-](\d{1,4})(?!\d)\.?,?"
+CLOCK_ONLY = r"^(\d+ days?,? )?\d+:\d\d(:\d\d(\.\d+)?)?$"
+# Only abbreviations with one common meaning.
+ZONES = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
+ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+OFFSET = r"\d:?\d\d(?:\.\d+)?\s*(?:[AaPp][Mm]\s*)?(?:Z|[-+]\d\d(?::?\d\d)?)$"
+
+
+class Dates:
+    """Remembers the order of day and month, and whether the times have zones, from one batch to the next."""
+
+    def __init__(self, options: TableOptions, notes: list[str]) -> None:
+        self.options, self.notes = options, notes
+        self.order = options.date_order
+        self.zoned: bool | None = None
+        self.latest: dict[object, pd.Timestamp] = {}
+
+    def read(self, cells: Cells, name: str, series: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Whole seconds since 1970, and the fraction of a second."""
+        column = pd.Series(cells.columns[name].to_pandas(date_as_object=False))
+        if column.dtype.kind == "m":
+            return _split(column.to_numpy())
+        if column.dtype.kind == "M":
+            zoned, stamps = column.dt.tz is not None, pd.to_datetime(column, utc=True)
+        else:
+            text = column.astype(str).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+            if not self.options.date_format and text.str.match(CLOCK_ONLY).all():
+                return _split(pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00")).to_numpy())
+            zoned, stamps = self._parsed(cells, name, text)
+        stamps = stamps.dt.tz_localize(None)
+        if not zoned and self.options.timezone:
+            stamps = self._from_local(cells, name, stamps, series)
+        return _split(stamps.to_numpy())
+
+    def _parsed(self, cells: Cells, name: str, text: pd.Series) -> tuple[bool, pd.Series]:
+        text = text.str.replace(r"\s*(?:UTC|GMT)([-+]\d)", r"\1", regex=True)
+        if text.str.contains(r"[A-Z]{3}$").any():
+            text = text.str.replace(rf"\s*\b({'|'.join(ZONES)})$", lambda zone: f"{ZONES[zone[1]]:+03}:00", regex=True)
+        has_zone = text.str.contains(OFFSET) & text.str.contains(r"[:T]")
+        self.zoned = bool(has_zone.iloc[0]) if self.zoned is None else self.zoned
+        if self.options.date_format:
+            try:
+                stamps = pd.to_datetime(text, format=self.options.date_format, errors="coerce", utc=True)
+            except (ValueError, re.error) as error:
+                raise cells.error(name, 0, f"--date-format cannot be used: {error}") from None
+        else:
+            stamps = self._usual_spellings(self._year_first(cells, name, text))
+        if stamps.isna().any():
+            advice = "correct the cell, or describe the spelling with --date-format, as in '%d/%m/%Y %H:%M'"
+            raise cells.error(name, int(stamps.isna().to_numpy().argmax()), "{} is not a date or time", advice)
+        if (mixed := (has_zone != self.zoned).to_numpy()).any():
+            cause = f"{{}} has {'no' if self.zoned else 'a'} time zone, unlike the first row"
+            raise cells.error(name, int(mixed.argmax()), cause, "give every time a zone, or none")
+        return self.zoned, stamps
+
+    def _usual_spellings(self, text: pd.Series) -> pd.Series:
+        # pandas would read "now" and "today", and fill in a missing year.
+        text = text.where(text.str.contains(r"\d{4}|\d+[- ][A-Za-z]{3,9}[- ]\d\d"), "")
+        stamps = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+        if stamps.isna().any():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                stamps = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
+        return stamps
+
+    def _year_first(self, cells: Cells, name: str, text: pd.Series) -> pd.Series:
+        """Rewrites 31/12/2024, 12/31/24 and 2024.12.31 as 2024-12-31."""
+        if text.str.match(r"\d{4}-\d\d").all():
+            return text
+        parts = text.str.extract(NUMERIC_DATE)
+        numeric = parts[0].notna()
+        if not numeric.any():
+            return text
+        first, middle, last = (parts[index].fillna("1") for index in (0, 2, 3))
+        leads = first.str.len() == 4
+        if self.order is None and (numeric & ~leads).any():
+            self._decide(
+                cells, name, *(part.where(~leads, "1").astype(int) for part in (first, middle)), numeric & ~leads
+            )
+        leads |= self.order == "ymd"
+        day, month = (middle, first) if self.order == "mdy" else (first, middle)
+        year, month, day = last.where(~leads, first), month.where(~leads, middle), day.where(~leads, last)
+        year = year.where(
+            year.str.len() > 2, np.where(year.astype(int) < 69, "20", "19") + year.str.zfill(2).astype(object)
+        )
+        rest = text.str.replace(NUMERIC_DATE, "", regex=True)
+        # A month past 12 must fail, and not be swapped with the day by a lenient parser.
+        rewritten = (year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + rest).where(month.astype(int) <= 12, "")
+        return rewritten.where(numeric, text)
+
+    def _decide(self, cells: Cells, name: str, first: pd.Series, middle: pd.Series, open_rows: pd.Series) -> None:
+        days_first, days_second = (first > 12).to_numpy(), (middle > 12).to_numpy()
+        if days_first.any() or days_second.any():
+            self.order = "dmy" if days_first[(days_first | days_second).argmax()] else "mdy"
+            self.notes.append(f"read dates as {'day, month' if self.order == 'dmy' else 'month, day'}, year")
+        elif (unclear := (open_rows & (first != middle)).to_numpy()).any():
+            cause = "in {} either number could be the day, and the other the month"
+            raise cells.error(name, int(unclear.argmax()), cause, "use --date-order dmy or --date-order mdy")
+
+    def _from_local(self, cells: Cells, name: str, local: pd.Series, series: np.ndarray | None) -> pd.Series:
+        """In the hour that comes twice, a time is the earlier one unless that would run backwards."""
+        zone = ZoneInfo(str(self.options.timezone))
+        early, late = (
+            local.dt.tz_localize(zone, ambiguous=np.full(len(local), summer), nonexistent="NaT").dt.tz_convert(None)
+            for summer in (True, False)
+        )
+        if early.isna().any():
+            raise cells.error(
+                name, int(early.isna().to_numpy().argmax()), f"{{}} does not exist in {zone}: the clocks skip it"
+            )
+        stamps = early.copy()
+        for row in np.flatnonzero(early != late):
+            key = None if series is None else series[row]
+            before = self.latest.get(key)
+            if before is not None and early.iloc[row] <= before <= late.iloc[row]:
+                stamps.iloc[row] = late.iloc[row]
+            self.latest[key] = stamps.iloc[row]
+        return stamps
+
+
+def _split(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    per_second = int(np.timedelta64(1, "s") / np.timedelta64(1, np.datetime_data(stamps.dtype)[0]))
+    whole, rest = np.divmod(stamps.astype(np.int64), per_second)
+    return whole, rest / per_second

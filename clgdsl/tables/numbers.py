@@ -1,0 +1,160 @@
+"""Reads columns of numbers as people write them. It never guesses whether 1,234 is about one or about a thousand."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from clgdsl.tables.cells import Cells, flags, is_text, to_numpy
+from clgdsl.tables.options import TableOptions
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "none", "nil", "missing"]
+    + ["-", "--", "---", "–", "—", "?", ".", "..", "\\n"]
+)
+TRUTH = {"true": "1", "false": "0"}
+# Spaces and apostrophes can only be thousands separators.
+GROUPING = r"[ '’\x{a0}\x{202f}\x{2009}]"
+NUMBER_LIKE = re.compile(r"[-+−]?([\d.,][\d.,'’ \xa0\u202f]*([eEdD][-+−]?\d+)?|inf(inity)?)|true|false", re.IGNORECASE)
+EXPONENT = r"(e[-+]?\d+)?$"
+OTHER = {".": ",", ",": "."}
+
+
+def _grouped(mark: str) -> str:
+    return rf"[1-9]\d{{0,2}}((\{mark}\d{{3}})+|(\{mark}\d{{2}})+\{mark}\d{{3}})"
+
+
+def _valid(decimal: str) -> str:
+    whole = rf"(\d+|{_grouped(OTHER[decimal])}|\d{{1,3}}({GROUPING}\d{{3}})+)"
+    return rf"^[-+]?({whole}(\{decimal}\d*)?|\{decimal}\d+){EXPONENT}"
+
+
+def _matches(text: pa.Array, pattern: str) -> np.ndarray:
+    return flags(pc.match_substring_regex(text, pattern))
+
+
+class Numbers:
+    """Remembers each column's decimal mark, once its cells have shown it."""
+
+    def __init__(self, options: TableOptions, notes: list[str]) -> None:
+        self.options, self.notes = options, notes
+        self.decimals: dict[str, str] = {}
+        self.missing = MISSING | {str(token).strip().lower() for token in options.missing}
+        self.missing_values = []
+        for token in options.missing:
+            with suppress(ValueError):
+                self.missing_values.append(float(str(token).replace(",", ".")))
+
+    def read(self, cells: Cells, name: str) -> np.ndarray:
+        """NaN where missing."""
+        column = cells.columns[name]
+        if not is_text(column) and not (pa.types.is_temporal(column.type) or pa.types.is_nested(column.type)):
+            with suppress(pa.ArrowException):
+                column = column.cast(pa.string() if pa.types.is_decimal(column.type) else pa.float64(), safe=False)
+        if column.type != pa.float64():
+            column = self._plain(cells, name) or self.standardized(cells, name).cast(pa.float64())
+        values = to_numpy(column, np.float64, np.nan)
+        if self.missing_values:
+            values = np.where(np.isin(values, self.missing_values), np.nan, values)
+        if (infinite := np.isinf(values)).any():
+            raise cells.error(
+                name, int(infinite.argmax()), "{} is infinite", "if it means 'no reading', use --missing inf"
+            )
+        return values
+
+    def _plain(self, cells: Cells, name: str) -> pa.Array | None:
+        """The quick way, for a column in which a point can only be the decimal mark."""
+        column = cells.columns[name]
+        decimal = self.options.decimal or self.decimals.get(name)
+        others_have_commas = "," in self.decimals.values() or cells.delimiter == ";"
+        if is_text(column) and (decimal == "." or (decimal is None and not others_have_commas)):
+            with suppress(pa.ArrowInvalid):
+                numbers = column.cast(pa.float64())
+                if decimal or cells.delimiter == "," or not self._any_commas(cells):
+                    if decimal is None and flags(pc.match_substring(column, ".")).any():
+                        self.decimals[name] = "."
+                    return numbers
+        return None
+
+    def _any_commas(self, cells: Cells) -> bool:
+        return any(flags(pc.match_substring(column, ",")).any() for column in cells.columns.values() if is_text(column))
+
+    def standardized(self, cells: Cells, name: str) -> pa.Array:
+        """The cells as plain text numbers, null where missing."""
+        text = self.cleaned(cells.columns[name])
+        decimal = self.options.decimal or self.decimals.get(name) or self._decide(cells, name, text)
+        infinite = _matches(text, r"^[-+]?inf(inity)?$")
+        wrong = flags(text.is_valid()) & ~_matches(text, _valid(decimal)) & ~infinite
+        if wrong.any():
+            row = int(wrong.argmax())
+            if _matches(text, _valid(OTHER[decimal]))[row]:
+                raise cells.error(
+                    name,
+                    row,
+                    f"{{}} does not fit the decimal mark '{decimal}' of this column",
+                    "make the column's numbers agree, or set --decimal",
+                )
+            raise cells.error(
+                name, row, "{} is not a number", "correct the cell; if it means 'no reading', name it with --missing"
+            )
+        text = pc.replace_substring_regex(text, rf"{GROUPING}|\{OTHER[decimal]}|^\+", "")
+        return pc.replace_substring(text, decimal, ".")
+
+    def cleaned(self, column: pa.Array) -> pa.Array:
+        text = pc.utf8_lower(pc.utf8_trim_whitespace(column.cast(pa.string())))
+        text = pc.if_else(pc.is_in(text, pa.array(list(self.missing))), None, text)
+        for pattern, plain in (
+            ("−", "-"),
+            (r"(\d)d([-+]?\d+)$", r"\1e\2"),
+            *((f"^{word}$", digit) for word, digit in TRUTH.items()),
+        ):
+            text = pc.replace_substring_regex(text, pattern, plain)
+        return text
+
+    def _decide(self, cells: Cells, name: str, text: pa.Array) -> str:
+        marked = _matches(text, "[.,]") & (_matches(text, _valid(".")) | _matches(text, _valid(",")))
+        if not marked.any():
+            return "."
+        decimal = _evidence(text)
+        if decimal is None:
+            others = [
+                self.cleaned(column) for other, column in cells.columns.items() if other != name and is_text(column)
+            ]
+            shown = {*self.decimals.values(), *filter(None, map(_evidence, others))}
+            decimal = shown.pop() if len(shown) == 1 else None
+        if decimal is None and cells.delimiter != ";" and not _matches(text, ",").any():
+            decimal = "."
+        if decimal is None:
+            cause = "{} could have a decimal mark or a thousands separator"
+            raise cells.error(
+                name, int(marked.argmax()), cause, "say which mark is the decimal one: --decimal . or --decimal ,"
+            )
+        self.decimals[name] = decimal
+        for note, applies in (
+            ("read ',' as the decimal mark", decimal == ","),
+            (
+                f"read '{OTHER[decimal]}' as a thousands separator",
+                flags(pc.match_substring(text, OTHER[decimal])).any(),
+            ),
+        ):
+            if applies and note not in self.notes:
+                self.notes.append(note)
+        return decimal
+
+
+def _evidence(text: pa.Array) -> str | None:
+    """The decimal mark, if the column can be read in one way only."""
+    point, comma = _matches(text, _valid(".")), _matches(text, _valid(","))
+    if (point != comma).any():
+        return "." if (point & ~comma).sum() >= (comma & ~point).sum() else ","
+    for mark in OTHER:
+        if not flags(pc.match_substring(text, mark))[point].any():
+            continue
+        if _matches(text, r"^[-+]?\d{4,}$").any():
+            return mark
+        # Whatever writes 963 without decimals does not write 1.120 with a needless zero.
+        if mark == "," and _matches(text, r"^[-+]?\d{1,3}$").any() and _matches(text, rf"\{mark}\d\d0$").any():
+            return OTHER[mark]
+    return None

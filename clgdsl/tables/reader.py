@@ -1,0 +1,159 @@
+"""The one reader behind every command: from a table to batches of numbers that a model can use."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from clgdsl.compiler.program import Program, names
+from clgdsl.errors import DataError, OptionError
+from clgdsl.tables.cells import Cells, Places, flags, from_numpy, is_text, to_numpy
+from clgdsl.tables.headers import Wanted
+from clgdsl.tables.numbers import Numbers
+from clgdsl.tables.options import TableOptions
+from clgdsl.tables.sources import read_cells
+from clgdsl.tables.times import TimeReader, Times
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some consecutive rows. `values` are the measurements, NaN where missing."""
+
+    places: Places
+    inputs: np.ndarray
+    values: np.ndarray
+    times: Times | None = None
+    # The time and the series' name, as they were written.
+    time_cells: pa.Array | None = None
+    series_cells: pa.Array | None = None
+    truth: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Batch":
+        def part(cells: pa.Array | None) -> pa.Array | None:
+            return None if cells is None else cells[rows] if isinstance(rows, slice) else cells.take(from_numpy(rows))
+
+        truth = {name: values[rows] for name, values in self.truth.items()}
+        times = self.times[rows] if self.times else None
+        return Batch(
+            self.places[rows],
+            self.inputs[rows],
+            self.values[rows],
+            times,
+            part(self.time_cells),
+            part(self.series_cells),
+            truth,
+        )
+
+    def series(self) -> tuple[list[str], np.ndarray]:
+        """The names in order of appearance, and each row's index into them. A lone series has the empty name."""
+        if self.series_cells is None:
+            return [""], np.zeros(len(self), np.int64)
+        encoded = self.series_cells.cast(pa.string()).dictionary_encode()
+        return encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int32, 0).astype(np.int64)
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    first = batches[0]
+    if len(batches) == 1:
+        return first
+
+    def numbers(pick: Any) -> np.ndarray:
+        return np.concatenate([pick(batch) for batch in batches])
+
+    def cells(name: str) -> pa.Array | None:
+        parts = [getattr(batch, name) for batch in batches]
+        if parts[0] is not None and any(part.type != parts[0].type for part in parts):
+            parts = [part.cast(pa.string()) for part in parts]
+        return None if parts[0] is None else pa.concat_arrays(parts)
+
+    times = first.times and Times(
+        numbers(lambda b: b.times.whole), numbers(lambda b: b.times.rest), first.times.ticks_per_unit, first.times.dated
+    )
+    return Batch(
+        Places(first.places.source, first.places.word, numbers(lambda b: b.places.numbers)),
+        numbers(lambda b: b.inputs),
+        numbers(lambda b: b.values),
+        times,
+        cells("time_cells"),
+        cells("series_cells"),
+        {name: numbers(lambda b, name=name: b.truth.get(name, np.full(len(b), np.nan))) for name in first.truth},
+    )
+
+
+class Reader:
+    """`notes` says what was skipped or assumed. It is complete once the last batch has been read."""
+
+    def __init__(
+        self,
+        program: Program,
+        options: TableOptions,
+        by: str | None = None,
+        truth: bool = False,
+        inputs_only: bool = False,
+    ) -> None:
+        self.options = options
+        self.notes: list[str] = []
+        time = program.time_column
+        optional = ([time] if time else []) if inputs_only else names(program.states + program.reports) if truth else []
+        self.wanted = Wanted(time, program.inputs, [] if inputs_only else names(program.sensors), by, optional)
+        if by is not None and (
+            not by or by in [time or "t", *program.inputs, *names(program.sensors + program.states + program.reports)]
+        ):
+            raise OptionError(f"--by needs a column that names the series, and the model already uses '{by}'")
+        self.wanted.bind(options.columns)
+        if options.time_unit and not program.time_unit:
+            raise OptionError("--time-unit needs a model whose time has a unit, as in 'time stamp in seconds'")
+        self.numbers = Numbers(options, self.notes)
+        self.times = TimeReader(program.time_unit, options, self.numbers, self.notes)
+
+    def batches(self, data: Any, may_be_empty: bool = False) -> Iterator[Batch]:
+        empty = not may_be_empty
+        for cells in read_cells(data, self.wanted, self.options, self.notes):
+            if len(cells.places.numbers):
+                empty = False
+                yield self.convert(cells)
+        if empty:
+            source = "the data" if not isinstance(data, str) and not hasattr(data, "__fspath__") else data
+            raise DataError(f"{'standard input' if source == '-' else source}: there are no rows of data")
+
+    def whole(self, data: Any) -> Batch:
+        return joined(list(self.batches(data)))
+
+    def convert(self, cells: Cells) -> Batch:
+        wanted, count = self.wanted, len(cells.places.numbers)
+        series = self._labels(cells, wanted.by)
+        if series is not None and (unnamed := flags(series.is_null())).any():
+            raise cells.error(str(wanted.by), int(unnamed.argmax()), "the name of the series is missing")
+        times = None
+        if wanted.time in cells.columns:
+            keys = np.array(series.to_pylist(), dtype=object) if series is not None and self.options.timezone else None
+            times = self.times.read(cells, str(wanted.time), keys)
+        inputs, values = np.empty((len(wanted.inputs), count)), np.empty((len(wanted.sensors), count))
+        for name, column in zip(wanted.inputs + wanted.sensors, [*inputs, *values], strict=True):
+            column[:] = self.numbers.read(cells, name)
+            if name in wanted.inputs and np.isnan(column).any():
+                advice = "an input needs a value on every row; only measurements may be missing"
+                raise cells.error(name, int(np.isnan(column).argmax()), "the input is missing", advice)
+        return Batch(
+            cells.places, inputs.T, values.T, times, self._labels(cells, wanted.time), series, self._truth(cells)
+        )
+
+    def _labels(self, cells: Cells, name: str | None) -> pa.Array | None:
+        column = cells.columns.get(name or "")
+        return pc.utf8_trim_whitespace(column.cast(pa.string())) if column is not None and is_text(column) else column
+
+    def _truth(self, cells: Cells) -> dict[str, np.ndarray]:
+        truth = {}
+        for name in self.wanted.optional:
+            if name in cells.columns and name != self.wanted.time:
+                try:
+                    truth[name] = self.numbers.read(cells, name)
+                except DataError:
+                    continue  # A column that only shares a state's name is one of those that are ignored.
+        return truth

@@ -1,0 +1,121 @@
+"""Reads the time column, keeping every digit of a large number."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from clgdsl.compiler.program import SECONDS_PER_UNIT
+from clgdsl.tables.cells import Cells, flags, is_text, to_numpy
+from clgdsl.tables.numbers import NUMBER_LIKE, Numbers
+from clgdsl.tables.options import TIME_UNITS, TableOptions
+
+if TYPE_CHECKING:
+    from clgdsl.tables.dates import Dates
+
+# From here on, a float64 loses digits that a clock may have.
+LARGE = 1e8
+# Present-day dates, counted from 1970 in each unit.
+EPOCHS = {"seconds": 1e9, "milliseconds": 1e12, "microseconds": 1e15, "nanoseconds": 1e18}
+
+
+@dataclass(frozen=True)
+class Times:
+    """A time is `whole + rest` ticks, and the model's unit has `ticks_per_unit` of them."""
+
+    whole: np.ndarray
+    rest: np.ndarray
+    ticks_per_unit: float
+    dated: bool = False
+
+    def __getitem__(self, rows: Any) -> "Times":
+        return Times(self.whole[rows], self.rest[rows], self.ticks_per_unit, self.dated)
+
+
+class TimeReader:
+    def __init__(self, unit: str | None, options: TableOptions, numbers: Numbers, notes: list[str]) -> None:
+        self.unit, self.options, self.numbers, self.notes = unit, options, numbers, notes
+        self.dated: bool | None = None
+        self.dates: Dates | None = None
+
+    def read(self, cells: Cells, name: str, series: np.ndarray | None) -> Times:
+        column = cells.columns[name]
+        if self.dated is None:
+            self.dated = self._holds_dates(column)
+        if not self.dated:
+            return self._from_numbers(cells, name)
+        self._require_all(
+            cells, name, flags(self.numbers.cleaned(column).is_null() if is_text(column) else column.is_null())
+        )
+        if self.unit is None:
+            advice = f"for dates, give the model's time a unit: 'time {name} in days' (or seconds, hours, ...)"
+            raise cells.error(name, 0, "{} is not a number", advice)
+        if self.dates is None:
+            from clgdsl.tables.dates import Dates
+
+            self.dates = Dates(self.options, self.notes)
+        return Times(*self.dates.read(cells, name, series), SECONDS_PER_UNIT[self.unit], dated=True)
+
+    def _holds_dates(self, column: pa.Array) -> bool:
+        if self.options.date_format or pa.types.is_temporal(column.type):
+            return True
+        sample = [str(cell).strip() for cell in column[:200].to_pylist() if cell is not None]
+        if (
+            self.unit in ("days", "weeks", "years")
+            and not self.options.time_unit
+            and sample
+            and all(map(_is_compact_date, sample))
+        ):
+            self.notes.append("read the times as dates written YYYYMMDD")
+            return True
+        dates = [
+            cell
+            for cell in sample
+            if not NUMBER_LIKE.fullmatch(cell) or (cell.count(".") == 2 and len(cell.split(".")[1]) < 3)
+        ]
+        return 2 * sum(any(c.isdigit() for c in cell) for cell in dates) > len(sample)
+
+    def _require_all(self, cells: Cells, name: str, missing: np.ndarray) -> None:
+        if missing.any():
+            raise cells.error(name, int(missing.argmax()), "the time is missing", "every row needs its time")
+
+    def _from_numbers(self, cells: Cells, name: str) -> Times:
+        column, values = cells.columns[name], self.numbers.read(cells, name)
+        self._require_all(cells, name, np.isnan(values))
+        large = (np.abs(values) >= LARGE) & (np.abs(values) < 2.0**62)
+        whole, rest = np.zeros(len(values), np.int64), np.where(large, 0.0, values)
+        if large.any() and pa.types.is_floating(column.type):
+            whole[large], rest[large] = np.floor(values[large]), values[large] - np.floor(values[large])
+        elif large.any():
+            whole[large], rest[large] = _exactly(self.numbers.standardized(cells, name).filter(large))
+        written_in = self.options.time_unit or self.unit
+        if self.unit and not self.options.time_unit:
+            for unit, size in EPOCHS.items():
+                if unit != self.unit and size <= values[0] < 4 * size:
+                    cause = f"{{}} looks like {unit} since 1970, but the model's time is in {self.unit}"
+                    raise cells.error(
+                        name, 0, cause, f"say what the numbers count: --time-unit {unit}, or --time-unit {self.unit}"
+                    )
+        return Times(whole, rest, TIME_UNITS[self.unit] / TIME_UNITS[written_in] if self.unit and written_in else 1.0)
+
+
+def _exactly(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    if flags(pc.match_substring_regex(text, "[e-]")).any():
+        numbers = [divmod(Decimal(cell), 1) for cell in text.to_pylist()]
+        return np.array([int(whole) for whole, _ in numbers]), np.array([float(rest) for _, rest in numbers])
+    whole = pc.replace_substring_regex(text, r"\..*", "").cast(pa.int64())
+    rest = pc.replace_substring_regex(text, r"^\d+", "0").cast(pa.float64())
+    return to_numpy(whole, np.int64, 0), to_numpy(rest, np.float64, 0)
+
+
+def _is_compact_date(cell: str) -> bool:
+    return (
+        len(cell) == 8
+        and cell.isdigit()
+        and cell[:2] in ("19", "20")
+        and "01" <= cell[4:6] <= "12"
+        and "01" <= cell[6:] <= "31"
+    )

@@ -1,0 +1,174 @@
+"""Writes tables as CSV, JSON Lines or Parquet, and makes files appear whole or not at all."""
+
+import gzip
+import json
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from clgdsl.errors import OptionError
+from clgdsl.tables.cells import flags, from_numpy, is_text
+
+Columns = Mapping[str, np.ndarray | pa.Array]
+FORMATS = {".parquet": "parquet", ".pq": "parquet", ".jsonl": "jsonl", ".ndjson": "jsonl", ".tsv": "tsv"}
+UNWRITTEN = (".xlsx", ".xls", ".json", ".png", ".pdf", ".svg", ".clg")
+ROWS_AT_ONCE = 1 << 15
+
+
+def format_of(path: Path | None) -> str:
+    suffix = "" if path is None else Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix in UNWRITTEN:
+        raise OptionError(f"cannot write a table as {suffix}; end the name with .csv, .tsv, .parquet or .jsonl")
+    return FORMATS.get(suffix, "csv")
+
+
+@contextmanager
+def whole_file(path: Path | None) -> Iterator[IO[bytes]]:
+    """The file takes its name only once the block has ended well. No path means standard output."""
+    if path is None:
+        yield sys.stdout.buffer
+        return
+    temporary = None
+    try:
+        if path.exists() and not path.is_file():
+            with path.open("wb") as device:
+                yield device
+            return
+        target = path.resolve()
+        descriptor, temporary = tempfile.mkstemp(prefix=f".{target.name[:100]}.", suffix=".part", dir=target.parent)
+        with os.fdopen(descriptor, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(descriptor)
+        os.chmod(temporary, target.stat().st_mode if target.exists() else 0o666 & ~_umask())
+        os.replace(temporary, target)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise OptionError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        if temporary:
+            Path(temporary).unlink(missing_ok=True)
+
+
+def _umask() -> int:
+    mask = os.umask(0o077)
+    os.umask(mask)
+    return mask
+
+
+def write_json(content: Any, path: Path | None) -> None:
+    with whole_file(path) as file:
+        file.write(json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False).encode() + b"\n")
+
+
+@contextmanager
+def table_file(path: Path | None) -> Iterator["TableWriter"]:
+    kind = format_of(path)
+    with whole_file(path) as file:
+        zipped: Any = gzip.GzipFile("", "wb", 6, file, mtime=0) if path and path.suffix.lower() == ".gz" else None
+        writer = TableWriter(zipped or file, kind)
+        try:
+            yield writer
+        finally:
+            for layer in (writer.parquet, zipped):
+                if layer is not None:
+                    layer.close()
+
+
+def typed(column: np.ndarray | pa.Array, name_like: bool = False) -> pa.Array:
+    """Text that is nothing but plain numbers becomes numbers, unless it names something."""
+    if isinstance(column, np.ndarray):
+        return from_numpy(column)
+    if is_text(column) and not name_like:
+        for kind in (pa.int64(), pa.float64()):
+            with suppress(pa.ArrowInvalid):
+                return column.cast(kind)
+    return column
+
+
+class TableWriter:
+    def __init__(self, file: IO[bytes], kind: str, has_header: bool = False) -> None:
+        self.file, self.kind, self.has_header = file, kind, has_header
+        self.parquet: Any = None
+
+    def write(self, columns: Columns) -> None:
+        for start in range(0, len(next(iter(columns.values()))), ROWS_AT_ONCE):
+            parts = {name: column[start : start + ROWS_AT_ONCE] for name, column in columns.items()}
+            arrays = {name: from_numpy(part) if isinstance(part, np.ndarray) else part for name, part in parts.items()}
+            {"parquet": self._parquet, "jsonl": self._json_lines}.get(self.kind, self._delimited)(arrays)
+        self.file.flush()
+
+    def _parquet(self, arrays: dict[str, pa.Array]) -> None:
+        import pyarrow.parquet
+
+        table = pa.table(arrays)
+        if self.parquet is None:
+            self.parquet = pyarrow.parquet.ParquetWriter(self.file, table.schema)
+        self.parquet.write_table(table.cast(self.parquet.schema))
+
+    def _json_lines(self, arrays: dict[str, pa.Array]) -> None:
+        lists = [
+            (array.cast(pa.string()) if pa.types.is_temporal(array.type) else array).to_pylist()
+            for array in arrays.values()
+        ]
+        lines = (
+            json.dumps(dict(zip(arrays, row, strict=True)), ensure_ascii=False, default=str)
+            for row in zip(*lists, strict=True)
+        )
+        self.file.write("".join(f"{line}\n" for line in lines).encode())
+
+    def _delimited(self, arrays: dict[str, pa.Array]) -> None:
+        delimiter = "\t" if self.kind == "tsv" else ","
+        if not self.has_header:
+            self.file.write(delimiter.join(_inert(name, delimiter) for name in arrays).encode() + b"\n")
+            self.has_header = True
+        count = len(next(iter(arrays.values())))
+        texts = [
+            _inert_column(array, delimiter) if is_text(array) else array.cast(pa.string()) for array in arrays.values()
+        ]
+        lines = pc.binary_join_element_wise(*texts, _repeated(delimiter, count), null_handling="replace")
+        lines = pc.binary_join_element_wise(lines, _repeated("", count), _repeated("\n", count))
+        _, offsets, data = lines.buffers()
+        self.file.write(data[: int(np.frombuffer(offsets, np.int32)[count])])
+
+
+def _repeated(text: str, count: int) -> pa.Array:
+    offsets = np.arange(count + 1, dtype=np.int32) * len(text)
+    return pa.StringArray.from_buffers(count, pa.py_buffer(offsets), pa.py_buffer(text.encode() * count))
+
+
+def _inert(text: str, delimiter: str) -> str:
+    """A cell that a spreadsheet shows as text: an apostrophe goes before what it would run as a formula."""
+    if text.startswith(("=", "+", "-", "@", "\t", "\r")) and (
+        len(text) < 2 or (text[1:].strip("0123456789.,") and not _is_number(text))
+    ):
+        text = "'" + text
+    return (
+        '"' + text.replace('"', '""') + '"' if any(mark in text for mark in (delimiter, '"', "\n", "\r", ";")) else text
+    )
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return bool(np.isfinite(float(text)))
+    except ValueError:
+        return False
+
+
+def _inert_column(column: pa.Array, delimiter: str) -> pa.Array:
+    column = column.cast(pa.string())
+    if not flags(pc.match_substring_regex(column, r'^[-=+@]|[,;"\t\r\n]')).any():
+        return column
+    encoded = column.dictionary_encode()
+    return pa.array([_inert(text, delimiter) for text in encoded.dictionary.to_pylist()], pa.string()).take(
+        encoded.indices
+    )
