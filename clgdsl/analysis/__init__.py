@@ -1,0 +1,1 @@
+"""What is built on inference: simulation, comparison, fitting, diagnostics and plots."""

@@ -1,0 +1,147 @@
+"""Draws states and measurements from a model."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from clgdsl import limits
+from clgdsl.compiler.evaluate import evaluate_numpy
+from clgdsl.compiler.graph import array_of
+from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.program import Program, names
+from clgdsl.errors import DataError, InferenceError, OptionError
+from clgdsl.filters.steps import predicted_moments
+from clgdsl.kernels import draws as random
+from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.tensor import Tensor, concatenate
+from clgdsl.kernels.weights import Weights
+from clgdsl.lowering.rows import NUMBER, Row
+from clgdsl.lowering.system import System
+from clgdsl.planning.settings import real_number, whole_number
+from clgdsl.runtime import timeline
+from clgdsl.runtime.driver import Driver, chunk_length
+from clgdsl.runtime.failure import UNDEFINED_HELP
+from clgdsl.runtime.forward import draw_priors
+from clgdsl.runtime.job import Job
+from clgdsl.tables.cells import Places, from_numpy
+from clgdsl.tables.options import TableOptions
+from clgdsl.tables.reader import Batch, Reader
+from clgdsl.tables.times import Times
+from clgdsl.wording import quoted
+
+DEFAULT_ROWS = 200
+
+
+def schedule(
+    program: Program, rows: int | None, inputs: Any, dt: float | None, options: TableOptions
+) -> tuple[Batch, list[str]]:
+    """The times and inputs to simulate at, and the reader's notes on them."""
+    if rows is not None:
+        rows = whole_number(
+            "rows",
+            rows,
+            1,
+            limits.TABLE_NUMBERS // (8 + len(program.states + program.sensors) + 3 * len(program.inputs)),
+        )
+    if inputs is None and program.inputs:
+        raise OptionError(
+            f"the model reads the input {quoted(program.inputs)}; give a table of its values with --inputs"
+        )
+    reader = Reader(program, options, inputs_only=True)
+    if inputs is None:
+        count = rows or DEFAULT_ROWS
+        batch = Batch(Places("the simulation", "row", 1 + np.arange(count)), np.zeros((count, 0)), np.zeros((count, 0)))
+    elif not program.inputs and not program.time_column:
+        raise OptionError("--inputs has no effect, since the model has no inputs and no time column")
+    else:
+        batch = reader.whole(inputs)
+        if rows is not None and rows > len(batch):
+            raise DataError(f"{batch.places.source} has {len(batch):,} rows, fewer than the {rows:,} asked for")
+        batch = batch[:rows]
+    if dt is not None and (batch.times or not program.time_column):
+        raise OptionError(
+            "--dt has no effect, since "
+            + ("the inputs have the times" if batch.times else "the model has no 'time' line")
+        )
+    if program.time_column and not batch.times:
+        times = np.arange(len(batch)) * (1.0 if dt is None else real_number("dt", dt))
+        # 3 * 0.1 is to be written as 0.3.
+        times = times if dt is None else np.round(times, 14 - int(np.log10(times[-1] or 1)))
+        batch = replace(batch, times=Times(np.zeros(len(batch), np.int64), times, 1.0), time_cells=from_numpy(times))
+    return replace(batch, values=np.zeros((len(batch), len(program.sensors)))), reader.notes
+
+
+class Simulator:
+    """A bootstrap filter's prediction with one particle, and a measurement drawn beside it."""
+
+    def __init__(self, job: Job) -> None:
+        program = job.program
+        # In order of name, so that moving a declaration changes no number.
+        self.states, self.sensors = (
+            sorted(range(len(group)), key=lambda i: group[i].name) for group in (program.states, program.sensors)
+        )
+        self.system = System(program, job.partition, self.states)
+        size = len(self.states) + len(self.sensors)
+        self.driver = Driver(self._step, self._draw, np.zeros(len(self.states)), chunk_length(size))
+
+    def _draw(self, row: Any) -> jax.Array:
+        return random.normal(random.subkey(row[1], row[0][NUMBER]), len(self.states) + len(self.sensors), 1)
+
+    def _step(
+        self, state: jax.Array, packed: Any, normals: jax.Array, parameters: jax.Array, _: Any
+    ) -> tuple[Any, Any]:
+        row, z, nothing = Row(self.system.program, packed[0], parameters), Tensor.from_array(normals), Tensor.zeros(0)
+        belief = Mixture(Weights.uniform(1), Tensor.from_array(state[:, None]), nothing, Tensor.zeros(0, 0))
+        moments = predicted_moments(self.system, belief, row)
+        x = moments.n_mean + factorize(moments.S_nn).lower @ z[: len(self.states)]
+        mean, _, R = self.system.measurement(x, nothing, row)
+        y = mean[self.sensors] + factorize(R[self.sensors][:, self.sensors]).lower @ z[len(self.states) :]
+        return x.vector, concatenate([x[np.argsort(self.states).tolist()], y[np.argsort(self.sensors).tolist()]]).vector
+
+
+def simulate(job: Job, batch: Batch, run: str = "") -> tuple[np.ndarray, np.ndarray]:
+    """The true states and the measurements, rows first."""
+    program = job.program
+    simulator = job.compilations.get("simulator", lambda: Simulator(job))
+    start = np.zeros(1, timeline.position_type(program))
+    rows = timeline.advance(program, batch, np.array([0, len(batch)]), start, job.parameters).rows
+    key, length = job.key(f"\0simulation {run}"), simulator.driver.length
+    state = draw_priors(Row(program, rows[0], job.parameters), simulator.states, 1, key).T
+    parts = []
+    for chunk in np.split(rows, range(length, len(rows), length)):
+        state, part = simulator.driver(
+            state, [(0, len(chunk))], (chunk, np.full(len(chunk), key, np.uint64)), job.parameters
+        )
+        parts.append(part)
+    drawn = np.concatenate(parts)
+    states, values = np.split(drawn, [len(program.states)], axis=1)
+
+    scope = Row(program, rows.T, job.parameters).own_scope() | {"state": states.T}
+    generator = np.random.default_rng([key, 1])
+    laws = [(index, law) for index in simulator.sensors if (law := program.sensors[index].law)]
+    for (index, law), levels in zip(laws, generator.random((len(rows), len(laws))).T, strict=True):
+        values[:, index] = law.distribution.quantile(levels, *evaluate_numpy(array_of(law.arguments), scope))
+    elements = program.states + program.sensors
+    if len(broken := np.argwhere(~np.isfinite(drawn))):
+        raise InferenceError(
+            f"simulation failed at row {broken[0, 0] + 1}: '{elements[broken[0, 1]].name}' is not finite\n  help: {UNDEFINED_HELP}"
+        )
+    angles = [element.angle for element in elements]
+    drawn[:, angles] = wrap(np, drawn[:, angles])
+    return states, values
+
+
+def simulated_columns(job: Job, batch: Batch) -> dict[str, Any]:
+    program = job.program
+    states, values = simulate(job, batch)
+    columns = {program.time_column: batch.time_cells} if program.time_column else {"t": np.arange(len(batch))}
+    for labels, block in (
+        (program.inputs, batch.inputs),
+        (names(program.sensors), values),
+        (names(program.states), states),
+    ):
+        columns.update(zip(labels, block.T, strict=True))
+    return columns

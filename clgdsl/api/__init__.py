@@ -1,0 +1,1 @@
+"""The Python interface. `clgdsl/__init__.py` exports what is public."""

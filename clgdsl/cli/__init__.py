@@ -1,0 +1,39 @@
+"""The command line: parse options, call the Python API, print."""
+
+import os
+import sys
+
+from clgdsl.cli.terminal import tell
+from clgdsl.errors import ClgError, InferenceError, ModelError
+
+# As a shell reports a process that these signals ended.
+INTERRUPTED = 130
+
+
+def main() -> None:
+    from clgdsl.cli.commands import app
+
+    try:
+        app(prog_name="clgdsl")
+    except ClgError as error:
+        tell(str(error) if isinstance(error, ModelError) and ": error: " in str(error) else f"error: {error}")
+        sys.exit(1 if isinstance(error, InferenceError) else 2)
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("CLGDSL_DEBUG"):
+            raise
+        cause = (
+            "out of memory; use smaller sizes" if _out_of_memory(error) else f"{type(error).__name__}: {error}"[:500]
+        )
+        advice = (
+            ""
+            if isinstance(error, OSError) or _out_of_memory(error)
+            else "\n  help: this is a fault in clgdsl; set CLGDSL_DEBUG=1 for the details to report"
+        )
+        tell(f"error: {cause}{advice}")
+        sys.exit(1)
+
+
+def _out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error) or "Out of memory" in str(error)

@@ -1,0 +1,66 @@
+"""Standard error: messages and progress, with colour and bars only on a terminal."""
+
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from clgdsl.wording import printable
+
+COLOURS = {"error": "1;31", "warning": "1;33", "check": "33", "help": "36", "note": "2"}
+SECONDS_BEFORE_A_BAR = 2.0
+
+
+def tell(*messages: str) -> None:
+    """Users' text inside a message stays text: nothing here reads markup."""
+    for message in map(printable, messages):
+        if sys.stderr.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb":
+            labels = rf"(?m)(^ *|:\d+: )({'|'.join(COLOURS)}):"
+            message = re.sub(labels, lambda found: f"{found[1]}\x1b[{COLOURS[found[2]]}m{found[2]}:\x1b[0m", message)
+        print(message, file=sys.stderr, flush=True)
+
+
+def show(text: str) -> None:
+    """To standard output, as UTF-8 whatever the locale."""
+    sys.stdout.buffer.write(printable(text).encode() + b"\n")
+    sys.stdout.buffer.flush()
+
+
+@contextmanager
+def progress_bar(
+    unit: str, total: Callable[[], int | None] = lambda: None, wanted: bool = True
+) -> Iterator[Callable[[int], None] | None]:
+    """Gives a function that counts work done. A bar appears only once a job has proved to be long."""
+    if not wanted or not sys.stderr.isatty():
+        yield None
+        return
+    began, done = time.monotonic(), 0
+    bar: Any = None
+
+    def advance(amount: int) -> None:
+        nonlocal done, bar
+        done += amount
+        if bar is None and time.monotonic() - began > SECONDS_BEFORE_A_BAR:
+            bar = _start_bar(unit)
+        if bar is not None:
+            bar.update(bar.task_ids[0], completed=done, total=total())
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.stop()
+
+
+def _start_bar(unit: str) -> Any:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
+
+    columns = BarColumn(), TextColumn(f"{{task.completed:,.0f}} {unit}"), TimeElapsedColumn(), TimeRemainingColumn()
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False, redirect_stderr=False)
+    bar.add_task("", total=None)
+    bar.start()
+    return bar

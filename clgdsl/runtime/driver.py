@@ -1,0 +1,106 @@
+"""The one scan driver. Every filter, smoother and simulation is a step that this runs over chunks of rows.
+
+A chunk has a fixed length, so one compilation serves any file. Only the rows asked for are computed,
+by the same machine code wherever a chunk begins, so how a record is cut up changes no number.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from clgdsl.kernels.precision import float64
+
+# step(state, row, draws, constants, opens_span) gives the next state and the row's outputs.
+Step = Callable[[Any, Any, Any, Any, Any], tuple[Any, Any]]
+
+
+class Driver:
+    """A chunk holds up to `spans` runs of rows, each from its own state: one per series, or per window.
+
+    Outside compiled code a state is one flat vector.
+    """
+
+    def __init__(self, step: Step, draw: Callable[[Any], Any], example_state: Any, length: int, spans: int = 1) -> None:
+        self.length, self.spans = length, spans
+        self.step, self.draw = jax.jit(step), draw
+        leaves, self._structure = jax.tree.flatten(example_state)
+        self._shapes = [np.shape(leaf) for leaf in leaves]
+        self._run = jax.jit(self._chunk)
+
+    def unflatten(self, flat: Any) -> Any:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        parts = (
+            flat[end - np.prod(shape, dtype=int) : end].reshape(shape)
+            for end, shape in zip(ends, self._shapes, strict=True)
+        )
+        return jax.tree.unflatten(self._structure, parts)
+
+    def __call__(
+        self, states: np.ndarray, spans: Any, rows: tuple[np.ndarray, ...], constants: Any
+    ) -> tuple[np.ndarray, Any]:
+        """`spans` has a (start, stop) for each of `states`. Gives the states after them, and the rows' outputs."""
+        count, used = len(rows[0]), len(states)
+        padded_spans = _padded(np.asarray(spans, dtype=np.int32), self.spans)
+        with float64():
+            after, outputs = self._run(
+                _padded(states, self.spans), padded_spans, [_padded(part, self.length) for part in rows], constants
+            )
+        return np.asarray(after)[:used], jax.tree.map(lambda output: np.asarray(output)[:count], outputs)
+
+    def _chunk(self, states: jax.Array, spans: jax.Array, rows: Any, constants: Any) -> tuple[jax.Array, Any]:
+        # Drawing for the whole chunk at once is faster than drawing row by row.
+        draws = jax.vmap(self.draw)(rows)
+
+        def advance(state: Any, index: jax.Array, start: jax.Array) -> tuple[Any, Any]:
+            row, drawn = jax.tree.map(
+                lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False),
+                (rows, draws),
+            )
+            return self.step(state, row, drawn, constants, index == start)
+
+        def run_span(span: jax.Array, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+            states, outputs = carry
+            start, stop = spans[span]
+
+            def run_row(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+                state, output = advance(carry[0], index, start)
+                return state, jax.tree.map(
+                    lambda whole, part: lax.dynamic_update_index_in_dim(
+                        whole, part, index, 0, allow_negative_indices=False
+                    ),
+                    carry[1],
+                    output,
+                )
+
+            state, outputs = lax.fori_loop(start, stop, run_row, (self.unflatten(states[span]), outputs))
+            return lax.dynamic_update_index_in_dim(states, flatten(state), span, 0), outputs
+
+        shapes = jax.eval_shape(
+            lambda flat, index: advance(self.unflatten(flat), index, index)[1], states[0], spans[0, 0]
+        )
+        carry = states, jax.tree.map(lambda shape: jnp.zeros((self.length, *shape.shape), shape.dtype), shapes)
+        return run_span(0, carry) if self.spans == 1 else lax.fori_loop(0, jnp.sum(spans[:, 1] > 0), run_span, carry)  # type: ignore[arg-type]
+
+
+def flatten(state: Any) -> Any:
+    """The inverse of `Driver.unflatten`."""
+    leaves = jax.tree.leaves(state)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return (jnp if traced else np).concatenate([(jnp if traced else np).ravel(leaf) for leaf in leaves])
+
+
+def _padded(array: np.ndarray, length: int) -> np.ndarray:
+    if len(array) == length:
+        return array
+    padded = np.zeros((length, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    return padded
+
+
+def chunk_length(numbers_per_row: int) -> int:
+    """Long enough that calls are cheap, and short enough that a chunk stays in the processor's cache."""
+    return int(np.clip(2**17 // max(numbers_per_row, 1), 1, 2048))

@@ -1,0 +1,114 @@
+"""A filter joined to the driver: its step, followed by the numbers that each row puts out."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.compiler.evaluate import evaluate_numpy
+from clgdsl.compiler.graph import array_of
+from clgdsl.filters.base import Filter, Outcome
+from clgdsl.kernels.draws import subkey
+from clgdsl.kernels.precision import float64
+from clgdsl.kernels.tensor import Tensor, concatenate
+from clgdsl.lowering.rows import NUMBER, Row
+from clgdsl.planning.methods import METHODS
+from clgdsl.runtime.clouds import Quantities, estimates, measurement_cloud
+from clgdsl.runtime.driver import Driver, chunk_length, flatten
+from clgdsl.runtime.job import Job
+
+MOST_SPANS = 512
+
+
+class Table(NamedTuple):
+    """Views of the numbers that a filter puts out, rows first. Means and sds cover the states, then the reports."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    predicted: np.ndarray
+    predicted_sd: np.ndarray
+    loglik: np.ndarray
+    ess: np.ndarray
+    undefined: np.ndarray
+
+    @staticmethod
+    def of(numbers: np.ndarray, sensors: int) -> "Table":
+        half = (numbers.shape[-1] - 3) // 2 - sensors
+        edges = [0, half, 2 * half, 2 * half + sensors, 2 * (half + sensors)]
+        return Table(
+            *(numbers[..., a:b] for a, b in zip(edges, edges[1:], strict=False)),
+            *(numbers[..., i] for i in (-3, -2, -1)),
+        )
+
+
+class Forward:
+    """With `keeps`, each row also puts out what a smoother will need."""
+
+    def __init__(self, job: Job, keeps: bool, single_row: bool) -> None:
+        self.program, self.keeps, self.with_clouds = job.program, keeps, bool(job.quantiles)
+        self.filter: Filter = job.instantiate(METHODS[job.settings.method].forward or job.settings.method)
+        self.quantities = Quantities(self.filter.system)
+        self.has_laws = any(self.program.states[index].law for index in self.filter.system.sampled)
+        example = self._initial(np.zeros((len(self.filter.system.sampled), self.filter.count)))
+        self.blank = flatten(example)
+        per_row = self.filter.count * max(1, len(self.filter.system.sampled)) + 4 * (
+            len(self.program.states) + len(self.program.sensors)
+        )
+        per_row += len(self.blank) // 8 if keeps else 0
+        per_row += (
+            self.filter.count * len(self.program.states) + 1024 * len(self.program.reports) if job.quantiles else 0
+        )
+        length = 1 if single_row else chunk_length(per_row)
+        spans = int(np.clip(2**17 // len(self.blank), 1, min(MOST_SPANS, length))) if job.by and not keeps else 1
+        self.driver = Driver(self._step, self._draw, example, length, spans)
+
+    @staticmethod
+    def of(job: Job, keeps: bool = False, single_row: bool = False) -> "Forward":
+        key = ("forward", job.settings, bool(job.quantiles), bool(job.by), keeps, single_row)
+        return job.compilations.get(key, lambda: Forward(job, keeps, single_row))
+
+    def start(self, first_row: Row, key: int) -> np.ndarray:
+        """The flat state before a series' first row."""
+        if not self.has_laws:
+            return self.blank
+        return flatten(self._initial(draw_priors(first_row, self.filter.system.sampled, self.filter.count, key)))
+
+    def _initial(self, drawn: np.ndarray) -> Any:
+        with float64():
+            return self.filter.init(Tensor.from_array(drawn))
+
+    def _draw(self, row: Any) -> Any:
+        data, key = row
+        return self.filter.draw(subkey(key, data[NUMBER]), data[NUMBER])
+
+    def _step(self, state: Any, packed: Any, draws: Any, parameters: jax.Array, _: Any) -> tuple[Any, dict[str, Any]]:
+        row = Row(self.program, packed[0], parameters)
+        state, outcome = self.filter.step(state, row, draws)
+        clouds = self.quantities.clouds(outcome.posterior, row)
+        measured = measurement_cloud(self.filter.system, outcome.predicted, row)
+        scalars = Tensor((3,), [outcome.loglik, outcome.posterior.weights.effective_size, outcome.undefined])
+        outputs = {"table": concatenate([estimates(clouds), estimates([measured]), scalars]).vector}
+        if self.with_clouds:
+            outputs["clouds"] = [cloud.arrays() for cloud in (*clouds, measured)]
+            outputs["laws"] = self._law_arguments(outcome, row)
+        if self.keeps:
+            outputs["kept"] = flatten(self.filter.record(outcome))
+        return state, outputs
+
+    def _law_arguments(self, outcome: Outcome, row: Row) -> dict[int, jax.Array]:
+        emit = self.filter.system.emitter(outcome.predicted.n, outcome.predicted.l, row)
+        laws = {
+            index: array_of(sensor.law.arguments) for index, sensor in enumerate(self.program.sensors) if sensor.law
+        }
+        return {index: jnp.broadcast_to(emit(law).array, (len(law), self.filter.count)) for index, law in laws.items()}
+
+
+def draw_priors(first_row: Row, states: list[int], count: int, key: int) -> np.ndarray:
+    """Stratified draws, states by particles, from those priors that are not normal. The others get zeros."""
+    generator, drawn = np.random.default_rng(key), np.zeros((len(states), count))
+    for row, index in zip(drawn, states, strict=True):
+        if law := first_row.program.states[index].law:
+            levels = (generator.permutation(count) + generator.random(count)) / count
+            row[:] = law.distribution.quantile(levels, *evaluate_numpy(array_of(law.arguments), first_row.own_scope()))
+    return drawn

@@ -1,0 +1,1 @@
+"""One file per family of smoothers, each a pure backward step."""
