@@ -30,7 +30,11 @@ def run_warnings(job: Job, monitor: Monitor) -> list[str]:
         (monitor.undefined, "those particles were dropped; keep the state in range, for example by modelling its log"),
     ]
     return [
-        f"{tally.first}{f' (and likewise on {tally.rows - 1:,} more of the rows)' if tally.rows > 1 else ''}\n  help: {advice}"
+        (
+            f"{tally.first}{f' (and likewise on {tally.rows - 1:,} more of the rows)' if tally.rows > 1 else ''}\n"
+            "  help: "
+            f"{advice}"
+        )
         for tally, advice in tallies
         if tally.rows
     ]
@@ -55,13 +59,13 @@ def diagnose(job: Job, monitor: Monitor) -> dict[str, Any]:
                 for rank, score, words in _tests(job, sensor, *sums)
                 if score > threshold
             ]
-    report = {
+    report: dict[str, Any] = {
         "findings": [words for _, words in sorted(findings, key=lambda finding: -finding[0])],
         "innovations": innovations,
         "surprising_rows": monitor.surprises,
     }
     if job.settings.particles and math.isfinite(monitor.ess_least):
-        report["ess"] = {"mean": monitor.ess_total / monitor.rows, "min": monitor.ess_least}  # type: ignore[assignment]
+        report["ess"] = {"mean": monitor.ess_total / monitor.rows, "min": monitor.ess_least}
     return report
 
 
@@ -75,7 +79,7 @@ def _tests(
     pairs: float,
     pair_squares: float,
 ) -> list[tuple[float, float, str]]:
-    """For each effect of a useful size: its size, its significance in sds, and its words. None assumes normal errors."""
+    """For each effect of a useful size: that size, its significance in sds, and its words."""
     bias, spread, correlation = total / count, math.sqrt(squares / count), pairs / squares
     kurtosis = max(3.0, count * fourths / squares**2)
     # The mean square is close to a scaled chi-square with this many degrees of freedom (Wilson and Hilferty).
@@ -86,12 +90,18 @@ def _tests(
         (
             abs(bias),
             abs(total) / math.sqrt(squares),
-            f"readings are {abs(bias):.2g} sds {'above' if bias > 0 else 'below'} their predictions on average; the model may lack an offset or a drift",
+            (
+                f"readings are {abs(bias):.2g} sds {'above' if bias > 0 else 'below'} their predictions on average; "
+                "the model may lack an offset or a drift"
+            ),
         ),
         (
             abs(correlation),
             abs(pairs) / math.sqrt(pair_squares or 1),
-            f"each error {'follows' if correlation > 0 else 'reverses'} the one before (correlation {correlation:.2f}); "
+            (
+                f"each error {'follows' if correlation > 0 else 'reverses'} "
+                f"the one before (correlation {correlation:.2f}); "
+            )
             + (
                 "the process noise may be too small, or a state is missing"
                 if correlation > 0

@@ -127,7 +127,8 @@ def simulate(job: Job, batch: Batch, run: str = "") -> tuple[np.ndarray, np.ndar
     elements = program.states + program.sensors
     if len(broken := np.argwhere(~np.isfinite(drawn))):
         raise InferenceError(
-            f"simulation failed at row {broken[0, 0] + 1}: '{elements[broken[0, 1]].name}' is not finite\n  help: {UNDEFINED_HELP}"
+            f"simulation failed at row {broken[0, 0] + 1}: "
+            f"'{elements[broken[0, 1]].name}' is not finite\n  help: {UNDEFINED_HELP}"
         )
     angles = [element.angle for element in elements]
     drawn[:, angles] = wrap(np, drawn[:, angles])

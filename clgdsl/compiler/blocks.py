@@ -237,7 +237,10 @@ class Blocks:
             variable = states[0].variable
             whole = len(states) == sum(state.span == span for state in self.states)
             name = variable if whole else states[0].name
-            cause = f"{quoted([name] if whole else [state.name for state in states])} gets no next value in the transition block"
+            cause = (
+                f"{quoted([name] if whole else [state.name for state in states])} "
+                "gets no next value in the transition block"
+            )
             primed = name.replace(variable, f"{variable}'", 1)
             self.faults.add(
                 span, cause, f"add {primed} ~ normal({name}, sd = ...), or {primed} = {name} if it never changes"

@@ -30,7 +30,7 @@ class External:
 
         for argument in self.differentiated_by:
             function = jax.grad(function, argument)  # type: ignore[assignment]
-        with jax.enable_x64(xp is np or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+        with jax.enable_x64(xp is np or jax.config.jax_enable_x64):
             return xp.asarray(jnp.vectorize(function)(*(jnp.asarray(arg, dtype=float) for arg in args)))
 
 

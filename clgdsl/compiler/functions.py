@@ -106,7 +106,7 @@ BUILT_INS: dict[str, BuiltIn] = {
     "transpose": BuiltIn(np.transpose),
     "diag": BuiltIn(_diag),
     "block_diag": BuiltIn(block_diag, 1, ANY_NUMBER),
-    "eye": BuiltIn(lambda n: np.eye(*sizes(n, n))),
+    "eye": BuiltIn(lambda n: np.eye(sizes(n, n)[0])),
     "zeros": BuiltIn(lambda *shape: np.zeros(sizes(*shape)), 1, 2),
     "ones": BuiltIn(lambda *shape: np.ones(sizes(*shape)), 1, 2),
 }

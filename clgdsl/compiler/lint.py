@@ -34,7 +34,7 @@ def uninformed_states(program: Program) -> list[Diagnostic]:
     random = _closure((transition.cov.diagonal() != 0) | (program.prior.cov.diagonal() != 0), drives.T)
 
     blind: dict[Span, list[str]] = {}
-    for index in np.flatnonzero(random & ~informed):
+    for index in np.flatnonzero(random & ~informed).tolist():
         blind.setdefault(program.states[index].span, []).append(program.states[index].name)
     advice = "its estimate will come from its prior alone; measure it, or a state that it drives"
     return [

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from clgdsl.filters.base import Filter, Outcome
 from clgdsl.filters.steps import predict, update, weighed
@@ -21,6 +22,7 @@ from clgdsl.lowering.rows import Row
 
 # The share of resampling chances, and of draws, that ignore the guide. It keeps other humps alive.
 DEFENSIVE = 0.1
+FIRST_ROW_STEPS = 4
 
 
 class Draws(NamedTuple):
@@ -68,7 +70,12 @@ class Guided(Filter):
         return self.carried(outcome.posterior), outcome
 
     def _guide(self, joint: Joint, row: Row, normals: Tensor) -> Guide:
-        guide = self._linearized(joint, row, Tensor.zeros(len(normals)))
+        def refine(_: int, z: Tensor) -> Tensor:
+            return self._linearized(joint, row, z).mean.settled(self.count)
+
+        # On the first row all particles are alike and the prior may be wide, so each sets out from its own place.
+        start = where(row.first, normals, 0.0).settled(self.count)
+        guide = self._linearized(joint, row, lax.fori_loop(0, jnp.where(row.first, FIRST_ROW_STEPS, 0), refine, start))
         for _ in range(1, self.settings.iterations[0]):
             guide = self._linearized(joint, row, guide.mean)
         return guide

@@ -5,6 +5,7 @@ jax.random's, compiles faster, and is untouched by the caller's JAX settings.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import jax
@@ -13,6 +14,8 @@ import numpy as np
 from jax import lax
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# The lattices of `even_uniform` repeat after this many rows.
+CYCLE = 16
 
 
 def _mix(z: Any) -> Any:
@@ -46,12 +49,25 @@ def normal(key: jax.Array, *shape: int) -> jax.Array:
     return normal_quantile(uniform(key, *shape))
 
 
-def kronecker_steps(count: int) -> np.ndarray:
-    """Irrational steps, as 64-bit fractions, whose multiples fill `count` dimensions evenly together."""
-    root = 2.0
-    for _ in range(60):
-        root = (1 + root) ** (1 / (count + 1))
-    return (root ** -np.arange(1.0, count + 1) * 2.0**64).astype(np.uint64)
+@cache
+def _lattice_steps(dimensions: int, count: int) -> np.ndarray:
+    """For each row of a cycle and each dimension, a step as a 64-bit fraction.
+
+    Each is the candidate whose multiples are spread most evenly, both alone and together with the steps
+    before it, by the usual worst-case error of a lattice rule.
+    """
+    lags = np.arange(1, min(count, 256) + 1)
+    candidates = np.arange(1, 2001) ** 2 * math.sqrt(2) % 1
+    offsets = np.multiply.outer(candidates, lags) % 1
+    kernels = 2 * math.pi**2 * (offsets * offsets - offsets + 1 / 6)
+    chosen: list[int] = []
+    for number in range(CYCLE * dimensions):
+        importance = 1 - lags / (len(lags) + 1)
+        for back, earlier in enumerate(chosen[::-1][: min(8 * dimensions, 32)]):
+            same_row = back < number % dimensions
+            importance = importance * (1 + (0.5 if same_row else 0.3 * 0.7 ** (back // dimensions)) * kernels[earlier])
+        chosen.append(int(np.argmin((1 + kernels) @ importance)))
+    return (candidates[chosen] * 2.0**64).astype(np.uint64).reshape(CYCLE, dimensions)
 
 
 def even_uniform(key: jax.Array, row: jax.Array, dimensions: int, count: int) -> jax.Array:
@@ -59,10 +75,5 @@ def even_uniform(key: jax.Array, row: jax.Array, dimensions: int, count: int) ->
 
     Neighbouring rows take different steps, or a particle's draws would be alike from row to row.
     """
-    period = PERIOD(dimensions)
-    steps = jnp.asarray(STEPS(dimensions, count, period).reshape(period, dimensions))[row.astype(jnp.int64) % period]
+    steps = jnp.asarray(_lattice_steps(dimensions, count))[row.astype(jnp.int64) % CYCLE]
     return _unit(_bits(key, (dimensions, 1)) + steps[:, None] * jnp.arange(count, dtype=jnp.uint64))
-
-
-PERIOD = lambda d: 4
-STEPS = lambda d, n, p: kronecker_steps(d * p)

@@ -163,7 +163,7 @@ class Tensor:
         """In the one form that a loop can carry. `symmetric` marks the entries of a covariance that can be nonzero."""
         if not _small(self.shape) and math.prod(self.shape):
             return Tensor.from_array(_spread(self.array, (*self.shape, width)))
-        layout = np.arange(math.prod(self.shape)).reshape(self.shape)
+        layout = np.arange(len(self.cells)).reshape(self.shape)
         stored = np.ones(self.shape, dtype=bool) if symmetric is None else np.tril(symmetric)
         if symmetric is not None:
             slots = np.where(stored, np.cumsum(stored).reshape(self.shape) - 1, -1)

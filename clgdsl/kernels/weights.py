@@ -21,7 +21,7 @@ class Weights(NamedTuple):
         return Weights(np.full(count, -np.log(count)), np.full(count, 1 / count))
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.share.shape[-1]
 
     @property
@@ -30,7 +30,7 @@ class Weights(NamedTuple):
 
     def reset_if(self, resampled: Any) -> "Weights":
         return Weights(
-            *(jnp.where(resampled, even, own) for even, own in zip(Weights.uniform(self.count), self, strict=True))
+            *(jnp.where(resampled, even, own) for even, own in zip(Weights.uniform(self.size), self, strict=True))
         )
 
     def mean(self, x: Tensor) -> Tensor:

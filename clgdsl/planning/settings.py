@@ -54,7 +54,7 @@ def make_settings(
     """The settings, and a warning for each option that was given but does nothing here."""
     forward = METHODS[method.forward] if method.forward else method
     counts = None if iterations is None else list(iterations) if isinstance(iterations, list | tuple) else [iterations]
-    given = {
+    given: dict[str, Any] = {
         "particles": None if particles is None else whole_number("particles", particles, 1),
         "iterations": counts and tuple(whole_number("iterations", count, 1, limits.ITERATIONS) for count in counts),
         "trajectories": None if trajectories is None else whole_number("trajectories", trajectories, 1),

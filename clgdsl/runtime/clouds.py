@@ -30,7 +30,7 @@ class Cloud(NamedTuple):
     variances: Tensor
 
     def arrays(self) -> tuple[jnp.ndarray, ...]:
-        shape = (len(self.values), self.weights.count)
+        shape = (len(self.values), self.weights.size)
         return (
             self.weights.share,
             jnp.broadcast_to(self.values.array, shape),
@@ -92,8 +92,8 @@ class Quantities:
     ) -> tuple[Weights, Tensor, Tensor]:
         """Spreads each particle into points of its Gaussian."""
         system = self.system
-        points, masses = normal_points(len(read), belief.weights.count)
-        copies = len(masses) // belief.weights.count
+        points, masses = normal_points(len(read), belief.weights.size)
+        copies = len(masses) // belief.weights.size
         n, l, root = (
             part.across_particles(lambda x: jnp.tile(x, copies))
             for part in (belief.n, belief.l[read], factorize(belief.P[read][:, read]).lower)

@@ -75,7 +75,10 @@ def explain_failure(
                 )
             )
         advice = "check the cell, and that the measurement's spread is not zero or far too small"
-        return f"the measurement '{sensors[worst]}' is {values[worst]:g}, which is impossible under the model\n  help: {advice}"
+        return (
+            f"the measurement '{sensors[worst]}' is {values[worst]:g}, "
+            f"which is impossible under the model\n  help: {advice}"
+        )
     labels = [*names(program.states + program.reports), *names(program.sensors)]
     broken = ~np.isfinite(np.concatenate([table.mean + table.sd, table.predicted + table.predicted_sd]))
     return f"the estimate of '{labels[int(broken.argmax())]}' is not finite\n  help: {UNDEFINED_HELP}"

@@ -100,7 +100,7 @@ class Filtering:
         states, keys = self.series["state"][slots], self.series["key"][slots]
         fresh = np.flatnonzero(rows[bounds[:-1], NUMBER] == 0)
         states[fresh] = forward.blank
-        for index in fresh if forward.has_laws else []:
+        for index in fresh.tolist() if forward.has_laws else []:
             states[index] = forward.start(Row(job.program, rows[bounds[index]], job.parameters), int(keys[index]))
         keys = np.repeat(keys, np.diff(bounds))
         sensors, quantities = len(job.program.sensors), len(forward.quantities.angles)

@@ -1,5 +1,6 @@
 """A filter joined to the driver: its step, followed by the numbers that each row puts out."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +38,7 @@ class Table(NamedTuple):
         half = (numbers.shape[-1] - 3) // 2 - sensors
         edges = [0, half, 2 * half, 2 * half + sensors, 2 * (half + sensors)]
         return Table(
-            *(numbers[..., a:b] for a, b in zip(edges, edges[1:], strict=False)),
+            *(numbers[..., a:b] for a, b in pairwise(edges)),
             *(numbers[..., i] for i in (-3, -2, -1)),
         )
 
@@ -88,7 +89,7 @@ class Forward:
         clouds = self.quantities.clouds(outcome.posterior, row)
         measured = measurement_cloud(self.filter.system, outcome.predicted, row)
         scalars = Tensor((3,), [outcome.loglik, outcome.posterior.weights.effective_size, outcome.undefined])
-        outputs = {"table": concatenate([estimates(clouds), estimates([measured]), scalars]).vector}
+        outputs: dict[str, Any] = {"table": concatenate([estimates(clouds), estimates([measured]), scalars]).vector}
         if self.with_clouds:
             outputs["clouds"] = [cloud.arrays() for cloud in (*clouds, measured)]
             outputs["laws"] = self._law_arguments(outcome, row)

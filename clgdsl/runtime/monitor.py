@@ -26,7 +26,7 @@ class Tally:
     first: str = ""
 
     def add(self, happened: np.ndarray, describe: Callable[[int], str]) -> None:
-        if count := np.count_nonzero(happened):
+        if count := int(np.count_nonzero(happened)):
             self.rows, self.first = self.rows + count, self.first or describe(int(happened.argmax()))
 
     def merge(self, other: "Tally") -> None:
@@ -82,7 +82,7 @@ class Monitor:
 
         ran = np.isfinite(table.loglik)
         self.rows += len(values)
-        self.missing += np.count_nonzero(np.isnan(values))
+        self.missing += int(np.count_nonzero(np.isnan(values)))
         self.loglik += float(table.loglik.sum(where=ran))
         size = np.abs(raw)
         largest = size.max(0)
@@ -90,7 +90,7 @@ class Monitor:
         candidates = np.flatnonzero(largest > floor)
         if len(candidates) > SURPRISES_KEPT:
             candidates = candidates[np.argpartition(-largest[candidates], SURPRISES_KEPT)[:SURPRISES_KEPT]]
-        for row, sensor in zip(candidates, size[:, candidates].argmax(0), strict=True):
+        for row, sensor in zip(candidates.tolist(), size[:, candidates].argmax(0), strict=True):
             numbers = {"value": values[row, sensor], "predicted": table.predicted[row, sensor], "z": raw[sensor, row]}
             self._keep(
                 {"row": place(row), "measurement": sensors[sensor].name, **{k: float(v) for k, v in numbers.items()}}
@@ -100,7 +100,8 @@ class Monitor:
             self.wild.add(
                 normal.max(0) > WILD,
                 lambda row: (
-                    f"{place(row)}: '{sensors[normal[:, row].argmax()].name}' is {normal[:, row].max():.3g} sds from its prediction"
+                    f"{place(row)}: '{sensors[normal[:, row].argmax()].name}' is "
+                    f"{normal[:, row].max():.3g} sds from its prediction"
                 ),
             )
         if particles := job.settings.particles:
@@ -115,7 +116,8 @@ class Monitor:
             self.undefined.add(
                 table.undefined > 0,
                 lambda row: (
-                    f"{place(row)}: the model has no finite value for {table.undefined[row]:.2%} of the particles' weight"
+                    f"{place(row)}: the model has no finite value for "
+                    f"{table.undefined[row]:.2%} of the particles' weight"
                 ),
             )
         return z[:, bounds[1:] - 1].T

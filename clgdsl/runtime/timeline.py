@@ -1,6 +1,7 @@
 """Time, defined once: turns batches into packed rows, and remembers where each series has got to."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -47,18 +48,19 @@ def advance(
         return shifted
 
     number = np.arange(len(batch)) + each_row(positions["rows"] - starts)
-    t, gap = number.astype(float), np.ones(len(batch))
+    t: Any = number.astype(float)
+    gap: Any = np.ones(len(batch))
     if times := batch.times:
         ticks = {"whole": times.whole, "rest": times.rest}
         gap = (
             sum(column - previous(column, positions["last"][part]) for part, column in ticks.items())
             / times.ticks_per_unit
-        )  # type: ignore[assignment]
+        )
         for part, column in ticks.items():
             after["last"][part] = column[lasts]
             if program.time_unit:
                 after["origin"][part][fresh] = column[starts[fresh]]
-        t = sum(column - each_row(after["origin"][part]) for part, column in ticks.items()) / times.ticks_per_unit  # type: ignore[assignment]
+        t = sum(column - each_row(after["origin"][part]) for part, column in ticks.items()) / times.ticks_per_unit
         _check_order(program, batch, gap)
     after["rows"], after["t"], after["inputs"] = number[lasts] + 1, t[lasts], batch.inputs[lasts]
     rows = pack(

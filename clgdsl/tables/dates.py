@@ -86,9 +86,7 @@ class Dates:
         first, middle, last = (parts[index].fillna("1") for index in (0, 2, 3))
         leads = first.str.len() == 4
         if self.order is None and (numeric & ~leads).any():
-            self._decide(
-                cells, name, *(part.where(~leads, "1").astype(int) for part in (first, middle)), numeric & ~leads
-            )
+            self._decide(cells, name, first.where(~leads, "1").astype(int), middle.astype(int), numeric & ~leads)
         leads |= self.order == "ymd"
         day, month = (middle, first) if self.order == "mdy" else (first, middle)
         year, month, day = last.where(~leads, first), month.where(~leads, middle), day.where(~leads, last)
@@ -131,6 +129,6 @@ class Dates:
 
 
 def _split(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    per_second = int(np.timedelta64(1, "s") / np.timedelta64(1, np.datetime_data(stamps.dtype)[0]))
+    per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[np.datetime_data(stamps.dtype)[0]]
     whole, rest = np.divmod(stamps.astype(np.int64), per_second)
     return whole, rest / per_second

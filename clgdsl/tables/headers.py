@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from clgdsl.errors import DataError, OptionError
@@ -20,7 +20,7 @@ def _without_unit(name: str) -> str:
 
 
 # From the strictest reading of a header to the loosest.
-LIKENESSES = (
+LIKENESSES: tuple[Callable[[str], str], ...] = (
     str.strip,
     loosely,
     lambda name: loosely(_without_unit(name)),
@@ -81,7 +81,8 @@ class Wanted:
                 if len(matches) > 1 and name not in self.optional:
                     numbers = listing(str(position + 1) for position in matches)
                     raise DataError(
-                        f"{place}: duplicate header: columns {numbers} ({quoted(header[p] for p in matches)}) could each "
+                        f"{place}: duplicate header: "
+                        f"columns {numbers} ({quoted(header[p] for p in matches)}) could each "
                         f"be '{name}'\n  help: rename or remove all but one"
                     )
                 if len(matches) == 1:

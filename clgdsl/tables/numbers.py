@@ -12,8 +12,7 @@ from clgdsl.tables.options import TableOptions
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "(null)", "none", "nil", "missing"]
-    + ["-", "--", "---", "–", "—", "?", ".", "..", "\\n"]
-)
+) | {"-", "--", "---", "–", "—", "?", ".", "..", "\\n"}
 TRUTH = {"true": "1", "false": "0"}
 # Spaces and apostrophes can only be thousands separators.
 GROUPING = r"[ '’\x{a0}\x{202f}\x{2009}]"

@@ -268,7 +268,7 @@ class _Body:
         opens_a_cell = re.compile(rf'(^|{re.escape(self.delimiter)}) *"([^"]|"")*$')
         lines = enumerate(text.split("\n")[:-1], self.next_line)
         for number, line in lines:
-            inside = line.count('"') % 2 and not layout.is_comment(line) and opens_a_cell.search(line)
+            inside = bool(line.count('"') % 2 and not layout.is_comment(line) and opens_a_cell.search(line))
             while inside:
                 _, more = next(lines, (0, None))
                 if more is None:
