@@ -110,6 +110,7 @@ class Model:
         particles: int | None = None,
         iterations: int | Sequence[int] | None = None,
         resample_below: float | None = None,
+        jitter: float | None = None,
         seed: int = 0,
         params: Any = None,
         **table_options: Any,
@@ -120,7 +121,7 @@ class Model:
         """
         from clgdsl.api.run import Run
 
-        sizes = {"particles": particles, "iterations": iterations, "resample_below": resample_below}
+        sizes = {"particles": particles, "iterations": iterations, "resample_below": resample_below, "jitter": jitter}
         result = Run(self, data, method, sizes, seed, params, table_options).result()
         warn_of(result.warnings)
         return result

@@ -54,6 +54,7 @@ def infer(
     particles: o.Particles = None,
     iterations: o.Iterations = None,
     resample_below: o.ResampleBelow = None,
+    jitter: o.Jitter = None,
     seed: o.Seed = 0,
     values: o.Set = None,
     summary: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the run's summary as JSON.")] = None,
@@ -69,6 +70,7 @@ def infer(
         "particles": particles,
         "iterations": o.listed("--iterations", iterations, int, "2 or 3,2"),
         "resample_below": resample_below,
+        "jitter": jitter,
     }
     run = Run(compiled, data, method, sizes, seed, o.param_values(values), table)
     with table_file(output) as writer, progress_bar("rows") as progress:

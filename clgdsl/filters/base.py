@@ -27,6 +27,8 @@ class Outcome(NamedTuple):
     undefined: Any = 0.0
     # For each posterior particle, its parent among the last row's.
     ancestors: Any = None
+    # The measurements' predicted means and variances, if the method does not take them from `predicted`.
+    forecast: tuple[Tensor, Tensor] | None = None
 
 
 class Filter(ABC):
@@ -63,4 +65,11 @@ class Filter(ABC):
             belief.n.settled(self.count),
             belief.l.settled(self.count),
             belief.P.settled(cov_width, self.system.coupled),
+        )
+
+    def carried_with_one_gaussian(self, belief: Mixture) -> Mixture:
+        """For a method whose particles share l as well as P. Matching moments may correlate any pair."""
+        every_pair = np.ones(belief.P.shape, bool)
+        return Mixture(
+            belief.weights, belief.n.settled(self.count), belief.l.settled(1), belief.P.settled(1, every_pair)
         )

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from clgdsl.filters.base import Outcome
 from clgdsl.kernels.kalman import prepare_update, transformed
-from clgdsl.kernels.mixture import Joint, Mixture
-from clgdsl.kernels.tensor import Tensor, take, where
+from clgdsl.kernels.mixture import Joint, Mixture, centred
+from clgdsl.kernels.tensor import Tensor, outer, take, where
 from clgdsl.kernels.weights import choose, normalized
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Moments, System, Transition
@@ -73,3 +73,9 @@ def measured(system: System, predicted: Mixture, row: Row, ancestors: Any = None
 def resampled(belief: Mixture, below: float, offset: jax.Array) -> tuple[Mixture, jax.Array]:
     ancestors, needed = choose(belief.weights.share, below, offset)
     return take(belief, ancestors)._replace(weights=belief.weights.reset_if(needed)), ancestors
+
+
+def condensed(system: System, belief: Mixture) -> Mixture:
+    """The particles' Gaussians become the one that has their mixture's mean and covariance, MP (69), (70)."""
+    mean, deviations = centred(belief.weights, belief.l, system.angles[system.gaussian])
+    return belief._replace(l=mean, P=belief.weights.mean(belief.P + outer(deviations, deviations).symmetric()))

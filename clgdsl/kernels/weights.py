@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.kernels.tensor import Tensor, outer
+from clgdsl.kernels.tensor import Tensor
 
 
 class Weights(NamedTuple):
@@ -36,10 +36,6 @@ class Weights(NamedTuple):
     def mean(self, x: Tensor) -> Tensor:
         """A particle of weight zero may hold anything, NaN included."""
         return x.across_particles(lambda values: jnp.sum(jnp.where(self.share > 0, self.share * values, 0.0), axis=-1))
-
-    def moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        mean = self.mean(x)
-        return mean, self.mean(outer(x - mean, x - mean).symmetric())
 
 
 def normalized(log_weights: jax.Array) -> tuple[Weights, jax.Array]:

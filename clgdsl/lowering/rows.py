@@ -61,6 +61,12 @@ class Row:
         angles = np.array([sensor.angle for sensor in self.program.sensors])
         return Reading(each(lambda y: jnp.where(jnp.isnan(y), 0.0, y), values), each(lambda y: y == y, values), angles)
 
+    def onward(self) -> "Row":
+        """A stand-in for the next row, which a filter has not seen: the same gap again, and the same inputs."""
+        gap = self.data[GAP] + (self.first & (self.data[GAP] == 0))
+        fixed = jnp.stack([self.number + 1, self.data[TIME] + gap, self.data[TIME], gap])
+        return Row(self.program, jnp.concatenate([fixed, self.inputs, self.inputs, self.values]), self.parameters)
+
     def own_scope(self) -> dict[str, Any]:
         """The symbols of a prior, a measurement or a report."""
         data = self.data

@@ -131,8 +131,8 @@ class System:
         links = np.eye(len(program.states), dtype=bool) | (program.transition.cov != 0) | (program.prior.cov != 0)
         links[np.ix_(self.sampled + gaussian, gaussian)] |= np.vstack([self._next_n.slopes, self._next_l.slopes]) != 0
         reads = self._measured.slopes[self.normal_sensors] != 0
-        links[np.ix_(gaussian, gaussian)] |= reads.T @ _connected(program.measurement.cov[normal] != 0) @ reads
-        return _connected(links)[np.ix_(gaussian, gaussian)]
+        links[np.ix_(gaussian, gaussian)] |= reads.T @ connected(program.measurement.cov[normal] != 0) @ reads
+        return connected(links)[np.ix_(gaussian, gaussian)]
 
     def _blocks(self, cov: np.ndarray) -> list[np.ndarray]:
         n, l = self.sampled, self.gaussian
@@ -162,7 +162,8 @@ class System:
         return array_of([total(terms)], ())
 
 
-def _connected(links: np.ndarray) -> np.ndarray:
+def connected(links: np.ndarray) -> np.ndarray:
+    """True for each pair that some chain of links joins."""
     reach = (links | links.T | np.eye(len(links), dtype=bool)).astype(float)
     for _ in range(len(links).bit_length()):
         reach = np.sign(reach @ reach)

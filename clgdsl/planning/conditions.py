@@ -46,6 +46,28 @@ def normal_measurements(structure: Structure) -> str:
     return ""
 
 
+def linear_part(structure: Structure) -> str:
+    return "" if structure.partition.linear else "it needs linear states for its Kalman half, and there are none"
+
+
+def linear_states_measured(structure: Structure) -> str:
+    """A linear state is learnt if it is measured, or drives a linear state that is."""
+    program, partition = structure
+    mask = reads(program.measurement.mean)
+    for _ in partition.linear:
+        mask |= reads(program.transition.mean[structure.read_by(mask, partition.linear)])
+    if hidden := structure.read_by(~mask, partition.linear):
+        return f"it cannot be expected to learn {structure.named(hidden)}, seen only through the nonlinear states"
+    return ""
+
+
+def covariances_that_differ(structure: Structure) -> str:
+    shared = structure.partition.shared_covariance
+    return (
+        "the particles share one covariance here anyway, so smpf1 equals smpf2, and mpf costs no more" if shared else ""
+    )
+
+
 def pseudo_measurement(structure: Structure) -> str:
     program, partition = structure
     linear = partition.linear

@@ -36,6 +36,8 @@ class Method:
         return next(filter(None, (condition(structure) for condition in self.refusals)), "")
 
 
+TWO_HALVES = (needs.normal_measurements, needs.linear_part)
+
 _ROWS = [
     Method(
         "kf",
@@ -43,7 +45,7 @@ _ROWS = [
         "clgdsl.filters.kalman:Kalman",
         "yes",
         samples=False,
-        refusals=(needs.normal_measurements, needs.linear_model),
+        refusals=(needs.linear_model,),
     ),
     Method(
         "ekf",
@@ -55,6 +57,17 @@ _ROWS = [
         cost="one Gaussian, linearized at its mean: it can lose a wide or two-humped posterior",
         cautions=(needs.states_seen_in_means,),
     ),
+    Method(
+        "ukf",
+        "unscented Kalman filter",
+        "clgdsl.filters.unscented:Unscented",
+        "if linear",
+        samples=False,
+        refusals=(needs.normal_measurements,),
+        cost="one Gaussian, matched at sigma points: it can lose a wide or two-humped posterior",
+        cautions=(needs.states_seen_in_means,),
+    ),
+    Method("pf", "bootstrap particle filter", "clgdsl.filters.marginalized:Bootstrap", "yes"),
     Method("mpf", "marginalized particle filter", "clgdsl.filters.marginalized:Marginalized", "yes"),
     Method(
         "tf",
@@ -68,6 +81,43 @@ _ROWS = [
     ),
     Method(
         "tf-guided", "guided turbo filter", "clgdsl.filters.guided:Guided", "yes", iterations=(2,), resample_below=1.0
+    ),
+    *(
+        Method(
+            f"smpf{case}",
+            f"simplified marginalized filter, case {case}",
+            f"clgdsl.filters.simplified:Simplified{case}",
+            "no",
+            refusals=TWO_HALVES,
+            cost="one Gaussian stands for all the particles' linear parts, which loses their tie to the particles",
+            cautions=(needs.covariances_that_differ,),
+        )
+        for case in (1, 2)
+    ),
+    *(
+        Method(
+            f"tf{number}",
+            f"turbo filter with one Kalman filter, schedule {number}",
+            f"clgdsl.filters.single_kalman:Turbo{number}",
+            "no",
+            iterations=(2, 2) if number == 3 else (2,),
+            refusals=TWO_HALVES,
+            cost="it drops the correlation of linear with nonlinear states, and iterating narrows its intervals",
+            cautions=(needs.linear_states_measured,),
+        )
+        for number in (1, 2, 3)
+    ),
+    *(
+        Method(
+            f"tf-ekf{number}",
+            f"EKF beside a particle filter, schedule {number}",
+            f"clgdsl.filters.concatenated:Concatenated{number}",
+            "no",
+            iterations=(2,),
+            refusals=TWO_HALVES,
+            cost="a reconstruction; its halves share evidence, and its linear states are no better than the EKF's",
+        )
+        for number in (1, 2)
     ),
 ]
 METHODS = {row.name: row for row in _ROWS}

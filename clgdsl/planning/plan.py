@@ -100,7 +100,7 @@ def _compact(elements: list[str]) -> str:
 
 def resolve(structure: Structure, requested: str) -> tuple[Method, str]:
     """The method that runs for this name, and why. It may still refuse the model."""
-    nothing_to_sample = not structure.partition.nonlinear and not conditions.normal_measurements(structure)
+    nothing_to_sample = not structure.partition.nonlinear
     if requested in CHOOSERS:
         exact, sampling = CHOOSERS[requested]
         if nothing_to_sample:
@@ -109,7 +109,7 @@ def resolve(structure: Structure, requested: str) -> tuple[Method, str]:
     if not isinstance(requested, str) or requested not in METHODS:
         raise OptionError(f"there is no method '{requested}'; {choices(str(requested), [*CHOOSERS, *METHODS])}")
     method = METHODS[requested]
-    if method.samples and nothing_to_sample and requested != "pf":
+    if method.samples and nothing_to_sample:
         return METHODS[
             "rts" if method.forward else "kf"
         ], f"there is nothing for {requested} to sample, and this is exact"

@@ -7,6 +7,7 @@ import numpy as np
 
 from clgdsl.compiler.dependence import is_affine
 from clgdsl.compiler.graph import reads
+from clgdsl.filters.base import Outcome
 from clgdsl.kernels.factor import factorize
 from clgdsl.kernels.mixture import Mixture, mean_and_sd
 from clgdsl.kernels.quadrature import normal_points
@@ -45,10 +46,11 @@ def estimates(clouds: list[Cloud]) -> Tensor:
     return concatenate([concatenate(part)[order] for part in zip(*pairs, strict=True)])
 
 
-def measurement_cloud(system: System, belief: Mixture, row: Row) -> Cloud:
-    mean, B, R = system.measurement(belief.n, belief.l, row)
-    variances = ((B @ belief.P) * B).T.sum() + R.diagonal()
-    return Cloud(list(range(len(mean))), row.reading.angles, belief.weights, mean, variances)
+def measurement_cloud(system: System, outcome: Outcome, row: Row) -> Cloud:
+    weights, n, l, P = outcome.predicted
+    mean, B, R = system.measurement(n, l, row)
+    moments = outcome.forecast or (mean, ((B @ P) * B).T.sum() + R.diagonal())
+    return Cloud(list(range(len(mean))), row.reading.angles, weights, *moments)
 
 
 class Quantities:

@@ -34,8 +34,8 @@ def explain_failure(
 
     def inspect(flat: Any, data: Any, key: Any, parameters: Any) -> tuple[Any, ...]:
         row = Row(program, data, parameters)
-        belief = forward.filter.step(forward.driver.unflatten(flat), row, forward.driver.draw((data, key)))[1].predicted
-        cloud = measurement_cloud(system, belief, row)
+        outcome = forward.filter.step(forward.driver.unflatten(flat), row, forward.driver.draw((data, key)))[1]
+        belief, cloud = outcome.predicted, measurement_cloud(system, outcome, row)
         parts: tuple[Tensor, ...] = (belief.n, belief.l, belief.P.diagonal(), cloud.values, cloud.variances)
         return belief.weights.share, *(part.array for part in parts)
 

@@ -87,7 +87,7 @@ class Forward:
         row = Row(self.program, packed[0], parameters)
         state, outcome = self.filter.step(state, row, draws)
         clouds = self.quantities.clouds(outcome.posterior, row)
-        measured = measurement_cloud(self.filter.system, outcome.predicted, row)
+        measured = measurement_cloud(self.filter.system, outcome, row)
         scalars = Tensor((3,), [outcome.loglik, outcome.posterior.weights.effective_size, outcome.undefined])
         outputs: dict[str, Any] = {"table": concatenate([estimates(clouds), estimates([measured]), scalars]).vector}
         if self.with_clouds:

@@ -1,0 +1,113 @@
+"""An EKF over the whole state beside a particle filter for n (PC sections 3 and 4).
+
+The available text of the paper breaks off before its four steps, so these are a reconstruction.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from clgdsl.filters.base import Outcome
+from clgdsl.filters.marginalized import Draws, Marginalized
+from clgdsl.filters.steps import measured, predicted_moments, resampled, update, weighed
+from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.kalman import Reading, prepare_update, transformed
+from clgdsl.kernels.mixture import Mixture, centred
+from clgdsl.kernels.pseudo import semidefinite
+from clgdsl.kernels.tensor import Tensor, concatenate, outer
+from clgdsl.kernels.weights import Weights
+from clgdsl.lowering.rows import Row
+from clgdsl.lowering.system import System
+
+
+class State(NamedTuple):
+    weights: Weights
+    n: Tensor
+    ekf: Mixture
+
+
+class Concatenated1(Marginalized):
+    """Each iteration runs the EKF, then the particles."""
+
+    @property
+    def passes(self) -> int:
+        return self.settings.iterations[0] + 1
+
+    @cached_property
+    def whole(self) -> System:
+        return System(self.system.program, self.system.partition, [])
+
+    def init(self, drawn: Tensor) -> State:
+        size = len(self.whole.gaussian)
+        return self._state(
+            Weights.uniform(self.count), drawn, Mixture.gaussian(Tensor.zeros(size), Tensor.zeros(size, size))
+        )
+
+    def step(self, state: State, row: Row, draws: Draws) -> tuple[State, Outcome]:
+        survivors, _ = resampled(
+            self._beside(state.weights, state.n, state.ekf), self.settings.resample_below, draws.offsets[0]
+        )
+        moments = predicted_moments(self.whole, state.ekf, row)
+        ekf = Mixture.gaussian(moments.l_mean, moments.S_ll)
+        predicted = self._beside(survivors.weights, self._propagated(survivors, row, draws.z()), ekf)
+        first_update = Mixture.gaussian(*update(self.whole, ekf, row)[:2])
+        particles, ekf = self.schedule(predicted, first_update, row, draws)
+        outcome = measured(self.system, predicted, row)._replace(
+            posterior=self._beside(particles.weights, particles.n, ekf)
+        )
+        return self._state(particles.weights, particles.n, ekf), outcome
+
+    def schedule(self, predicted: Mixture, first_update: Mixture, row: Row, draws: Draws) -> tuple[Mixture, Mixture]:
+        ekf, particles = first_update, self.weigh(predicted, first_update, first_update, row)
+        for k in range(1, self.settings.iterations[0]):
+            ekf = self.merge(first_update, particles, row, draws.z(k))
+            particles = self.weigh(predicted, first_update, ekf, row)
+        return particles, ekf
+
+    def weigh(self, predicted: Mixture, before: Mixture, after: Mixture, row: Row) -> Mixture:
+        """Steps 2 and 3: weights from y, and from z_N as in MP (105) and (106)."""
+        old, new = (self._beside(predicted.weights, predicted.n, ekf) for ekf in (before, after))
+        log_weights = update(self.system, new, row)[2]
+        if after is not before:
+            step = self.system.transition(new.n, new.l, row.onward())
+            C_z = semidefinite(step.Q_L + transformed(step.A_L, new.P - old.P), step.Q_L)
+            log_weights += factorize(C_z + step.Q_L).log_density(step.A_L @ (new.l - old.l))
+        return weighed(new, new, log_weights).posterior
+
+    def merge(self, first_update: Mixture, particles: Mixture, row: Row, z: Tensor) -> Mixture:
+        """Steps 4 and 1: the pairs (z_L, n) become one Gaussian measurement of (A_N l, n), which the EKF takes in."""
+        system, (weights, n, l, _) = self.system, particles
+        step = system.transition(n, l, row.onward())
+        z_L = self._propagated(particles, row.onward(), z) - step.n_mean + step.A_N @ l
+        angles = np.r_[np.zeros(len(n), bool), system.angles[system.sampled]]
+        mean, deviations = centred(weights, concatenate([z_L, n]), angles)
+        select, top = Tensor.eye(len(system.angles)), Tensor.eye(2 * len(n))[:, : len(n)]
+        noise = weights.mean(outer(deviations, deviations).symmetric()) + transformed(top, weights.mean(step.Q_N))
+        H = concatenate([weights.mean(step.A_N) @ select[system.gaussian], select[system.sampled]])
+        kalman = prepare_update(first_update.P, H, noise, Reading.complete(mean)._replace(angles=angles))
+        return Mixture.gaussian(kalman.apply(first_update.l, H @ first_update.l)[0], kalman.cov)
+
+    def _propagated(self, particles: Mixture, row: Row, z: Tensor) -> Tensor:
+        moments = predicted_moments(self.system, particles, row)
+        return moments.n_mean + factorize(moments.S_nn).lower @ z
+
+    def _beside(self, weights: Weights, n: Tensor, ekf: Mixture) -> Mixture:
+        """The particles, with the EKF's marginal for l."""
+        linear = self.system.gaussian
+        return Mixture(weights, n, ekf.l[linear], ekf.P[linear][:, linear])
+
+    def _state(self, weights: Weights, n: Tensor, ekf: Mixture) -> State:
+        every_pair = np.ones(ekf.P.shape, bool)
+        return State(weights, n.settled(self.count), ekf._replace(l=ekf.l.settled(1), P=ekf.P.settled(1, every_pair)))
+
+
+class Concatenated2(Concatenated1):
+    """Each iteration runs the particles, then the EKF."""
+
+    def schedule(self, predicted: Mixture, first_update: Mixture, row: Row, draws: Draws) -> tuple[Mixture, Mixture]:
+        ekf = first_update
+        for k in range(1, self.passes):
+            particles = self.weigh(predicted, first_update, ekf, row)
+            ekf = self.merge(first_update, particles, row, draws.z(k))
+        return particles, ekf

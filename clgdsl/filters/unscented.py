@@ -1,0 +1,72 @@
+"""The unscented Kalman filter over the whole state, with kappa = max(3 - size, 0) so that no weight is negative."""
+
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.compiler.dependence import is_affine
+from clgdsl.filters.base import Outcome
+from clgdsl.filters.kalman import Kalman
+from clgdsl.filters.steps import or_prior
+from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.kalman import prepare_update, wrap_marked
+from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.tensor import Tensor, outer
+from clgdsl.kernels.weights import Weights
+from clgdsl.lowering.rows import Row
+from clgdsl.lowering.system import Moments, System
+
+NOTHING = Tensor.zeros(0)
+
+
+class Unscented(Kalman):
+    @cached_property
+    def at_points(self) -> System:
+        """The sigma points travel along the particle axis."""
+        return System(self.system.program, self.system.partition, self.system.gaussian)
+
+    def step(self, state: Mixture, row: Row, draws: Any) -> tuple[Mixture, Outcome]:
+        program, size = self.system.program, len(state.l)
+        reach = max(3, size)
+        z = Tensor.from_array(
+            jnp.asarray(np.sqrt(reach) * np.hstack([np.zeros((size, 1)), np.eye(size), -np.eye(size)]))
+        )
+        shares = np.r_[1 - size / reach, np.full(2 * size, 0.5 / reach)]
+        weights = Weights(None, shares)
+
+        step = self.at_points.transition(state.l + factorize(state.P).lower @ z, NOTHING, row)
+        mean, deviations = _centred(weights, step.n_mean, self.system.angles, program.transition.mean)
+        cov = weights.mean(outer(deviations, deviations).symmetric() + step.Q_N)
+        prediction = or_prior(
+            self.system, Moments(NOTHING, mean, Tensor.zeros(0, 0), Tensor.zeros(0, size), cov), NOTHING, row
+        )
+        x, P = prediction.l_mean, prediction.S_ll
+
+        # Regressing y on the sigma points gives a linear measurement with the same moments, and the same update.
+        factor = factorize(P)
+        y, _, R = self.at_points.measurement(x + factor.lower @ z, NOTHING, row)
+        predicted, deviations = _centred(weights, y, row.reading.angles, program.measurement.mean)
+        slopes = weights.mean(outer(deviations, z))
+        unexplained = deviations - slopes @ z
+        noise = weights.mean(outer(unexplained, unexplained).symmetric() + R)
+        kalman = prepare_update(P, slopes @ factor.whiten(Tensor.eye(size)), noise, row.reading)
+        mean, loglik = kalman.apply(x, predicted)
+        posterior = Mixture.gaussian(mean, kalman.cov)
+        forecast = predicted, weights.mean(deviations * deviations + R.diagonal())
+        return self.carried(posterior), Outcome(Mixture.gaussian(x, P), posterior, loglik.value, forecast=forecast)
+
+    def carried(self, belief: Mixture) -> Mixture:
+        return self.carried_with_one_gaussian(belief)
+
+
+def _centred(weights: Weights, values: Tensor, angles: np.ndarray, formulas: np.ndarray) -> tuple[Tensor, Tensor]:
+    """An angle is taken near the central point's, unless its formula is linear and so has no jump."""
+    may_jump = angles & ~np.array(
+        [not angle or is_affine(formula, -1) for angle, formula in zip(angles, formulas.tolist(), strict=True)]
+    )
+    centre = values.across_particles(lambda x: x[..., 0])
+    offsets = wrap_marked(values - centre, may_jump)
+    shift = weights.mean(offsets)
+    return centre + shift, offsets - shift
