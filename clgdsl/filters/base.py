@@ -31,6 +31,16 @@ class Outcome(NamedTuple):
     forecast: tuple[Tensor, Tensor] | None = None
 
 
+class Record(NamedTuple):
+    """What a smoother needs of a row."""
+
+    posterior: Mixture
+    ancestors: Any
+    predicted_log_weights: Any
+    # Of the linear states, on average. They give the scale of what counts as no noise.
+    predicted_variances: Tensor
+
+
 class Filter(ABC):
     def __init__(self, program: Program, partition: Partition, settings: Settings) -> None:
         self.settings = settings
@@ -52,10 +62,16 @@ class Filter(ABC):
     @abstractmethod
     def step(self, state: Any, row: Row, draws: Any) -> tuple[Any, Outcome]: ...
 
-    def record(self, outcome: Outcome) -> Any:
-        """What a smoother needs of a row."""
+    def record(self, outcome: Outcome) -> Record:
+        weights, _, _, P = outcome.predicted
         ancestors = np.zeros(self.count) if outcome.ancestors is None else outcome.ancestors.astype(float)
-        return self.carried(outcome.posterior), ancestors
+        variances = weights.mean(P.diagonal()) if self.system.sampled else Tensor.zeros(0)
+        return Record(self.carried(outcome.posterior), ancestors, weights.log, variances.settled(1))
+
+    def blank_record(self) -> Record:
+        belief = self.init(Tensor.zeros(len(self.system.sampled)))
+        size = len(belief.l) if self.system.sampled else 0
+        return Record(belief, np.zeros(self.count), np.zeros(self.count), Tensor.zeros(size).settled(1))
 
     def carried(self, belief: Mixture) -> Mixture:
         """The belief in the one form that passes from row to row."""

@@ -42,6 +42,10 @@ class Reading(NamedTuple):
     def residual(self, predicted: Tensor) -> Tensor:
         return where(self.seen, wrap_marked(self.values - predicted, self.angles), 0.0)
 
+    def among_seen(self, R: Tensor) -> Tensor:
+        """Missing measurements drop out of R itself, not of its factor."""
+        return where(self.seen[:, None], where(self.seen[None, :], R, 0.0), 0.0)
+
     def select(self, rows: list[int]) -> "Reading":
         return Reading(self.values[rows], self.seen[rows], self.angles[rows])
 
@@ -96,10 +100,10 @@ class Update(NamedTuple):
 
 
 def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
-    """For y = B x + e with e ~ N(0, R). Missing measurements drop out of R itself, not of its factor."""
+    """For y = B x + e with e ~ N(0, R)."""
     seen = reading.seen
     if np.tril(R.pattern, -1).any():
-        noise = factorize(where(seen[:, None], where(seen[None, :], R, 0.0), 0.0))
+        noise = factorize(reading.among_seen(R))
     else:
         noise = Factor(None, where(seen, R.diagonal(), 0.0))
     rows = B if B.is_zero else noise.decorrelate(where(seen[:, None], B, 0.0))

@@ -64,3 +64,9 @@ def choose(chances: jax.Array, below: float, offset: jax.Array) -> tuple[jax.Arr
     return lax.cond(
         needed, lambda: systematic(chances, offset), lambda: jnp.arange(len(chances), dtype=jnp.int32)
     ), needed
+
+
+def distinct(chosen: jax.Array, among: int) -> jax.Array:
+    """The effective number of different values in a list of particle indices."""
+    shares = jnp.zeros(among).at[chosen].add(1 / len(chosen))
+    return 1 / jnp.sum(shares * shares)

@@ -115,6 +115,26 @@ def moving_particles(structure: Structure) -> str:
     return ""
 
 
+def noise_of_their_own(structure: Structure) -> str:
+    cov, partition = structure.program.transition.cov, structure.partition
+    tied = [
+        index for index in partition.nonlinear if cov[index, index] == 0 or np.any(cov[index, partition.linear] != 0)
+    ]
+    if not tied:
+        return ""
+    return (
+        f"the sampled {structure.named(tied)} may have no noise of their own, and then backward sampling cannot mix. "
+        "Trajectories follow the filter's ancestry there, which is valid but thins out towards the start: watch ess"
+    )
+
+
+def backward_density(structure: Structure) -> str:
+    cov = structure.program.transition.cov
+    if still := [index for index in structure.partition.nonlinear if cov[index, index] == 0]:
+        return f"its weights need process noise on every sampled state, and there is none on {structure.named(still)}"
+    return ""
+
+
 def noisy_sensors(structure: Structure, sampled: list[int]) -> str:
     program = structure.program
     marginalized = [index for index in range(len(program.states)) if index not in sampled]

@@ -21,10 +21,11 @@ class Method:
     # Each option that it takes has its default here.
     iterations: tuple[int, ...] = ()
     resample_below: float = 0.5
-    # A smoother's forward pass.
-    forward: str = ""
+    # The filters that a smoother can run over, its default first.
+    forward: tuple[str, ...] = ()
     # How many backward trajectories it draws by default, from the number of particles.
     trajectories: Callable[[int], int] | None = None
+    weighs_every_pair: bool = False
     # Each gives a reason why the method cannot run, or nothing.
     refusals: tuple[Condition, ...] = ()
     # The method that this one becomes, if the condition gives a reason.
@@ -119,8 +120,52 @@ _ROWS = [
         )
         for number in (1, 2)
     ),
+    Method(
+        "rts",
+        "Rauch-Tung-Striebel smoother",
+        "clgdsl.smoothers.rts:RauchTungStriebel",
+        "if linear",
+        samples=False,
+        forward=("ekf",),
+        trajectories=lambda particles: 100,
+        refusals=(needs.normal_measurements,),
+        cost="it is the extended smoother here: one Gaussian, linearized at the filter's mean",
+        cautions=(needs.states_seen_in_means,),
+    ),
+    Method(
+        "ffbs",
+        "Rao-Blackwellized backward simulation",
+        "clgdsl.smoothers.backward_simulation:BackwardSimulation",
+        "yes",
+        forward=("tf-guided", "mpf"),
+        trajectories=lambda particles: particles,
+        cautions=(needs.noise_of_their_own,),
+    ),
+    Method(
+        "sps",
+        "serial particle smoother",
+        "clgdsl.smoothers.serial:Serial",
+        "no",
+        forward=("mpf",),
+        refusals=(needs.normal_measurements, needs.backward_density),
+        cost="it conditions on one backward trajectory, so its intervals can be far too narrow",
+    ),
+    *(
+        Method(
+            name,
+            f"{prefix}Rao-Blackwellized serial smoother",
+            f"clgdsl.smoothers.serial:{prefix.strip().title()}RaoBlackwellizedSerial",
+            "no",
+            forward=("mpf",),
+            trajectories=lambda particles: 100,
+            weighs_every_pair=True,
+            refusals=(needs.normal_measurements, needs.backward_density),
+            cost="its weights use some evidence twice, and it costs particles times trajectories",
+        )
+        for name, prefix in (("rbss", ""), ("srbss", "simplified "))
+    ),
 ]
 METHODS = {row.name: row for row in _ROWS}
 
 # Names that choose a method: the first if the model has nothing to sample, else the second.
-CHOOSERS = {"auto": ("kf", "tf-guided")}
+CHOOSERS = {"auto": ("kf", "tf-guided"), "smooth": ("rts", "ffbs")}

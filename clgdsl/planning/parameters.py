@@ -25,8 +25,8 @@ def find_entries(program: Program, name: str) -> tuple[Param, np.ndarray]:
     raise OptionError(f"the model has no param '{name}'; {advice}")
 
 
-def parameter_vector(program: Program, values: Mapping[str, Any] | None) -> np.ndarray:
-    vector = program.default_parameters
+def parameter_vector(program: Program, values: Mapping[str, Any] | None, base: np.ndarray | None = None) -> np.ndarray:
+    vector = program.default_parameters if base is None else base.copy()
     if not values:
         return vector
     for name, value in values.items():

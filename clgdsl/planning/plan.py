@@ -1,5 +1,6 @@
 """Chooses a method for a model, and explains the choice."""
 
+import html
 import textwrap
 from dataclasses import dataclass, field
 from typing import Any
@@ -77,6 +78,9 @@ class Plan:
         return printable("\n".join(lines))
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
 
 
 def _entry(heading: str, text: str) -> str:

@@ -10,6 +10,7 @@ from clgdsl import limits
 from clgdsl.errors import OptionError
 from clgdsl.planning.conditions import Structure
 from clgdsl.planning.methods import DEFAULT_PARTICLES, METHODS, Method
+from clgdsl.wording import choices
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Settings:
     trajectories: int = 0
     resample_below: float = 0.0
     jitter: float = 0.0
+    forward: str = ""
 
     def used(self) -> dict[str, Any]:
         always = ("resample_below",) if self.particles else ()
@@ -50,9 +52,12 @@ def make_settings(
     trajectories: int | None = None,
     resample_below: float | None = None,
     jitter: float | None = None,
+    forward: str | None = None,
 ) -> tuple[Settings, list[str]]:
     """The settings, and a warning for each option that was given but does nothing here."""
-    forward = METHODS[method.forward] if method.forward else method
+    if forward is not None and method.forward and forward not in method.forward:
+        raise OptionError(f"--forward cannot be '{forward}' for {method.name}; {choices(str(forward), method.forward)}")
+    first_pass = METHODS[forward or method.forward[0]] if method.forward else method
     counts = None if iterations is None else list(iterations) if isinstance(iterations, list | tuple) else [iterations]
     given: dict[str, Any] = {
         "particles": None if particles is None else whole_number("particles", particles, 1),
@@ -60,21 +65,29 @@ def make_settings(
         "trajectories": None if trajectories is None else whole_number("trajectories", trajectories, 1),
         "resample_below": None if resample_below is None else real_number("resample-below", resample_below, 1),
         "jitter": None if jitter is None else real_number("jitter", jitter),
+        "forward": forward,
     }
     defaults: dict[str, Any] = {}
     if method.samples:
-        defaults = {"particles": DEFAULT_PARTICLES, "resample_below": forward.resample_below, "jitter": 0.0}
-    if forward.iterations:
-        defaults["iterations"] = forward.iterations
+        defaults = {
+            "particles": DEFAULT_PARTICLES,
+            "resample_below": 1.0 if method.forward else first_pass.resample_below,
+            "jitter": 0.0,
+        }
+    if first_pass.iterations:
+        defaults["iterations"] = first_pass.iterations
+    if method.forward:
+        defaults["forward"] = first_pass.name
     if method.trajectories:
         defaults["trajectories"] = method.trajectories(particles or DEFAULT_PARTICLES)
     values = {name: default if given[name] is None else given[name] for name, default in defaults.items()}
-    if forward.iterations and len(values["iterations"]) != len(forward.iterations):
+    if first_pass.iterations and len(values["iterations"]) != len(first_pass.iterations):
         if len(values["iterations"]) != 1:
             raise OptionError(
-                f"--iterations takes {'one or two counts' if forward.iterations[1:] else 'one count'} for {method.name}"
+                f"--iterations takes {'one or two counts' if first_pass.iterations[1:] else 'one count'} "
+                f"for {method.name}"
             )
-        values["iterations"] *= len(forward.iterations)
+        values["iterations"] *= len(first_pass.iterations)
     settings = Settings(method.name, **values)
     _check_size(structure, settings)
     ignored = [name for name, value in given.items() if value is not None and name not in defaults]
@@ -87,9 +100,13 @@ def _check_size(structure: Structure, settings: Settings) -> None:
     each = states + sensors + sampled * (sampled + sensors + sum(settings.iterations))
     if not partition.shared_covariance or settings.trajectories:
         each += (states + sensors) ** 2
-    for option, count in (("particles", settings.particles), ("trajectories", settings.trajectories)):
-        if count * each > limits.PARTICLE_NUMBERS:
+    pairs = settings.trajectories if METHODS[settings.method].weighs_every_pair else 1
+    for option, count, size in (
+        ("particles", settings.particles, each * pairs),
+        ("trajectories", settings.trajectories, each),
+    ):
+        if count * size > limits.PARTICLE_NUMBERS:
             raise OptionError(
-                f"{count:,} {option} of {each:,} numbers each pass the limit of {limits.PARTICLE_NUMBERS:,} numbers"
-                f"\n  help: use at most --{option} {limits.PARTICLE_NUMBERS // each}"
+                f"{count:,} {option} of {size:,} numbers each pass the limit of {limits.PARTICLE_NUMBERS:,} numbers"
+                f"\n  help: use at most --{option} {limits.PARTICLE_NUMBERS // size}"
             )

@@ -1,0 +1,92 @@
+"""Rao-Blackwellized backward simulation: the weights of PS (69) to (71), which are due to Lindsten et al.
+
+Each trajectory starts from its particle's true parent, which is already a valid draw, and takes a few
+Metropolis steps towards the others. So the cost is particles plus trajectories, not their product, and
+where no other parent is possible the result is still valid.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from clgdsl.filters.steps import predict
+from clgdsl.kernels import draws as random
+from clgdsl.kernels.mixture import Joint, Mixture
+from clgdsl.kernels.tensor import Tensor, each, take
+from clgdsl.kernels.weights import Weights, distinct, systematic
+from clgdsl.smoothers.base import Moment, Smoothed, Smoother
+from clgdsl.smoothers.messages import Trajectories, from_future, from_measurement
+
+METROPOLIS_STEPS = 8
+# Along a direction with no noise, a parent must lead to the trajectory's value to within this share of it.
+EXACT = 1e-11
+
+
+class State(NamedTuple):
+    trajectories: Trajectories
+    parents: Any
+
+
+class Draws(NamedTuple):
+    offsets: jax.Array
+    picks: jax.Array
+    log_thresholds: jax.Array
+
+
+class BackwardSimulation(Smoother):
+    steps = METROPOLIS_STEPS
+
+    def draw(self, key: jax.Array) -> Draws:
+        picks, thresholds = random.uniform(random.subkey(key, 1), 2, self.steps, self.count)
+        offsets = random.uniform(random.subkey(key, 0), self.steps + 1)
+        return Draws(offsets, (picks * self.forward.count).astype(jnp.int32), jnp.log(thresholds))
+
+    def init(self) -> State:
+        return State(Trajectories.blank(self.system).settled(self.system, self.count), np.zeros(self.count))
+
+    def step(self, state: State, moment: Moment, draws: Draws) -> tuple[State, Smoothed]:
+        system, filtered = self.system, moment.record.posterior
+        chosen = lax.cond(
+            moment.last,
+            lambda: systematic(filtered.weights.share, draws.offsets[-1], self.count),
+            lambda: self.choose(state, predict(system, filtered, moment.following), filtered.weights, draws),
+        )
+        n, l, P = take((filtered.n, filtered.l, filtered.P), chosen)
+        # Angles are not wrapped here: the filter never wraps them inside, and this must target the same process.
+        future = from_future(system, n, l, state.trajectories, moment, np.zeros_like(system.angles))
+        # The chosen particle's past and the trajectory's future make one draw of n, and l is exact given it.
+        mean, cov, _ = future.message(l).absorbed(l, P)
+        trajectories = Trajectories(n, future.plus(from_measurement(system, n, l, moment)).message(l))
+        smoothed = Smoothed(Mixture(Weights.uniform(self.count), n, mean, cov), distinct(chosen, self.forward.count))
+        return State(trajectories.settled(system, self.count), moment.record.ancestors[chosen]), smoothed
+
+    def choose(self, state: State, joint: Joint, weights: Weights, draws: Draws) -> jax.Array:
+        """For each trajectory, the particle of this row that it passes through."""
+
+        def fit(candidates: jax.Array) -> jax.Array:
+            return jnp.broadcast_to(log_fit(take(joint, candidates), state.trajectories).value, (self.count,))
+
+        def metropolis(step: int, current: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            proposed = systematic(weights.share, draws.offsets[step])[draws.picks[step]]
+            proposed_fit = fit(proposed)
+            accepted = draws.log_thresholds[step] < proposed_fit - current[1]
+            return jnp.where(accepted, proposed, current[0]), jnp.where(accepted, proposed_fit, current[1])
+
+        parents = state.parents.astype(jnp.int32)
+        return lax.fori_loop(0, self.steps, metropolis, (parents, fit(parents)))[0]
+
+
+def log_fit(joint: Joint, later: Trajectories) -> Tensor:
+    """The log density of a trajectory's whole future, given a particle's prediction."""
+    residual = later.n - joint.n_mean
+    l = joint.l_mean + joint.K @ joint.n_factor.whiten(residual)
+    unreachable = each(
+        lambda miss, pivot, size: jnp.where((pivot == 0) & (jnp.abs(miss) > EXACT * jnp.abs(size)), -jnp.inf, 0.0),
+        joint.n_factor.decorrelate(residual),
+        joint.n_factor.pivots,
+        later.n,
+    )
+    return joint.n_factor.log_density(residual) + later.message.absorbed(l, joint.P)[2] + unreachable.sum()

@@ -1,0 +1,61 @@
+"""A last pass, forwards along each sampled trajectory of n, that finds or draws the linear states given it."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from clgdsl.filters.steps import predict, update
+from clgdsl.kernels import draws as random
+from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.tensor import Tensor, where
+from clgdsl.kernels.weights import Weights
+from clgdsl.lowering.rows import Row
+from clgdsl.smoothers.base import Smoother
+from clgdsl.smoothers.messages import Trajectories
+
+
+class State(NamedTuple):
+    n: Tensor
+    l: Tensor
+    P: Tensor
+    drawn: Tensor
+
+
+class Conditional:
+    def __init__(self, smoother: Smoother) -> None:
+        self.system, self.count = smoother.system, smoother.count
+        self.size = len(self.system.gaussian)
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        return random.normal(key, self.size, self.count)
+
+    def init(self) -> State:
+        l = Tensor.zeros(self.size)
+        return self._state(Tensor.zeros(len(self.system.sampled)), l, Tensor.zeros(self.size, self.size), l)
+
+    def step(self, state: State, row: Row, trajectories: Trajectories, normals: Any) -> tuple[State, Mixture]:
+        """Step 4 of PS Algorithm 2. Beside it, l is drawn given its own last value and the backward message."""
+        n, message = trajectories
+        n_before = where(row.first, n, state.n)
+        predicted = self._predicted(Mixture(Weights.uniform(self.count), n_before, state.l, state.P), n, row)
+        l, P, _ = update(self.system, predicted, row)
+        mean, cov, _ = message.absorbed(predicted.l, predicted.P)
+
+        known = Mixture(predicted.weights, n_before, state.drawn, Tensor.zeros(self.size, self.size))
+        centre, spread, _ = message.absorbed(*self._predicted(known, n, row)[2:])
+        drawn = centre + factorize(spread).lower @ Tensor.from_array(normals)
+        return self._state(n, l, P, drawn), predicted._replace(l=mean, P=cov)
+
+    def _predicted(self, belief: Mixture, n: Tensor, row: Row) -> Mixture:
+        joint = predict(self.system, belief, row)
+        return Mixture(belief.weights, n, joint.l_mean + joint.K @ joint.n_factor.whiten(n - joint.n_mean), joint.P)
+
+    def _state(self, n: Tensor, l: Tensor, P: Tensor, drawn: Tensor) -> State:
+        width = 1 if self.system.partition.shared_covariance else self.count
+        return State(
+            n.settled(self.count),
+            l.settled(self.count),
+            P.settled(width, self.system.coupled),
+            drawn.settled(self.count),
+        )
