@@ -10,6 +10,8 @@ INPUTS = 2_000
 PARAMETERS = 50_000
 REPORTS = 500
 ITERATIONS = 20
+QUANTILES = 99
+HORIZON = 1_000_000
 # Numbers held by one generation of particles: their states, and their covariances unless shared.
 PARTICLE_NUMBERS = 200_000_000
 # Numbers in a table that is made whole in memory from a size the user names.

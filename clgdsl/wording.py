@@ -38,3 +38,10 @@ def counted(count: int, noun: str) -> str:
 def printable(text: str) -> str:
     """Users' text with control characters made visible, so that it cannot drive a terminal."""
     return "".join(c if c.isprintable() or (c.isspace() and c >= "\xa0") or c == "\n" else "\ufffd" for c in text)
+
+
+def text_table(rows: list[list[str]]) -> str:
+    """The first column to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return "\n".join("  ".join(line).rstrip() for line in lines)

@@ -28,6 +28,7 @@ def run_warnings(job: Job, monitor: Monitor) -> list[str]:
             f"the estimates from there on may be wrong and too sure; {more}, or widen a spread that is too tight",
         ),
         (monitor.undefined, "those particles were dropped; keep the state in range, for example by modelling its log"),
+        (monitor.thinned, "the smoothed sds there are too small; use more --particles, a --lag, or --method rts"),
     ]
     return [
         (

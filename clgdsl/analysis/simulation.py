@@ -35,7 +35,7 @@ from clgdsl.wording import quoted
 DEFAULT_ROWS = 200
 
 
-def schedule(
+def make_schedule(
     program: Program, rows: int | None, inputs: Any, dt: float | None, options: TableOptions
 ) -> tuple[Batch, list[str]]:
     """The times and inputs to simulate at, and the reader's notes on them."""

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from clgdsl.api.fit import Fit, read_params
 from clgdsl.errors import OptionError
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_vector
@@ -17,10 +17,15 @@ if TYPE_CHECKING:
     from clgdsl.api.model import Model
 
 
-def parameters_of(model: Model, params: Any) -> np.ndarray:
-    if params is not None and not isinstance(params, Mapping):
-        raise OptionError(f"params must map names to values, but it is {type(params).__name__}")
-    return parameter_vector(model._program, params)
+def named_values(params: Any) -> Mapping[str, Any]:
+    """From a mapping, a Fit, or the path of a file that holds either."""
+    if isinstance(params, str | os.PathLike):
+        return read_params(params)
+    if params is not None and not isinstance(params, Mapping | Fit):
+        raise OptionError(
+            f"params must map names to values, or be a Fit or its file, but it is {type(params).__name__}"
+        )
+    return params.params if isinstance(params, Fit) else params or {}
 
 
 def base_job(model: Model, settings: Settings, seed: int, params: Any, **outputs: Any) -> Job:
@@ -28,7 +33,7 @@ def base_job(model: Model, settings: Settings, seed: int, params: Any, **outputs
         *model._structure,
         model._compilations,
         settings,
-        parameters_of(model, params),
+        parameter_vector(model._program, named_values(params)),
         whole_number("seed", seed, 0),
         **outputs,
     )
@@ -52,9 +57,9 @@ def simulated(
     table_options: Mapping[str, Any],
 ) -> tuple[dict[str, Any], list[str]]:
     """The columns of a simulated run, and the reader's notes on its inputs."""
-    from clgdsl.analysis.simulation import schedule, simulated_columns
+    from clgdsl.analysis.simulation import make_schedule, simulated_columns
     from clgdsl.tables.options import TableOptions
 
     job = base_job(model, Settings("pf"), seed, params)
-    batch, notes = schedule(job.program, rows, inputs, dt, TableOptions.of(table_options))
+    batch, notes = make_schedule(job.program, rows, inputs, dt, TableOptions.of(table_options))
     return simulated_columns(job, batch), notes

@@ -11,6 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clgdsl import limits
+from clgdsl.api.comparison import Comparison, compare
+from clgdsl.api.jobs import named_values, simulated
+from clgdsl.api.request import Request
+from clgdsl.api.result import Result
 from clgdsl.compiler.build import build
 from clgdsl.compiler.calculus import jacobian
 from clgdsl.compiler.program import names
@@ -26,7 +30,7 @@ if TYPE_CHECKING:
     import jax
     import pandas as pd
 
-    from clgdsl.api.result import Result
+    from clgdsl.api.online import Online
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -97,7 +101,6 @@ class Model:
         **table_options: Any,
     ) -> pd.DataFrame:
         """The time, inputs, measurements and true states of one run. `inputs` is a table of inputs and times."""
-        from clgdsl.api.jobs import simulated
         from clgdsl.tables.frames import to_frame
 
         return to_frame(simulated(self, rows, seed, inputs, dt, params, table_options)[0])
@@ -109,10 +112,21 @@ class Model:
         *,
         particles: int | None = None,
         iterations: int | Sequence[int] | None = None,
+        trajectories: int | None = None,
         resample_below: float | None = None,
         jitter: float | None = None,
+        forward: str | None = None,
         seed: int = 0,
         params: Any = None,
+        quantiles: Sequence[float] | None = None,
+        predictions: bool = False,
+        horizon: int | None = None,
+        lag: int | None = None,
+        by: str | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        skip_done: bool = False,
+        jobs: int | None = None,
+        cluster: str | None = None,
         **table_options: Any,
     ) -> Result:
         """Estimates the states from `data`: a path, a pandas or polars frame, or a mapping of arrays.
@@ -121,10 +135,95 @@ class Model:
         """
         from clgdsl.api.run import Run
 
-        sizes = {"particles": particles, "iterations": iterations, "resample_below": resample_below, "jitter": jitter}
-        result = Run(self, data, method, sizes, seed, params, table_options).result()
-        warn_of(result.warnings)
+        run = Run(self, data, Request.of(locals(), truth=True))
+        result = Result(run, run.gathered(list(run.estimates(run.save))))
+        warn_of([*result.warnings, *result.failures.values()])
         return result
+
+    def online(
+        self,
+        method: str = "auto",
+        *,
+        particles: int | None = None,
+        iterations: int | Sequence[int] | None = None,
+        resample_below: float | None = None,
+        jitter: float | None = None,
+        seed: int = 0,
+        params: Any = None,
+        quantiles: Sequence[float] | None = None,
+        predictions: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        **table_options: Any,
+    ) -> Online:
+        """A filter to feed with `update(row)`. It resumes from `checkpoint` if that file exists."""
+        from clgdsl.api.online import Online
+
+        return Online(self, Request.of(locals()))
+
+    def fit(
+        self,
+        data: Any,
+        method: str = "auto",
+        *,
+        free: Sequence[str] | str | None = None,
+        particles: int | None = None,
+        seed: int = 0,
+        params: Any = None,
+        by: str | None = None,
+        each: bool = False,
+        jobs: int | None = None,
+        cluster: str | None = None,
+        **table_options: Any,
+    ) -> Any:
+        """Maximum likelihood, starting from `params`. Gives a Fit, or with `each` a dict of them by series."""
+        from clgdsl.api.fitting import Fitting
+
+        fitting = Fitting(self, data, Request.of(locals()))
+        free = [name.strip() for name in free.split(",")] if isinstance(free, str) else free
+        fits = fitting.each(free) if each else {"": fitting.shared(free)}
+        warn_of(f"{name}: {warning}" if each else warning for name, fit in fits.items() for warning in fit.warnings)
+        warn_of(fitting.failures.values())
+        return fits if each else fits[""]
+
+    def log_likelihood(
+        self,
+        data: Any,
+        method: str = "auto",
+        *,
+        particles: int | None = None,
+        seed: int = 0,
+        params: Any = None,
+        by: str | None = None,
+        **table_options: Any,
+    ) -> Callable[..., Any]:
+        """A function of a mapping of param values. For kf, ekf and ukf, JAX can differentiate and compile it."""
+        from clgdsl.api.fitting import Fitting
+
+        return Fitting(self, data, Request.of(locals())).function()
+
+    def compare(
+        self,
+        methods: Sequence[str] | str | None = None,
+        particles: Sequence[int] | int | None = None,
+        runs: int = 50,
+        rows: int | None = None,
+        *,
+        iterations: int | Sequence[int] | None = None,
+        trajectories: int | None = None,
+        resample_below: float | None = None,
+        jitter: float | None = None,
+        seed: int = 0,
+        params: Any = None,
+        inputs: Any = None,
+        dt: float | None = None,
+        jobs: int | None = None,
+        cluster: str | None = None,
+        **table_options: Any,
+    ) -> Comparison:
+        """Scores each method at each number of particles, on the same simulated runs."""
+        comparison = compare(self, methods, particles, runs, (rows, inputs, dt), Request.of(locals()))
+        warn_of(comparison.warnings)
+        return comparison
 
     def transition(
         self, x: Any, params: Any = None, *, t: Any = 0.0, dt: Any = 1.0, inputs: Any = None, next_inputs: Any = None
@@ -148,10 +247,10 @@ class Model:
         """The derivatives of `measurement` by `x`."""
         return self._at(self._jacobians[1], x, params, t, dt, inputs)
 
-    def _at(self, expressions: np.ndarray, *arguments: Any) -> jax.Array:
+    def _at(self, expressions: np.ndarray, x: Any, params: Any, *arguments: Any) -> jax.Array:
         from clgdsl.lowering.functions import evaluate_at
 
-        return evaluate_at(self._program, expressions, *arguments)
+        return evaluate_at(self._program, expressions, x, named_values(params), *arguments)
 
     @cached_property
     def _jacobians(self) -> list[np.ndarray]:

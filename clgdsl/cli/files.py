@@ -15,6 +15,8 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[str | Pat
     for option, path in outputs.items():
         if path is None or (path.exists() and not path.is_file() and not path.is_dir()):
             continue
+        if option == "--plot" and path.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise OptionError(f"--plot {path}: end the name with .png, .svg or .pdf")
         if path.is_dir():
             raise OptionError(f"{option} {path} is a folder; name a file")
         if not path.parent.is_dir():

@@ -30,9 +30,7 @@ def show(text: str) -> None:
 
 
 @contextmanager
-def progress_bar(
-    unit: str, total: Callable[[], int | None] = lambda: None, wanted: bool = True
-) -> Iterator[Callable[[int], None] | None]:
+def progress_bar(unit: str, wanted: bool = True) -> Iterator[Callable[..., None] | None]:
     """Gives a function that counts work done. A bar appears only once a job has proved to be long."""
     if not wanted or not sys.stderr.isatty():
         yield None
@@ -40,13 +38,13 @@ def progress_bar(
     began, done = time.monotonic(), 0
     bar: Any = None
 
-    def advance(amount: int) -> None:
+    def advance(amount: int, total: int | None = None) -> None:
         nonlocal done, bar
         done += amount
         if bar is None and time.monotonic() - began > SECONDS_BEFORE_A_BAR:
             bar = _start_bar(unit)
         if bar is not None:
-            bar.update(bar.task_ids[0], completed=done, total=total())
+            bar.update(bar.task_ids[0], completed=done, total=total)
 
     try:
         yield advance

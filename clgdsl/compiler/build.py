@@ -15,6 +15,7 @@ from clgdsl.compiler.lint import uninformed_states, unused_names
 from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear
 from clgdsl.compiler.program import Gaussian, Program
 from clgdsl.language.diagnostics import Faults, Source, Span
+from clgdsl.language.fingerprint import fingerprint
 from clgdsl.language.parser import parse
 
 
@@ -37,7 +38,7 @@ def _build(source: Source, externals: Mapping[str, Callable[..., Any]]) -> tuple
     reasons = forced_nonlinear(blocks.states, declared.graph, obstacles, faults)
     faults.raise_any()
     with faults.collect(), declared.expressions.at(Span(0, 0)):
-        program = _program(source, declared, blocks)
+        program = _program(source, fingerprint(statements), declared, blocks)
     faults.raise_any()
     partition = find_partition(program, obstacles, reasons, faults)
     program.warnings = unused_names([*declared.scope.entries.values(), *blocks.shorthands]) + uninformed_states(program)
@@ -86,7 +87,7 @@ def _obstacles(declared: Declarations, blocks: Blocks, faults: Faults) -> Obstac
     return obstacles
 
 
-def _program(source: Source, declared: Declarations, blocks: Blocks) -> Program:
+def _program(source: Source, digest: str, declared: Declarations, blocks: Blocks) -> Program:
     indices = range(len(blocks.states))
     prior = declared.randomness.gaussian(array_of([blocks.priors[index] for index in indices]))
     prior_cov = prior.cov.astype(object)
@@ -95,6 +96,7 @@ def _program(source: Source, declared: Declarations, blocks: Blocks) -> Program:
     time = declared.time
     return Program(
         source=source,
+        fingerprint=digest,
         graph=declared.graph,
         title=declared.title.name.text if declared.title else "",
         time_column=time.column.text if time else None,

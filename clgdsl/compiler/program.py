@@ -63,6 +63,7 @@ class Gaussian:
 @dataclass(eq=False)
 class Program:
     source: Source
+    fingerprint: str
     graph: Graph
     title: str
     time_column: str | None

@@ -4,7 +4,9 @@ A chunk has a fixed length, so one compilation serves any file. Only the rows as
 by the same machine code wherever a chunk begins, so how a record is cut up changes no number.
 """
 
+import threading
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -27,17 +29,9 @@ class Driver:
     def __init__(self, step: Step, draw: Callable[[Any], Any], example_state: Any, length: int, spans: int = 1) -> None:
         self.length, self.spans = length, spans
         self.step, self.draw = jax.jit(step), draw
-        leaves, self._structure = jax.tree.flatten(example_state)
-        self._shapes = [np.shape(leaf) for leaf in leaves]
-        self._run = jax.jit(self._chunk)
-
-    def unflatten(self, flat: Any) -> Any:
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
-        parts = (
-            flat[end - np.prod(shape, dtype=int) : end].reshape(shape)
-            for end, shape in zip(ends, self._shapes, strict=True)
-        )
-        return jax.tree.unflatten(self._structure, parts)
+        self.unflatten = Flat(example_state).restore
+        self._compiled: Any = None
+        self._compiling = threading.Lock()
 
     def __call__(
         self, states: np.ndarray, spans: Any, rows: tuple[np.ndarray, ...], constants: Any
@@ -45,11 +39,17 @@ class Driver:
         """`spans` has a (start, stop) for each of `states`. Gives the states after them, and the rows' outputs."""
         count, used = len(rows[0]), len(states)
         padded_spans = _padded(np.asarray(spans, dtype=np.int32), self.spans)
-        with float64():
-            after, outputs = self._run(
-                _padded(states, self.spans), padded_spans, [_padded(part, self.length) for part in rows], constants
-            )
+        padded_rows = tuple(_padded(part, self.length) for part in rows)
+        after, outputs = self.unpadded(_padded(states, self.spans), padded_spans, padded_rows, constants)
         return np.asarray(after)[:used], jax.tree.map(lambda output: np.asarray(output)[:count], outputs)
+
+    def unpadded(self, *arguments: Any) -> tuple[jax.Array, Any]:
+        """The compiled call itself, for arguments that have its full sizes."""
+        if self._compiled is None:
+            with self._compiling, float64():
+                self._compiled = self._compiled or jax.jit(self._chunk).lower(*arguments).compile()
+        with jax.enable_x64(True):
+            return self._compiled(*arguments)
 
     def _chunk(self, states: jax.Array, spans: jax.Array, rows: Any, constants: Any) -> tuple[jax.Array, Any]:
         # Drawing for the whole chunk at once is faster than drawing row by row.
@@ -86,8 +86,20 @@ class Driver:
         return run_span(0, carry) if self.spans == 1 else lax.fori_loop(0, jnp.sum(spans[:, 1] > 0), run_span, carry)  # type: ignore[arg-type]
 
 
+class Flat:
+    """Restores what `flatten` made of anything in the form of the example."""
+
+    def __init__(self, example: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(example)
+        self.shapes = [np.shape(leaf) for leaf in leaves]
+        self.edges = np.cumsum([0, *map(np.size, leaves)]).tolist()
+
+    def restore(self, flat: Any) -> Any:
+        parts = (flat[a:b].reshape(shape) for (a, b), shape in zip(pairwise(self.edges), self.shapes, strict=True))
+        return jax.tree.unflatten(self.structure, parts)
+
+
 def flatten(state: Any) -> Any:
-    """The inverse of `Driver.unflatten`."""
     leaves = jax.tree.leaves(state)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     return (jnp if traced else np).concatenate([(jnp if traced else np).ravel(leaf) for leaf in leaves])

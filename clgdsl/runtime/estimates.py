@@ -1,5 +1,6 @@
 """The estimates for a batch of rows, and the output columns that they make."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -36,12 +37,19 @@ class Estimates:
         arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in ("t", "numbers", "quantiles"))
         return Estimates(joined([part.batch for part in parts]), *arrays)
 
+    def labels(self, job: Job) -> dict[str, Any]:
+        """The series, if there are several, and the time."""
+        time = job.program.time_column
+        series = {job.by: self.batch.series_cells} if job.by else {}
+        return series | {time or "t": self.batch.time_cells if time else self.t.astype(np.int64)}
+
     def columns(self, job: Job) -> dict[str, Any]:
-        batch, time = self.batch, job.program.time_column
-        columns: dict[str, Any] = {job.by: batch.series_cells} if job.by else {}
-        columns[time or "t"] = batch.time_cells if time else self.t.astype(np.int64)
-        numbers = np.hstack([self.numbers, self.quantiles.reshape(len(self.t), -1)]) if job.quantiles else self.numbers
-        return columns | {name: numbers[:, column] for name, column in number_columns(job).items()}
+        numbers = (
+            np.hstack([self.numbers, self.quantiles.reshape(len(self.t), math.prod(self.quantiles.shape[1:]))])
+            if job.quantiles
+            else self.numbers
+        )
+        return self.labels(job) | {name: numbers[:, column] for name, column in number_columns(job).items()}
 
 
 def number_columns(job: Job) -> dict[str, int]:
@@ -93,3 +101,20 @@ def quantiles_of(job: Job, layout: list[list[int]], outputs: dict[str, Any], mea
                     sensor.law.distribution, outputs["clouds"][-1][0], outputs["laws"][index], job.quantiles
                 )
     return result
+
+
+def path_columns(job: Job, estimates: Estimates, paths: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Long form, sorted by series, then path, then time. `paths` are rows by states by trajectories."""
+    states = names(job.program.states)
+    if "path" in (*states, job.by, job.program.time_column):
+        raise OptionError("the table of paths uses the column 'path' for their numbers; rename the one in the model")
+    groups = [(rows, paths[name]) for name, rows in estimates.batch.by_series() if name in paths]
+    rows = np.concatenate([np.zeros(0, np.int64), *(np.tile(rows, drawn.shape[2]) for rows, drawn in groups)])
+    numbers = np.concatenate(
+        [np.zeros(0, np.int64), *(np.repeat(np.arange(drawn.shape[2]), len(rows)) for rows, drawn in groups)]
+    )
+    values = np.hstack(
+        [np.zeros((len(states), 0)), *(drawn.transpose(1, 2, 0).reshape(len(states), -1) for _, drawn in groups)]
+    )
+    *series, time = ((name, cells.take(rows)) for name, cells in estimates.labels(job).items())
+    return dict([*series, ("path", numbers), time, *zip(states, values, strict=True)])

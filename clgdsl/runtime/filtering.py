@@ -45,6 +45,7 @@ class Filtering:
         self.monitor = Monitor.of(job)
         self.slots: dict[str, int] = {}
         self.failures: dict[str, str] = {}
+        self.failures_to_explain = FAILURES_EXPLAINED
         self.series = np.zeros(
             0,
             [
@@ -61,7 +62,7 @@ class Filtering:
         names, codes = batch.series()
         order = np.argsort(codes, kind="stable") if len(names) > 1 else None
         bounds = np.r_[0, np.cumsum(np.bincount(codes))] if len(names) > 1 else np.array([0, len(batch)])
-        slots = self._slots(names)
+        slots = self.slots_of(names)
         stretch = timeline.advance(
             job.program,
             batch if order is None else batch[order],
@@ -82,7 +83,12 @@ class Filtering:
         back: Any = slice(None) if order is None else np.argsort(order)
         return Estimates(batch, stretch.rows[back, TIME], numbers[back], quantiles[back])
 
-    def _slots(self, names: list[str]) -> np.ndarray:
+    def forget_series(self) -> None:
+        """Frees the records of series that will get no more rows."""
+        self.slots, self.series = {}, self.series[:0]
+
+    def slots_of(self, names: list[str]) -> np.ndarray:
+        """Where these series are in `series`. New ones are added."""
         new = [name for name in names if name not in self.slots]
         first, needed = len(self.slots), len(self.slots) + len(new)
         if needed > len(self.series):
@@ -91,7 +97,7 @@ class Filtering:
             )
         self.slots.update(zip(new, range(first, needed), strict=True))
         self.series["key"][first:needed] = [self.job.key(name) for name in new]
-        return np.array([self.slots[name] for name in names])
+        return np.array([self.slots[name] for name in names], dtype=np.int64)
 
     def _run(
         self, stretch: timeline.Stretch, slots: np.ndarray, names: list[str]
@@ -146,10 +152,12 @@ class Filtering:
     ) -> None:
         """`rows` lead from `state` up to and including the one that failed."""
         cause = "a value is not finite"
-        if len(self.failures) < FAILURES_EXPLAINED:
+        if len(self.failures) < self.failures_to_explain:
             before = self.forward.driver(state[None], [(0, len(rows) - 1)], (rows, keys), self.job.parameters)[0][0]
             cause = explain_failure(self.job, self.forward, before, rows[-1], keys[-1], numbers)
-        message = f"inference failed at {place}: {cause}"
+        self.note_failure(name, f"inference failed at {place}: {cause}")
+
+    def note_failure(self, name: str, message: str) -> None:
         if not self.job.by:
             raise InferenceError(message)
         self.failures[name] = message

@@ -14,12 +14,12 @@ from clgdsl.kernels.draws import subkey
 from clgdsl.kernels.precision import float64
 from clgdsl.kernels.tensor import Tensor, concatenate
 from clgdsl.lowering.rows import NUMBER, Row
-from clgdsl.planning.methods import METHODS
 from clgdsl.runtime.clouds import Quantities, estimates, measurement_cloud
 from clgdsl.runtime.driver import Driver, chunk_length, flatten
-from clgdsl.runtime.job import Job
+from clgdsl.runtime.job import Job, implementation
 
 MOST_SPANS = 512
+ONE_ROW = np.array([[0, 1]], np.int32)
 
 
 class Table(NamedTuple):
@@ -48,7 +48,9 @@ class Forward:
 
     def __init__(self, job: Job, keeps: bool, single_row: bool) -> None:
         self.program, self.keeps, self.with_clouds = job.program, keeps, bool(job.quantiles)
-        self.filter: Filter = job.instantiate(METHODS[job.settings.method].forward or job.settings.method)
+        self.filter: Filter = implementation(job.settings.forward or job.settings.method)(
+            job.program, job.partition, job.settings
+        )
         self.quantities = Quantities(self.filter.system)
         self.has_laws = any(self.program.states[index].law for index in self.filter.system.sampled)
         example = self._initial(np.zeros((len(self.filter.system.sampled), self.filter.count)))
@@ -74,6 +76,13 @@ class Forward:
         if not self.has_laws:
             return self.blank
         return flatten(self._initial(draw_priors(first_row, self.filter.system.sampled, self.filter.count, key)))
+
+    def one_row(
+        self, state: Any, packed: np.ndarray, key: np.ndarray, parameters: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
+        """With `single_row`: the next state, which stays with JAX, and the row's numbers."""
+        state, outputs = self.driver.unpadded(state, ONE_ROW, (packed, key), parameters)
+        return state, np.asarray(outputs["table"])[0]
 
     def _initial(self, drawn: np.ndarray) -> Any:
         with float64():

@@ -42,11 +42,12 @@ class Job:
     predictions: bool = False
     by: str | None = None
 
-    def instantiate(self, method: str) -> Any:
-        module, _, name = METHODS[method].implementation.partition(":")
-        return getattr(importlib.import_module(module), name)(self.program, self.partition, self.settings)
-
     def key(self, series: str) -> int:
         """A series' random numbers depend on the seed and its own name alone."""
         digest = hashlib.blake2b(f"{self.seed}:{series}".encode(errors="replace"), digest_size=8).digest()
         return int.from_bytes(digest, "little")
+
+
+def implementation(method: str) -> Any:
+    module, _, name = METHODS[method].implementation.partition(":")
+    return getattr(importlib.import_module(module), name)

@@ -16,6 +16,7 @@ WILD = 8.0
 CLIP = 3.0
 SURPRISES_KEPT = 5
 SUMS = ("count", "z", "z^2", "z^4", "z z_before", "(z z_before)^2")
+TALLIES = ("wild", "collapsed", "undefined", "thinned")
 
 
 @dataclass
@@ -46,6 +47,7 @@ class Monitor:
     wild: Tally = field(default_factory=Tally)
     collapsed: Tally = field(default_factory=Tally)
     undefined: Tally = field(default_factory=Tally)
+    thinned: Tally = field(default_factory=Tally)
 
     @staticmethod
     def of(job: Job) -> "Monitor":
@@ -108,7 +110,7 @@ class Monitor:
             self.ess_total += float(table.ess.sum(where=ran))
             self.ess_least = float(table.ess.min(where=ran, initial=self.ess_least))
             self.collapsed.add(
-                table.ess < min(10, particles / 10),
+                table.ess < too_few(particles),
                 lambda row: (
                     f"{place(row)}: the weights collapsed to {table.ess[row]:.1f} effective particles of {particles:,}"
                 ),
@@ -122,17 +124,39 @@ class Monitor:
             )
         return z[:, bounds[1:] - 1].T
 
+    def alarming(self, job: Job, numbers: list[float], values: list[float]) -> bool:
+        """A quick look at one row's numbers: might it be the first to deserve a warning of some kind?"""
+        count = len(values)
+        predicted, sds, (_, ess, undefined) = (
+            numbers[-3 - 2 * count : -3 - count],
+            numbers[-3 - count : -3],
+            numbers[-3:],
+        )
+        return (
+            (not self.collapsed.rows and ess < too_few(job.settings.particles))
+            or (not self.undefined.rows and undefined > 0)
+            or (
+                not self.wild.rows
+                and any(abs(y - mean) > WILD * sd for y, mean, sd in zip(values, predicted, sds, strict=True))
+            )
+        )
+
     def merge(self, other: "Monitor") -> None:
         for name in ("sums", "rows", "missing", "loglik", "ess_total"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         self.ess_least = min(self.ess_least, other.ess_least)
         for surprise in other.surprises:
             self._keep(surprise)
-        for name in ("wild", "collapsed", "undefined"):
+        for name in TALLIES:
             getattr(self, name).merge(getattr(other, name))
 
     def _keep(self, surprise: dict[str, Any]) -> None:
         self.surprises = sorted([*self.surprises, surprise], key=lambda kept: -abs(kept["z"]))[:SURPRISES_KEPT]
+
+
+def too_few(particles: int) -> float:
+    """The effective size below which a set of particles has collapsed."""
+    return min(10, particles / 10)
 
 
 def innovations(job: Job, table: Table, values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from clgdsl.compiler.graph import NEXT_ROW, ROW, STATE, array_of, traits
 from clgdsl.compiler.program import Program
 from clgdsl.errors import DataError
 from clgdsl.lowering.rows import Row, pack
+from clgdsl.tables.cells import Places
 from clgdsl.tables.reader import Batch
 
 
@@ -72,7 +73,7 @@ def advance(
         previous(batch.inputs, positions["inputs"]),
         batch.values,
     )
-    check_rows(Row(program, rows.T, parameters), batch)
+    check_rows(Row(program, rows.T, parameters), batch.places)
     return Stretch(batch, bounds, rows, after)
 
 
@@ -91,7 +92,7 @@ def _check_order(program: Program, batch: Batch, gap: np.ndarray) -> None:
         )
 
 
-def check_rows(rows: Row, batch: Batch) -> None:
+def check_rows(rows: Row, places: Places) -> None:
     """Refuses data that put a spread or an argument out of range, or that a distribution cannot produce."""
     program = rows.program
     for requirement in program.requirements:
@@ -100,11 +101,11 @@ def check_rows(rows: Row, batch: Batch) -> None:
         applies = ~rows.first if requirement.stage == "transition" else rows.first
         if requirement.stage == "measure":
             own = [index for index, sensor in enumerate(program.sensors) if sensor.variable in requirement.sensors]
-            applies = ~np.isnan(rows.values[own]).all(0) if len(rows.values) else np.ones(len(batch), bool)
+            applies = ~np.isnan(rows.values[own]).all(0)
         chosen = Row(program, rows.data[:, applies], rows.parameters)
         scope = chosen.transition_scope() if requirement.stage == "transition" else chosen.own_scope()
         if applies.any() and (violation := requirement.violation(scope)):
-            place = batch.places.name(np.flatnonzero(applies)[violation[0]])
+            place = places.name(np.flatnonzero(applies)[violation[0]])
             raise DataError(f"{place}: on this row {violation[1]} ({program.source.place(requirement.span)})")
     for sensor, values in zip(program.sensors, rows.values, strict=False):
         if sensor.law and (largest := sensor.law.distribution.largest):
@@ -116,6 +117,6 @@ def check_rows(rows: Row, batch: Batch) -> None:
                 row = int(impossible.argmax())
                 allowed = "0 or more" if np.isinf(most[row]) else f"from 0 to {most[row]:g}"
                 raise DataError(
-                    f"{batch.places.name(row)}, column '{sensor.name}': {values[row]:.15g} cannot come from a "
+                    f"{places.name(row)}, column '{sensor.name}': {values[row]:.15g} cannot come from a "
                     f"{sensor.law.distribution.name} distribution, which gives whole numbers, {allowed}"
                 )

@@ -1,11 +1,14 @@
 """Reads dates and times of day. It never guesses between day and month."""
 
+import datetime
 import re
 import warnings
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pandas.tseries.api import guess_datetime_format
 
 from clgdsl.tables.cells import Cells
 from clgdsl.tables.options import TableOptions
@@ -132,3 +135,40 @@ def _split(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[np.datetime_data(stamps.dtype)[0]]
     whole, rest = np.divmod(stamps.astype(np.int64), per_second)
     return whole, rest / per_second
+
+
+def spelled_like(cells: pa.Array, instants: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pa.Array:
+    """The last cell moved on by each offset, written in its own way if that can be found, else as ISO 8601."""
+    last = cells[-1].as_py()
+    if not isinstance(last, str):
+        if isinstance(last, datetime.time):
+            return pa.array(
+                [(datetime.datetime.combine(datetime.date.min, last) + offset).time() for offset in offsets], cells.type
+            )
+        start = pd.Timedelta(last) if isinstance(last, datetime.timedelta) else pd.Timestamp(last)
+        return pa.array([start + offset for offset in offsets]).cast(cells.type, safe=False)
+    spellings = ["%H:%M:%S", "%H:%M", "%H:%M:%S.%f"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        spellings += filter(None, (guess_datetime_format(last, dayfirst=order) for order in (False, True)))
+    for spelling in spellings:
+        read = pd.to_datetime(cells.to_pylist(), format=spelling, errors="coerce", utc=True)
+        if (
+            read.notna().all()
+            and ((read - read[-1]).total_seconds() // 1 - (instants - instants[-1]).total_seconds())
+            .to_series()
+            .abs()
+            .max()
+            <= 1
+        ):
+            later = pd.to_datetime(last, format=spelling) + offsets
+            if "%z" in spelling and "-%m-" in spelling:
+                separator = "T" if "T" in last else " "
+                return pa.array(
+                    [
+                        stamp.isoformat(separator).replace("+00:00", "Z" if last.endswith("Z") else "+00:00")
+                        for stamp in later
+                    ]
+                )
+            return pa.array(list(later.strftime(spelling)))
+    return pa.array([stamp.isoformat() for stamp in instants[-1] + offsets])

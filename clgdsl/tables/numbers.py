@@ -40,6 +40,8 @@ class Numbers:
     def __init__(self, options: TableOptions, notes: list[str]) -> None:
         self.options, self.notes = options, notes
         self.decimals: dict[str, str] = {}
+        # From the piece of the record that a checkpoint has done. They only settle what this piece leaves open.
+        self.earlier_decimals: dict[str, str] = {}
         self.missing = MISSING | {str(token).strip().lower() for token in options.missing}
         self.missing_values = []
         for token in options.missing:
@@ -122,7 +124,7 @@ class Numbers:
                 self.cleaned(column) for other, column in cells.columns.items() if other != name and is_text(column)
             ]
             shown = {*self.decimals.values(), *filter(None, map(_evidence, others))}
-            decimal = shown.pop() if len(shown) == 1 else None
+            decimal = shown.pop() if len(shown) == 1 else self.earlier_decimals.get(name)
         if decimal is None and cells.delimiter != ";" and not _matches(text, ",").any():
             decimal = "."
         if decimal is None:

@@ -1,7 +1,7 @@
 """The one reader behind every command: from a table to batches of numbers that a model can use."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.options import TableOptions
 from clgdsl.tables.sources import read_cells
 from clgdsl.tables.times import TimeReader, Times
+from clgdsl.wording import nearest
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,13 @@ class Batch:
             return [""], np.zeros(len(self), np.int64)
         encoded = self.series_cells.cast(pa.string()).dictionary_encode()
         return encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int32, 0).astype(np.int64)
+
+    def by_series(self) -> list[tuple[str, np.ndarray]]:
+        """Each series' name and its rows."""
+        series, codes = self.series()
+        return list(
+            zip(series, np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]), strict=True)
+        )
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
@@ -112,8 +120,8 @@ class Reader:
         self.numbers = Numbers(options, self.notes)
         self.times = TimeReader(program.time_unit, options, self.numbers, self.notes)
 
-    def batches(self, data: Any, may_be_empty: bool = False) -> Iterator[Batch]:
-        empty = not may_be_empty
+    def batches(self, data: Any) -> Iterator[Batch]:
+        empty = True
         for cells in read_cells(data, self.wanted, self.options, self.notes):
             if len(cells.places.numbers):
                 empty = False
@@ -124,6 +132,32 @@ class Reader:
 
     def whole(self, data: Any) -> Batch:
         return joined(list(self.batches(data)))
+
+    def one_row(self, columns: dict[str, Any], number: int) -> Batch:
+        """A measurement that is absent is missing, unless some other name looks like a misspelling of it."""
+        wanted = self.wanted
+        cells = next(read_cells(columns, replace(wanted, optional=wanted.sensors), self.options, []))
+        absent = [name for name in wanted.sensors if name not in cells.columns]
+        read = {*cells.titles.values(), *(title.partition("[")[0] for title in cells.titles.values())}
+        for title in columns.keys() - read:
+            if near := nearest(title, map(wanted.title, absent)) or (absent if absent == wanted.sensors else []):
+                raise DataError(f"row {number} has '{title}', which the model does not read, and lacks '{near[0]}'")
+        filled = cells.columns | {name: from_numpy(np.full(1, np.nan)) for name in absent}
+        return self.convert(replace(cells, columns=filled, places=Places("the data", "row", np.array([number]))))
+
+    def conventions(self) -> dict[str, Any]:
+        """What the rows so far have shown of how the table is written. Later rows may be too few to show it."""
+        order = self.times.dates.order if self.times.dates else self.options.date_order
+        return {
+            "decimals": self.numbers.earlier_decimals | self.numbers.decimals,
+            "dated": self.times.dated,
+            "date_order": order,
+        }
+
+    def adopt(self, conventions: dict[str, Any]) -> None:
+        self.numbers.earlier_decimals = conventions["decimals"]
+        self.options.date_order = self.options.date_order or conventions["date_order"]
+        self.times.dated = conventions["dated"]
 
     def convert(self, cells: Cells) -> Batch:
         wanted, count = self.wanted, len(cells.places.numbers)

@@ -1,0 +1,48 @@
+"""A coarse search that finds the order of magnitude of each parameter, and what the searches after it report."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from clgdsl.analysis.fitting.space import Space
+
+# Gives the log-likelihood at each of several points.
+Evaluate = Callable[[Sequence[np.ndarray]], np.ndarray]
+WIDE_STEPS = np.array([0.5, 1, 2, 3, 4.5, 6, 8, 10, 12.5, 15, 18, 21, 25, 30])
+
+
+@dataclass
+class Summit:
+    u: np.ndarray
+    loglik: float
+    # Minus the Hessian by u.
+    information: np.ndarray
+    converged: bool
+    # The sd of one evaluation, and the standard error of `loglik`.
+    noise: float = 0.0
+    loglik_se: float = 0.0
+
+
+def scan(
+    evaluate: Evaluate, space: Space, u: np.ndarray, steps: np.ndarray, worthwhile: float, sweeps: int
+) -> tuple[np.ndarray, float]:
+    """Tries long steps along all the scales together, and then along each parameter.
+
+    Gradients cannot do this: the likelihood is flat around a variance that is far too small.
+    """
+    best = float(evaluate([u])[0])
+    scales = space.kinds[1] & ~space.kinds[0]
+    directions = [*([scales.astype(float)] if scales.sum() > 1 else []), *np.eye(len(space))]
+    for _ in range(sweeps):
+        before = best
+        for direction in directions:
+            points = [u + sign * step * direction for step in steps for sign in (1, -1)]
+            values = evaluate(points)
+            if values.max() > best + worthwhile:
+                # The nearest point that is about as good, so as not to wander far out onto a plateau.
+                nearest = int(np.argmax(values >= values.max() - worthwhile))
+                u, best = points[nearest], float(values[nearest])
+        if best == before:
+            break
+    return u, best

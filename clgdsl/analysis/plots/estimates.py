@@ -1,0 +1,261 @@
+"""The figure of a run: states with bands, measurements against predictions, and diagnostics."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from clgdsl.analysis.comparison import Z_95
+from clgdsl.analysis.plots.figures import BLACK, BLUE, GREY, ORANGE, styled
+from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.program import Element
+from clgdsl.errors import OptionError
+from clgdsl.runtime.estimates import Estimates
+from clgdsl.runtime.job import Job
+from clgdsl.runtime.monitor import innovations
+from clgdsl.wording import choices, printable
+
+MOST_STATES, MOST_MEASUREMENTS = 60, 8
+# A longer record is drawn as the range of its values in this many bins.
+BINS = 1500
+
+
+@dataclass(frozen=True)
+class Timeline:
+    x: np.ndarray
+    label: str
+    # Where the rows without measurements at the end begin.
+    forecast_from: int
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.unique(np.linspace(0, len(self.x) - 1, min(len(self.x), BINS)).astype(int))
+
+    @property
+    def binned(self) -> bool:
+        return len(self.x) > 2 * BINS
+
+    def range(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if not self.binned:
+            return self.x, low, high
+        return self.x[self.starts], np.fmin.reduceat(low, self.starts), np.fmax.reduceat(high, self.starts)
+
+    def trace(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self.binned:
+            return self.x, y
+        x, low, high = self.range(y, y)
+        return np.repeat(x, 2), np.column_stack([low, high]).ravel()
+
+
+def plot_estimates(
+    job: Job, estimates: Estimates, summary: dict[str, Any], show: Sequence[str] | None, series: Any
+) -> Figure:
+    program, title = job.program, f"{summary['model']}: {summary['method']}"
+    if job.by:
+        groups = dict(estimates.batch.by_series())
+        name = next(iter(groups)) if series is None else str(series)
+        if name not in groups:
+            raise OptionError(f"there is no series '{name}'; {choices(name, groups)}")
+        estimates, title = estimates[groups[name]], f"{title}, {job.by} {name} (one of {len(groups):,} series)"
+    if not len(estimates.t):
+        raise OptionError("there are no new rows to plot")
+    time, table, values = _timeline(job, estimates), estimates.table, estimates.batch.values
+    quantities = program.states + program.reports
+    shown_states, shown_sensors = _chosen(quantities, program.sensors, show)
+    if left_out := len(shown_states[MOST_STATES:] + shown_sensors[MOST_MEASUREMENTS:]):
+        title += f" ({left_out} more not shown)"
+    shown_states, shown_sensors = shown_states[:MOST_STATES], shown_sensors[:MOST_MEASUREMENTS]
+
+    def band(column: int, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if len(job.quantiles) < 2 or (column >= len(quantities) and not job.predictions):
+            return mean - Z_95 * sd, mean + Z_95 * sd
+        return tuple(estimates.quantiles[:, column, pick(job.quantiles)] for pick in (np.argmin, np.argmax))
+
+    level = f"{max(job.quantiles) - min(job.quantiles):.0%}" if len(job.quantiles) > 1 else "95%"
+    panels: list[tuple[str, Callable[[Any], None]]] = []
+    for index in shown_states:
+        element, mean = quantities[index], table.mean[:, index]
+        truth = estimates.batch.truth.get(element.name)
+        panels.append(
+            (element.name, partial(_state, time, element, mean, band(index, mean, table.sd[:, index]), truth, level))
+        )
+    z = innovations(job, table, values)
+    for index in shown_sensors:
+        sensor, mean = program.sensors[index], table.predicted[:, index]
+        limits = band(len(quantities) + index, mean, table.predicted_sd[:, index])
+        panels.append(
+            (
+                f"{sensor.name}, against its prediction",
+                partial(_measurement, time, sensor, mean, limits, values[:, index]),
+            )
+        )
+    panels += [
+        (f"{program.sensors[index].name}: error, in predicted sds", partial(_errors, time, z[:, index]))
+        for index in shown_sensors
+    ]
+    if job.settings.particles and show is None:
+        panels.append(("effective particles", partial(_effective_size, time, table.ess)))
+    return _laid_out(panels, time, title)
+
+
+def _laid_out(panels: list[tuple[str, Callable[[Any], None]]], time: Timeline, title: str) -> Figure:
+    columns = 1 if len(panels) <= 4 else 2 if len(panels) <= 12 else 3 if len(panels) <= 27 else 5
+    rows = math.ceil(len(panels) / columns)
+    with styled({1: 8, 2: 10.5, 3: 13, 5: 17}[columns], 0.9 + rows * (1.9 if columns < 3 else 1.4)) as figure:
+        grid = figure.subplots(rows, columns, sharex=True, squeeze=False).T.ravel()
+        handles: dict[str, Any] = {}
+        for number, (axes, (heading, draw)) in enumerate(zip(grid, panels, strict=False)):
+            draw(axes)
+            axes.set_title(printable(heading))
+            if time.forecast_from < len(time.x):
+                axes.axvspan(
+                    time.x[max(0, time.forecast_from - 1)], time.x[-1], color=GREY, alpha=0.15, lw=0, label="forecast"
+                )
+            if number % rows == rows - 1 or number == len(panels) - 1:
+                axes.set_xlabel(printable(time.label))
+                axes.tick_params(labelbottom=True)
+            handles |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+        for axes in grid[len(panels) :]:
+            axes.set_visible(False)
+        figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=len(handles) or 1)
+        figure.suptitle(printable(title))
+    return figure
+
+
+def _chosen(
+    quantities: list[Element], sensors: list[Element], show: Sequence[str] | None
+) -> tuple[list[int], list[int]]:
+    wanted = [show] if isinstance(show, str) else show
+    known = list(dict.fromkeys(name for element in quantities + sensors for name in (element.variable, element.name)))
+    for name in wanted or []:
+        if name not in known:
+            raise OptionError(f"there is no '{name}' to plot; {choices(name, known)}")
+    first, second = (
+        [i for i, e in enumerate(group) if not wanted or e.name in wanted or e.variable in wanted]
+        for group in (quantities, sensors)
+    )
+    return first, second
+
+
+def _timeline(job: Job, estimates: Estimates) -> Timeline:
+    times, program = estimates.batch.times, job.program
+    measured = np.flatnonzero(np.isfinite(estimates.batch.values).any(1))
+    forecast_from = int(measured[-1]) + 1 if len(measured) else 0
+    label = program.time_column or "t"
+    if times and times.dated:
+        return Timeline(
+            (times.whole * 10**6 + np.round(times.rest * 1e6).astype(np.int64)).astype("datetime64[us]"),
+            label,
+            forecast_from,
+        )
+    if times and program.time_unit and not times.whole.any():
+        return Timeline(times.rest, label, forecast_from)
+    return Timeline(
+        estimates.t, f"{program.time_unit} since the first row" if program.time_unit else label, forecast_from
+    )
+
+
+def _curve(
+    axes: Any,
+    time: Timeline,
+    element: Element,
+    mean: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
+    colour: str,
+    labels: tuple[str, str],
+) -> None:
+    """An angle's line and band break where it wraps, so that nothing is drawn across the panel."""
+    low, high = limits
+    if element.angle:
+        low, high = np.where(low > mean, low - math.tau, low), np.where(high < mean, high + math.tau, high)
+    gaps = _gaps(mean, element.angle)
+    axes.fill_between(*time.range(low + gaps, high + gaps), color=colour, alpha=0.22, lw=0, label=labels[1])
+    axes.plot(
+        *time.trace(mean + gaps),
+        color=colour,
+        label=labels[0],
+        marker="." if len(mean) <= 30 else None,
+        lw=0.6 if time.binned else 1.1,
+    )
+
+
+def _gaps(values: np.ndarray, angle: bool) -> np.ndarray:
+    return np.where(angle & (np.abs(np.diff(values, prepend=values[0])) > math.pi), np.nan, 0.0)
+
+
+def _zoom(axes: Any, limits: tuple[np.ndarray, np.ndarray], *series: np.ndarray | None) -> None:
+    """A wide prior makes the first rows' band huge. It may run off the panel."""
+    width = limits[1] - limits[0]
+    usual = (
+        ~(width > 8 * np.nanmedian(width[np.isfinite(width)]))
+        if np.isfinite(width).any()
+        else np.ones(len(width), bool)
+    )
+    usual[usual.argmax() + len(usual) // 10 :] = True
+    seen = np.concatenate([limits[0][usual], limits[1][usual], *(values for values in series if values is not None)])
+    low, high = (
+        np.min(seen, where=np.isfinite(seen), initial=np.inf),
+        np.max(seen, where=np.isfinite(seen), initial=-np.inf),
+    )
+    if not usual.all() and low < high:
+        axes.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
+
+
+def _state(
+    time: Timeline,
+    element: Element,
+    mean: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
+    truth: np.ndarray | None,
+    level: str,
+    axes: Any,
+) -> None:
+    _curve(axes, time, element, mean, limits, BLUE, ("estimate", f"{level} band"))
+    if truth is not None:
+        axes.plot(
+            *time.trace(truth + _gaps(truth, element.angle)),
+            color=BLACK,
+            lw=0.7,
+            ls="-" if time.binned else (0, (3, 1.5)),
+            zorder=1.5 if time.binned else 3,
+            label="truth",
+        )
+    _zoom(axes, limits, truth)
+
+
+def _measurement(
+    time: Timeline,
+    sensor: Element,
+    mean: np.ndarray,
+    limits: tuple[np.ndarray, np.ndarray],
+    values: np.ndarray,
+    axes: Any,
+) -> None:
+    if sensor.law and sensor.law.distribution.largest:
+        limits = np.maximum(limits[0], 0), limits[1]
+    _curve(axes, time, sensor, mean, limits, ORANGE, ("one-step prediction", "its band"))
+    _dots(axes, time, wrap(np, values) if sensor.angle else values, label="measured")
+    _zoom(axes, limits, values)
+
+
+def _errors(time: Timeline, z: np.ndarray, axes: Any) -> None:
+    axes.axhspan(-Z_95, Z_95, color=ORANGE, alpha=0.12, lw=0)
+    _dots(axes, time, np.where(np.isfinite(z), z, np.nan))
+
+
+def _dots(axes: Any, time: Timeline, values: np.ndarray, label: str | None = None) -> None:
+    """Of a long record: an even sample, and each bin's extremes."""
+    size = 3.5 if len(values) <= 150 else 2 if len(values) <= 1000 else 1
+    every = max(1, len(values) // (3 * BINS))
+    axes.plot(time.x[::every], values[::every], ".", color=BLACK, markersize=size, label=label)
+    if time.binned:
+        axes.plot(*time.trace(values), ".", color=BLACK, markersize=size)
+
+
+def _effective_size(time: Timeline, ess: np.ndarray, axes: Any) -> None:
+    axes.plot(*time.trace(ess), color=GREY, lw=0.8)
+    axes.set_ylim(bottom=0)

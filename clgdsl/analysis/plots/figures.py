@@ -1,0 +1,62 @@
+"""What all the figures share: their look, and how they are saved."""
+
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from clgdsl.errors import OptionError
+from clgdsl.tables.writer import whole_file
+
+BLUE, ORANGE, GREY, BLACK = "#0072B2", "#D55E00", "#999999", "#222222"
+STYLE: dict[Any, Any] = {
+    "font.size": 8.5,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.xmargin": 0.01,
+    "legend.frameon": False,
+    "lines.linewidth": 1.1,
+    "date.converter": "concise",
+    # Users' names are text, even with dollar signs in them.
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+
+
+class NotebookFigure(Figure):
+    """Shows in a notebook without pyplot having been imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+@contextmanager
+def styled(width: float, height: float) -> Iterator[Figure]:
+    with matplotlib.rc_context(STYLE):
+        yield NotebookFigure((width, height), layout="constrained")
+
+
+def image_format(path: str | os.PathLike[str]) -> str:
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in ("png", "svg", "pdf"):
+        raise OptionError(f"cannot write a plot to {path}; end the name with .png, .svg or .pdf")
+    return kind
+
+
+def saved(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+    if path is not None:
+        kind = image_format(path)
+        with whole_file(Path(path)) as file, matplotlib.rc_context(STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(file, format=kind, dpi=140)
+    return figure

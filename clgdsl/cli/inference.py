@@ -1,0 +1,92 @@
+"""Streams a run's estimates to their files."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from clgdsl.api.model import Model
+from clgdsl.api.request import Request
+from clgdsl.api.result import Result, describe
+from clgdsl.api.run import Run
+from clgdsl.cli.terminal import progress_bar, tell
+from clgdsl.errors import OptionError
+from clgdsl.tables.continued import GrowingFile
+from clgdsl.tables.sources import is_live
+from clgdsl.tables.writer import TableWriter, format_of, table_file, write_json
+
+Writing = tuple[TableWriter, Callable[[], None] | None]
+
+
+def run_inference(model: Model, data: str, request: Request, files: Mapping[str, Path | None]) -> int:
+    """The exit status."""
+    output, paths, plot = files["-o"], files["--paths"], files["--plot"]
+    format_of(paths)
+    kept = []
+    # Rows that scroll by on the terminal are progress enough.
+    with progress_bar("rows", wanted=not is_live(data) and bool(output or not sys.stdout.isatty())) as progress:
+        run = Run(model, data, request, progress)
+        with (
+            _in_place(run, output) if run.checkpoint and _can_grow(output) else _at_the_end(run, output) as (
+                writer,
+                save,
+            )
+        ):
+            for estimates in run.estimates(save, often=True):
+                writer.write(estimates.columns(run.job))
+                kept += [estimates] * bool(paths or plot)
+    summary = run.summary()
+    tell(*describe(summary))
+    if files["--summary"]:
+        write_json(summary, files["--summary"])
+    if paths or plot:
+        result = Result(run, run.gathered(kept))
+        if paths:
+            with table_file(paths) as writer:
+                writer.write(result._path_columns())
+        if plot:
+            result.plot(plot)
+    return 1 if summary["failures"] else 0
+
+
+def _can_grow(output: Path | None) -> bool:
+    return output is None or (format_of(output) != "parquet" and output.suffix.lower() != ".gz")
+
+
+@contextmanager
+def _at_the_end(run: Run, output: Path | None) -> Iterator[Writing]:
+    """The file appears whole or not at all, and a checkpoint moves on only once it has."""
+    if run.checkpoint and (run.request.skip_done or run.request.horizon):
+        raise OptionError(
+            f"{output} cannot be continued; with --checkpoint and --skip-done or --horizon, write CSV or JSON Lines"
+        )
+    with table_file(output) as writer:
+        yield writer, None
+    run.done.output_bytes, run.done.output_crc = 0, 0
+    run.save()
+
+
+@contextmanager
+def _in_place(run: Run, output: Path | None) -> Iterator[Writing]:
+    """The output reaches the disk before the checkpoint that counts it, so a kill at any moment can be mended."""
+    done, form = run.done, [format_of(output), *run.columns]
+    continues = bool(run.request.skip_done and done.rows and output and output.is_file())
+    file: Any = GrowingFile(output, done.output_bytes, done.output_crc) if continues else GrowingFile(output)
+    if continues:
+        file.check_start()
+        if form != done.output_columns:
+            raise OptionError(
+                f"cannot continue {output}: this run would write other columns; "
+                "use the same options, or name a new file"
+            )
+    elif run.request.skip_done and done.rows and output:
+        run.warnings.append(f"{output} did not exist, so it lacks the {done.rows:,} rows that were done before")
+
+    def save() -> None:
+        file.sync()
+        done.output_bytes, done.output_crc, done.output_columns = file.size, file.crc, form
+        run.save()
+
+    with closing(file):
+        yield TableWriter(file, form[0], has_header=continues), save
