@@ -76,6 +76,14 @@ class Estimate(Mapping[str, Any]):
 class Online:
     """Made by `Model.online`. Rows of plain numbers take a short cut; any other row goes the way of `infer`."""
 
+    # The series' position and state, as the short cut keeps them.
+    _rows: int
+    _origin: float
+    _last: float
+    _inputs: list[float]
+    _state: Any
+    _key: np.ndarray
+
     def __init__(self, model: Model, request: Request) -> None:
         self._plan, self.states = model.plan(request.method), model.states
         job, self._warnings = make_job(

@@ -43,9 +43,11 @@ class Request:
     @staticmethod
     def of(arguments: Mapping[str, Any], **more: Any) -> Request:
         """From a call's arguments by name. Those that are not options of a run are left to the caller."""
-        own = {option.name: arguments[option.name] for option in fields(Request) if option.name in arguments}
+        own: dict[str, Any] = {
+            option.name: arguments[option.name] for option in fields(Request) if option.name in arguments
+        }
         sizes = {name: arguments[name] for name in SIZES if name in arguments}
-        return Request(**own | {"sizes": sizes, "table": arguments["table_options"]} | more)
+        return Request(sizes=sizes, table=arguments["table_options"], **own | more)
 
     def outputs(self) -> dict[str, Any]:
         levels = [] if self.quantiles is None else np.ravel(np.array(self.quantiles, dtype=object)).tolist()

@@ -124,10 +124,13 @@ class Blocks:
         name = target.name.text
         entry = self.scope.entries.get(name)
         if entry is None or entry.kind != "state":
+            if any((other.name.text, other.kind) == (name, "state") for other in self.scope.refused):
+                raise AlreadyReported
             states = [known for known, other in self.scope.entries.items() if other.kind == "state"]
             advice = did_you_mean(name, states) if entry is None and target.name.primed else ""
             advice = advice or f"declare it in a state block; for a shorthand, write 'let {name} = ...'"
-            raise Fault(target.span, f"'{name}' is {entry.noun if entry else 'not declared'}, not a state", advice)
+            cause = f"'{name}' is {entry.noun}, not a state" if entry else f"there is no state '{name}'"
+            raise Fault(target.span, cause, advice)
         symbols = self.scope.defined(entry)
         if target.subscripts:
             symbols = self.expressions.subscripted(symbols, target.subscripts, context)
@@ -220,7 +223,7 @@ class Blocks:
 
     def check_complete(self) -> None:
         """Every state has a next value, and there is something to estimate and something to estimate it from."""
-        kinds = {entry.kind for entry in self.scope.entries.values()}
+        kinds = {entry.kind for entry in (*self.scope.entries.values(), *self.scope.refused)}
         if "state" not in kinds:
             self.faults.add(
                 Span(0, 0), "the model has no states", "add a block such as state { x ~ normal(0, sd = 1) }"

@@ -29,8 +29,8 @@ class External:
             return self.flat_function(*scalars)[self.element]
 
         for argument in self.differentiated_by:
-            function = jax.grad(function, argument)  # type: ignore[assignment]
-        with jax.enable_x64(xp is np or jax.config.jax_enable_x64):
+            function = jax.grad(function, argument)
+        with jax.enable_x64(xp is np or jnp.zeros(()).dtype == np.float64):
             return xp.asarray(jnp.vectorize(function)(*(jnp.asarray(arg, dtype=float) for arg in args)))
 
 

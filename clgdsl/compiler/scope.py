@@ -43,6 +43,8 @@ class Scope:
     def __init__(self, graph: Graph, faults: Faults, has_time: bool) -> None:
         self.graph, self.faults = graph, faults
         self.entries: dict[str, Entry] = {}
+        # Declarations that were refused. What follows from their absence is no further error.
+        self.refused: list[Entry] = []
         self.built_in = {
             "t": array_of([graph.symbol("t")], ()),
             "dt": array_of([graph.symbol("dt") if has_time else 1.0], ()),
@@ -65,6 +67,8 @@ class Scope:
         with self.faults.collect():
             self.check_new(entry.name)
             self.entries[entry.name.text] = entry
+            return
+        self.refused.append(entry)
 
     def defined(self, entry: Entry) -> np.ndarray:
         if entry.status == "waiting" and entry.define:

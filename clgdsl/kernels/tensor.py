@@ -161,10 +161,10 @@ class Tensor:
 
     def settled(self, width: int, symmetric: np.ndarray | None = None) -> Tensor:
         """In the one form that a loop can carry. `symmetric` marks the entries of a covariance that can be nonzero."""
-        if not _small(self.shape) and math.prod(self.shape):
+        if not _small(self.shape) and 0 not in self.shape:
             return Tensor.from_array(_spread(self.array, (*self.shape, width)))
         layout = np.arange(len(self.cells)).reshape(self.shape)
-        stored = np.ones(self.shape, dtype=bool) if symmetric is None else np.tril(symmetric)
+        stored = np.ones(layout.shape, dtype=bool) if symmetric is None else np.tril(symmetric)
         if symmetric is not None:
             slots = np.where(stored, np.cumsum(stored).reshape(self.shape) - 1, -1)
             layout = np.maximum(slots, slots.T)
@@ -260,7 +260,7 @@ class Tensor:
         return reduce(Tensor.__mul__, self) if _small(self.shape) else Tensor.from_array(self.array.prod(0))
 
 
-def take(tensors: Tree, particles: jax.Array) -> Tree:
+def take(tensors: Tree, particles: Any) -> Tree:
     """Every tensor in a tuple, for the chosen particles."""
 
     def pick(part: Any) -> Any:

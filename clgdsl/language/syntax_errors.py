@@ -143,7 +143,7 @@ def _bad_continuation(found: str, before: str, accepted: set[str]) -> tuple[str,
         advice = "put names that share a distribution in brackets: [a, b] ~ normal(...)"
     elif found == "," and "_END" in accepted:
         advice = "write ';' between statements, and a point in decimal numbers"
-    elif found == "in":
+    elif found == "in" and not before.startswith("param"):
         advice = "only a param takes bounds: param q = 1 in (0, inf)"
     elif before.endswith(" in") and "LPAR" in accepted:
         wanted, advice = ["'('"], "bounds are written in (low, high)"

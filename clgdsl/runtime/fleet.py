@@ -55,6 +55,7 @@ def feed_shared(pool: Pool, filtering: Filtering, batch: Batch, smoothing: Smoot
     series, codes = batch.series()
     parts = min(len(series), 2 * pool.count)
     groups = [np.flatnonzero(codes % parts == part) for part in range(parts)]
+    backwards = (smoothing.lag, smoothing.with_paths) if smoothing else None
     shares = []
     for part, rows in enumerate(groups):
         names = series[part::parts]
@@ -66,7 +67,7 @@ def feed_shared(pool: Pool, filtering: Filtering, batch: Batch, smoothing: Smoot
                 names,
                 filtering.series[slots],
                 failures,
-                smoothing and (smoothing.lag, smoothing.with_paths),
+                backwards,
             )
         )
     estimates = []
@@ -85,7 +86,8 @@ def feed_shared(pool: Pool, filtering: Filtering, batch: Batch, smoothing: Smoot
 
 def whole_series(batches: Iterable[Batch], lengths: Counter[str]) -> Iterator[Batch]:
     """Runs of batches that leave no series unfinished, given how many rows each series has."""
-    held, unfinished = [], set()
+    held: list[Batch] = []
+    unfinished: set[str] = set()
     for batch in batches:
         held.append(batch)
         for name, rows in batch.by_series():

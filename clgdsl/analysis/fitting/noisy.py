@@ -40,8 +40,10 @@ class Noisy:
         if not np.isfinite(value):
             return Summit(u, value, np.zeros((size, size)), converged=False)
         # The columns of `axes` aim at one standard error each.
-        axes, reach, settled = np.eye(size) * 0.2, 3.0, 0
-        pairs, radius, information, noise = size * (size + 1) // 2 + size + 3, 1.5, np.zeros((size, size)), 0.0
+        axes: np.ndarray = np.eye(size) * 0.2
+        information: np.ndarray = np.zeros((size, size))
+        pairs = size * (size + 1) // 2 + size + 3
+        reach, radius, settled = 3.0, 1.5, 0
         for _ in range(MOST_ROUNDS):
             surface = self._surface(u, axes * radius, pairs * (4 if settled else 1))
             if surface is None:

@@ -73,7 +73,8 @@ def plot_estimates(
     def band(column: int, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(job.quantiles) < 2 or (column >= len(quantities) and not job.predictions):
             return mean - Z_95 * sd, mean + Z_95 * sd
-        return tuple(estimates.quantiles[:, column, pick(job.quantiles)] for pick in (np.argmin, np.argmax))
+        levels = estimates.quantiles[:, column]
+        return levels[:, np.argmin(job.quantiles)], levels[:, np.argmax(job.quantiles)]
 
     level = f"{max(job.quantiles) - min(job.quantiles):.0%}" if len(job.quantiles) > 1 else "95%"
     panels: list[tuple[str, Callable[[Any], None]]] = []

@@ -1,0 +1,58 @@
+"""Helpers that several test files share."""
+
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import clgdsl
+from clgdsl.api.jobs import make_job
+from clgdsl.kernels.precision import float64
+from clgdsl.runtime.forward import Forward
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+COMMAND = [sys.executable, "-m", "clgdsl"]
+WALK = (
+    "state { x ~ normal(1, var = 2) }\ntransition { x' ~ normal(x, var = 0.5) }\nmeasure { y ~ normal(x, var = 3) }\n"
+)
+
+compiled = cache(clgdsl.compile)
+
+
+@cache
+def example(name):
+    return clgdsl.load(EXAMPLES / f"{name}.clg")
+
+
+def run(*arguments, status=0, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    assert "Traceback" not in done.stderr and "fault in clgdsl" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def draws_of(model, method, rows, **sizes):
+    """The random numbers that a run with seed 0 uses on each row, for a reference to use too."""
+    job, _ = make_job(model, method, sizes, 0, None)
+    with float64():
+        draw = Forward.of(job).driver.draw
+        return [
+            jax.tree.map(np.asarray, draw((jax.numpy.array([float(row)]), jax.numpy.uint64(job.key("")))))
+            for row in range(rows)
+        ]
+
+
+def distance(result, mean, sd):
+    """The root mean square error of the means and of the sds, in true sds."""
+    return np.sqrt(np.mean(((result.mean - mean) / sd) ** 2)), np.sqrt(np.mean((result.sd / sd - 1) ** 2))
+
+
+def assert_same(result, mean, sd, loglik=None, tolerance=1e-8):
+    np.testing.assert_allclose(result.mean, mean, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(result.sd, sd, rtol=tolerance, atol=tolerance)
+    if loglik is not None:
+        np.testing.assert_allclose(result.loglik, loglik, rtol=tolerance)
