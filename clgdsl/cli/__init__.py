@@ -6,7 +6,7 @@ import sys
 from clgdsl.cli.terminal import tell
 from clgdsl.errors import ClgError, InferenceError, ModelError
 
-# As a shell reports a process that these signals ended.
+# As a shell reports a process that SIGINT ended.
 INTERRUPTED = 130
 
 

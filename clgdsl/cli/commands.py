@@ -1,10 +1,13 @@
 """The commands."""
 
 import json
+import os
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 import clgdsl
 from clgdsl.api import comparison
@@ -13,10 +16,26 @@ from clgdsl.api.jobs import simulated
 from clgdsl.api.request import Request
 from clgdsl.cli import options as o
 from clgdsl.cli.cache import use_compilation_cache
+from clgdsl.cli.examples import catalogue, copy_example, example_names
 from clgdsl.cli.files import check_outputs
 from clgdsl.cli.terminal import progress_bar, show, tell
 
+# As a shell reports a process that SIGPIPE ended.
+CLOSED_PIPE = 141
+
+
+class Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            # Python flushes standard output once more as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise typer.Exit(CLOSED_PIPE) from None
+
+
 app = typer.Typer(
+    cls=Commands,
     help="Write a state-space model as equations; get the filter or smoother that its structure allows.",
     no_args_is_help=True,
     rich_markup_mode=None,
@@ -205,6 +224,17 @@ def fit(
     }
     write_json(every if each else fits[""].to_dict(), output)
     raise typer.Exit(1 if fitting.failures else 0)
+
+
+@app.command(epilog="Example: clgdsl example radar")
+def example(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Leave it out for a list.", autocompletion=example_names)
+    ] = None,
+    to: Annotated[Path, o.option("The folder to copy into.  [default: this one]", "FOLDER")] = Path(),
+) -> None:
+    """List the examples, or copy one out with its data."""
+    show(catalogue() if name is None else copy_example(name, to))
 
 
 def _request(given: dict[str, Any], **more: Any) -> Request:

@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 from clgdsl.api.fit import read_params
 from clgdsl.errors import OptionError
+from clgdsl.planning.methods import CHOOSERS, METHODS
 
 T = TypeVar("T")
 
@@ -24,7 +25,14 @@ ModelFile = Annotated[str, Argument(metavar="MODEL", help="The .clg file.")]
 DataFile = Annotated[str, Argument(metavar="DATA", help="A CSV, xlsx or Parquet file; - reads standard input.")]
 Output = Annotated[Path | None, option("Write here, not to standard output.", "FILE", "--output", "-o")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Method = Annotated[str, Option(metavar="NAME", help="'clgdsl check' lists those that suit the model.")]
+Method = Annotated[
+    str,
+    Option(
+        metavar="NAME",
+        help="'clgdsl check' lists those that suit the model.",
+        autocompletion=lambda: [*CHOOSERS, *METHODS],
+    ),
+]
 Particles = Annotated[int | None, option("How many particles.  [default: 1000]", "N")]
 Iterations = Annotated[str | None, option("Turbo iterations; tf3 takes two, as in 3,2.  [default: 2]", "N")]
 Trajectories = Annotated[int | None, option("How many trajectories a smoother draws backwards.", "N")]

@@ -11,7 +11,8 @@ from clgdsl.kernels.tensor import UNROLL, Tensor, diagonal_matrix, each, is_know
 
 # What is left of a variance counts as zero below this share of it. It is relative, so units do not matter.
 ROUNDING = 1e-13
-LOG_TAU = math.log(math.tau)
+# A smaller matrix costs less in plain loops than a call to LAPACK does.
+LAPACK_FROM = 16
 
 
 def inverse_or_zero(x: Any) -> Any:
@@ -119,7 +120,7 @@ def _factorize_array(cov: Any) -> tuple[Any, Any]:
         columns, pivots = lax.scan(eliminate, jnp.asarray(cov), index)[1]
         return columns.swapaxes(0, 1), pivots
 
-    if cov.shape[-1] > 1 or size < 12:
+    if cov.shape[-1] > 1 or size < LAPACK_FROM:
         return by_elimination()
     # One large matrix is LAPACK's job, unless it turns out to be singular.
     lower = lax.linalg.cholesky(lax.stop_gradient(cov[..., 0]), symmetrize_input=False)
@@ -134,11 +135,11 @@ def _factorize_array(cov: Any) -> tuple[Any, Any]:
 
 
 def _solve_unit(unit: Any, x: Any) -> Any:
-    if unit.shape[-1] == 1:
+    if unit.shape[-1] == 1 and len(unit) >= LAPACK_FROM:
         flat = jnp.asarray(x).reshape(len(x), -1)
         return lax.linalg.triangular_solve(unit[..., 0], flat, left_side=True, lower=True, unit_diagonal=True).reshape(
             x.shape
         )
     below = unit - np.eye(len(unit))[..., None]
-    start = jnp.broadcast_to(x, (*x.shape[:2], unit.shape[-1]))
+    start = jnp.broadcast_to(x, (*x.shape[:2], max(x.shape[-1], unit.shape[-1])))
     return lax.fori_loop(0, len(x), lambda j, rest: rest - below[:, j][:, None] * rest[j][None], start)

@@ -20,6 +20,7 @@ from jax import lax
 
 # Past this many rows or columns, scalar code is slower than array code, and much slower to compile.
 UNROLL = 5
+FEW = 3
 
 Cell: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
@@ -302,12 +303,33 @@ def _combine(on_cells: Callable[..., Cell], on_arrays: Callable[..., Any], *tens
 
 
 def _product(a: Tensor, b: Tensor) -> Any:
+    if a.width == 1 and _is_sparse(a):
+        return _sparse_product(a, b.array)
+    if b.width == 1 and (_is_sparse(b.T) or a.width > 1):
+        return _product(b.T, a.T).swapaxes(0, 1)
     x, y = a.array, b.array
     if a.width == 1:
         return (x[..., 0] @ y.reshape(len(y), -1)).reshape(len(x), -1, b.width)
-    if b.width == 1:
-        return _product(b.T, a.T).swapaxes(0, 1)
     return (x[:, :, None] * y[None]).sum(1) if len(y) <= 16 else jnp.einsum("ijn,jkn->ikn", x, y)
+
+
+def _is_sparse(a: Tensor) -> bool:
+    """Like the matrix of a season or of lags: nearly every row has a few entries only."""
+    return a.held_as_cells and min(a.shape) > 2 * UNROLL and (a.pattern.sum(1) > FEW).sum() <= FEW
+
+
+def _sparse_product(a: Tensor, y: Any) -> Any:
+    """Each short row of `a` picks and scales rows of y. The long ones take a real product."""
+    pattern, rows = a.pattern, np.arange(len(a))
+    long = pattern.sum(1) > FEW
+    result: Any = 0.0
+    for columns in np.argsort(~pattern, axis=1, kind="stable").T[: pattern[~long].sum(1).max()]:
+        entries = [0.0 if skip else a[row, column].value for row, column, skip in zip(rows, columns, long, strict=True)]
+        picked = jnp.asarray(y).at[columns].get(mode="promise_in_bounds")
+        result = result + Tensor((len(a), 1), entries).array * picked
+    for row in rows[long]:
+        result = jnp.where((rows == row)[:, None, None], _product(a[row][None], Tensor.from_array(y)), result)
+    return result
 
 
 def each(function: Callable[..., Any], *values: Any) -> Tensor:

@@ -51,9 +51,28 @@ def normalized(log_weights: jax.Array) -> tuple[Weights, jax.Array]:
 def systematic(shares: jax.Array, offset: jax.Array, count: int | None = None) -> jax.Array:
     """Ancestors in increasing order, found by counting: this is faster than searching."""
     count = count or len(shares)
-    cumulative = jnp.cumsum(shares)
-    ends = jnp.floor(cumulative * (count / cumulative[-1]) + offset).astype(jnp.int32)
-    return jnp.minimum(jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop")), len(shares) - 1)
+    scale = count / jnp.sum(shares)
+
+    # Plain loops, since a scatter would keep the rows' loop from being compiled as one kernel.
+    def mark(index: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        reached, marks = carry
+        return reached + _get(shares, index) * scale, _set(marks, reached.astype(jnp.int32), index)
+
+    def fill(index: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        latest = jnp.maximum(carry[0], _get(marks, index))
+        return latest, _set(carry[1], index, latest)
+
+    first = jnp.int32(0)
+    marks = lax.fori_loop(first, jnp.int32(len(shares)), mark, (offset, jnp.zeros(count + 1, jnp.int32)))[1]
+    return lax.fori_loop(first, jnp.int32(count), fill, (first, jnp.zeros(count, jnp.int32)))[1]
+
+
+def _get(array: Any, index: Any) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _set(array: Any, index: Any, value: Any) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def choose(chances: jax.Array, below: float, offset: jax.Array) -> tuple[jax.Array, Any]:
@@ -68,5 +87,9 @@ def choose(chances: jax.Array, below: float, offset: jax.Array) -> tuple[jax.Arr
 
 def distinct(chosen: jax.Array, among: int) -> jax.Array:
     """The effective number of different values in a list of particle indices."""
-    shares = jnp.zeros(among).at[chosen].add(1 / len(chosen))
-    return 1 / jnp.sum(shares * shares)
+
+    def tally(index: Any, counts: Any) -> jax.Array:
+        return _set(counts, _get(chosen, index), _get(counts, _get(chosen, index)) + 1)
+
+    counts = lax.fori_loop(0, len(chosen), tally, jnp.zeros(among))
+    return len(chosen) ** 2 / jnp.sum(counts * counts)

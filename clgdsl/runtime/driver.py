@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from clgdsl.kernels.precision import float64
+from clgdsl.runtime.kernel import compile_loop
 
 # step(state, row, draws, constants, opens_span) gives the next state and the row's outputs.
 Step = Callable[[Any, Any, Any, Any, Any], tuple[Any, Any]]
@@ -40,21 +41,22 @@ class Driver:
         count, used = len(rows[0]), len(states)
         padded_spans = _padded(np.asarray(spans, dtype=np.int32), self.spans)
         padded_rows = tuple(_padded(part, self.length) for part in rows)
-        after, outputs = self.unpadded(_padded(states, self.spans), padded_spans, padded_rows, constants)
+        after, outputs = self.unpadded(padded_spans, _padded(states, self.spans), padded_rows, constants)
         return np.asarray(after)[:used], jax.tree.map(lambda output: np.asarray(output)[:count], outputs)
 
     def unpadded(self, *arguments: Any) -> tuple[jax.Array, Any]:
         """The compiled call itself, for arguments that have its full sizes."""
         if self._compiled is None:
             with self._compiling, float64():
-                self._compiled = self._compiled or jax.jit(self._chunk).lower(*arguments).compile()
+                self._compiled = self._compiled or compile_loop(self._draws, self._loop, *arguments)
         with jax.enable_x64(True):
             return self._compiled(*arguments)
 
-    def _chunk(self, states: jax.Array, spans: jax.Array, rows: Any, constants: Any) -> tuple[jax.Array, Any]:
-        # Drawing for the whole chunk at once is faster than drawing row by row.
-        draws = jax.vmap(self.draw)(rows)
+    def _draws(self, states: jax.Array, rows: Any, constants: Any) -> Any:
+        """Drawing for the whole chunk at once is faster than drawing row by row."""
+        return jax.vmap(self.draw)(rows)
 
+    def _loop(self, spans: jax.Array, draws: Any, states: jax.Array, rows: Any, constants: Any) -> tuple[Any, Any]:
         def advance(state: Any, index: jax.Array, start: jax.Array) -> tuple[Any, Any]:
             row, drawn = jax.tree.map(
                 lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False),

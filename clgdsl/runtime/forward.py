@@ -81,7 +81,7 @@ class Forward:
         self, state: Any, packed: np.ndarray, key: np.ndarray, parameters: np.ndarray
     ) -> tuple[Any, np.ndarray]:
         """With `single_row`: the next state, which stays with JAX, and the row's numbers."""
-        state, outputs = self.driver.unpadded(state, ONE_ROW, (packed, key), parameters)
+        state, outputs = self.driver.unpadded(ONE_ROW, state, (packed, key), parameters)
         return state, np.asarray(outputs["table"])[0]
 
     def _initial(self, drawn: np.ndarray) -> Any:
