@@ -28,8 +28,12 @@ def example(name):
     return clgdsl.load(EXAMPLES / f"{name}.clg")
 
 
-def run(*arguments, status=0, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+def command_after(statements):
+    return [sys.executable, "-c", f"{statements}; import clgdsl.cli; clgdsl.cli.main()"]
+
+
+def run(*arguments, status=0, command=COMMAND, **options):
+    done = subprocess.run([*command, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
     assert "Traceback" not in done.stderr and "fault in clgdsl" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done

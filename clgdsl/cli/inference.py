@@ -27,12 +27,8 @@ def run_inference(model: Model, data: str, request: Request, files: Mapping[str,
     # Rows that scroll by on the terminal are progress enough.
     with progress_bar("rows", wanted=not is_live(data) and bool(output or not sys.stdout.isatty())) as progress:
         run = Run(model, data, request, progress)
-        with (
-            _in_place(run, output) if run.checkpoint and _can_grow(output) else _at_the_end(run, output) as (
-                writer,
-                save,
-            )
-        ):
+        writing = _in_place if run.checkpoint and _can_grow(output) else _at_the_end
+        with writing(run, output) as (writer, save):
             for estimates in run.estimates(save, often=True):
                 writer.write(estimates.columns(run.job))
                 kept += [estimates] * bool(paths or plot)
@@ -43,7 +39,7 @@ def run_inference(model: Model, data: str, request: Request, files: Mapping[str,
     if paths or plot:
         result = Result(run, run.gathered(kept))
         if paths:
-            with table_file(paths) as writer:
+            with table_file(paths, request.by) as writer:
                 writer.write(result._path_columns())
         if plot:
             result.plot(plot)
@@ -61,7 +57,7 @@ def _at_the_end(run: Run, output: Path | None) -> Iterator[Writing]:
         raise OptionError(
             f"{output} cannot be continued; with --checkpoint and --skip-done or --horizon, write CSV or JSON Lines"
         )
-    with table_file(output) as writer:
+    with table_file(output, run.job.by) as writer:
         yield writer, None
     run.done.output_bytes, run.done.output_crc = 0, 0
     run.save()
@@ -89,4 +85,4 @@ def _in_place(run: Run, output: Path | None) -> Iterator[Writing]:
         run.save()
 
     with closing(file):
-        yield TableWriter(file, form[0], has_header=continues), save
+        yield TableWriter(file, form[0], run.job.by, has_header=continues), save

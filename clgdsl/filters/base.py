@@ -37,7 +37,7 @@ class Record(NamedTuple):
     posterior: Mixture
     ancestors: Any
     predicted_log_weights: Any
-    # Of the linear states, on average. They give the scale of what counts as no noise.
+    # Of the linear states, over all particles. They give the scale of what counts as no noise.
     predicted_variances: Tensor
 
 
@@ -63,9 +63,10 @@ class Filter(ABC):
     def step(self, state: Any, row: Row, draws: Any) -> tuple[Any, Outcome]: ...
 
     def record(self, outcome: Outcome) -> Record:
-        weights, _, _, P = outcome.predicted
+        weights, _, l, P = outcome.predicted
         ancestors = np.zeros(self.count) if outcome.ancestors is None else outcome.ancestors.astype(float)
-        variances = weights.mean(P.diagonal()) if self.system.sampled else Tensor.zeros(0)
+        deviations = l - weights.mean(l)
+        variances = weights.mean(P.diagonal() + deviations * deviations) if self.system.sampled else Tensor.zeros(0)
         return Record(self.carried(outcome.posterior), ancestors, weights.log, variances.settled(1))
 
     def blank_record(self) -> Record:

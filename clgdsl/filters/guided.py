@@ -52,7 +52,7 @@ class Guided(Filter):
         normals = Tensor.from_array(draws.normals)
         joint = predict(self.system, state, row)
         predicted = Mixture(state.weights, *joint.at(normals), joint.P)
-        guide = self._guide(joint, row, normals)
+        guide = self._guide(joint, row)
 
         ancestors, carried = self._resample(state.weights, guide.log_evidence, draws.offset)
         joint, guide = take((joint, guide), ancestors)
@@ -69,12 +69,14 @@ class Guided(Filter):
         outcome = weighed(predicted, drawn._replace(l=l, P=P), loglik - log_mixture, ancestors)
         return self.carried(outcome.posterior), outcome
 
-    def _guide(self, joint: Joint, row: Row, normals: Tensor) -> Guide:
+    def _guide(self, joint: Joint, row: Row) -> Guide:
         def refine(_: int, z: Tensor) -> Tensor:
             return self._linearized(joint, row, z).mean.settled(self.count)
 
         # On the first row all particles are alike and the prior may be wide, so each sets out from its own place.
-        start = where(row.first, normals, 0.0).settled(self.count)
+        # The places are fixed: a guide that depended on the draws would make the weights wrong.
+        places = Tensor.from_array(jnp.asarray(random.spread_out(len(self.system.sampled), self.count)))
+        start = where(row.first, places, 0.0).settled(self.count)
         guide = self._linearized(joint, row, lax.fori_loop(0, jnp.where(row.first, FIRST_ROW_STEPS, 0), refine, start))
         for _ in range(1, self.settings.iterations[0]):
             guide = self._linearized(joint, row, guide.mean)

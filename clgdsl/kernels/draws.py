@@ -77,3 +77,9 @@ def even_uniform(key: jax.Array, row: jax.Array, dimensions: int, count: int) ->
     """
     steps = jnp.asarray(_lattice_steps(dimensions, count))[row.astype(jnp.int64) % CYCLE]
     return _unit(_bits(key, (dimensions, 1)) + steps[:, None] * jnp.arange(count, dtype=jnp.uint64))
+
+
+def spread_out(dimensions: int, count: int) -> np.ndarray:
+    """Dimensions by `count` fixed points, laid out roughly as normals are, and unlike the first row's draws."""
+    u = (0.5 + np.outer(_lattice_steps(dimensions, count)[1] / 2.0**64, np.arange(count))) % 1
+    return np.log((u + 1e-9) / (1 - u)) / 1.7

@@ -21,7 +21,9 @@ def normal_points(dimensions: int, particles: int) -> tuple[np.ndarray, np.ndarr
 
     pairs = -(-max(POINTS // 2, 2 * dimensions) // particles)
     primes = [n for n in range(2, 8 * dimensions + 2) if all(n % d for d in range(2, int(n**0.5) + 1))]
-    half = ndtri((np.outer(np.sqrt(primes[:dimensions]), np.arange(1, pairs * particles + 1))) % 1)
+    levels = np.outer(np.sqrt(primes[:dimensions]), np.arange(1, pairs * particles + 1)) % 1
+    # Ranks put exactly one point in each slice of equal mass, along every axis.
+    half = ndtri((levels.argsort().argsort() + 0.5) / levels.shape[1])
     # Mirrored and whitened, the points get every polynomial of degree 3 or less right.
     half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
     return np.hstack([half, -half]), np.full(2 * half.shape[1], 1 / (2 * pairs))

@@ -91,7 +91,8 @@ def _next_dates(times: Times, cells: pa.Array, step: float, count: int) -> tuple
     ahead: Any = step * np.arange(1, count + 1)
     # Months, quarters, years and working days differ in length, so they follow the calendar.
     local = instants.round("D") if step >= 28 * 86400 else instants
-    rhythm = pd.infer_freq(local) if len(local) > 2 and step >= 86400 and local.is_unique else None
+    regular = len(local) > 2 and step >= 86400 and local.is_unique
+    rhythm = pd.DatetimeIndex(local, freq="infer").freq if regular else None
     if rhythm is None and step >= 28 * 86400 and len(set(local.day)) == 1 and (months := round(step / 2629800)):
         ahead = np.array(
             [(local[-1] + pd.DateOffset(months=months * k) - local[-1]).total_seconds() for k in range(1, count + 1)]

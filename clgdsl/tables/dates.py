@@ -14,7 +14,7 @@ from clgdsl.tables.cells import Cells
 from clgdsl.tables.options import TableOptions
 
 NUMERIC_DATE = r"^(\d{1,4})([./-])(\d{1,2})[./-](\d{1,4})(?!\d)\.?,?"
-CLOCK_ONLY = r"^(\d+ days?,? )?\d+:\d\d(:\d\d(\.\d+)?)?$"
+CLOCK_ONLY = r"^([0-9]{1,4} days?,? )?[0-9]{1,5}:[0-5][0-9](:[0-5][0-9](\.[0-9]+)?)?$"
 # Only abbreviations with one common meaning.
 ZONES = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}

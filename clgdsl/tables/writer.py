@@ -6,7 +6,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,6 +21,7 @@ Columns = Mapping[str, np.ndarray | pa.Array]
 FORMATS = {".parquet": "parquet", ".pq": "parquet", ".jsonl": "jsonl", ".ndjson": "jsonl", ".tsv": "tsv"}
 UNWRITTEN = (".xlsx", ".xls", ".json", ".png", ".pdf", ".svg", ".clg")
 ROWS_AT_ONCE = 1 << 15
+NUMBERS = (pa.int64(), pa.float64())
 
 
 def format_of(path: Path | None) -> str:
@@ -71,17 +72,17 @@ def write_json(content: Any, path: Path | None) -> None:
 
 
 @contextmanager
-def table_file(path: Path | None) -> Iterator["TableWriter"]:
+def table_file(path: Path | None, series_column: str | None = None) -> Iterator["TableWriter"]:
     kind = format_of(path)
-    with whole_file(path) as file:
-        zipped: Any = gzip.GzipFile("", "wb", 6, file, mtime=0) if path and path.suffix.lower() == ".gz" else None
-        writer = TableWriter(zipped or file, kind)
-        try:
-            yield writer
-        finally:
-            for layer in (writer.parquet, zipped):
-                if layer is not None:
-                    layer.close()
+    with whole_file(path) as file, ExitStack() as stack:
+        target: Any = file
+        if path and path.suffix.lower() == ".gz":
+            target = stack.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
+        spool = stack.enter_context(tempfile.TemporaryFile()) if kind == "parquet" else None
+        writer = TableWriter(spool or target, kind, series_column)
+        yield writer
+        if spool:
+            writer.finish_parquet(target)
 
 
 def typed(column: np.ndarray | pa.Array, name_like: bool = False) -> pa.Array:
@@ -89,16 +90,18 @@ def typed(column: np.ndarray | pa.Array, name_like: bool = False) -> pa.Array:
     if isinstance(column, np.ndarray):
         return from_numpy(column)
     if is_text(column) and not name_like:
-        for kind in (pa.int64(), pa.float64()):
+        for kind in NUMBERS:
             with suppress(pa.ArrowInvalid):
                 return column.cast(kind)
     return column
 
 
 class TableWriter:
-    def __init__(self, file: IO[bytes], kind: str, has_header: bool = False) -> None:
-        self.file, self.kind, self.has_header = file, kind, has_header
-        self.parquet: Any = None
+    def __init__(self, file: IO[bytes], kind: str, series_column: str | None, has_header: bool = False) -> None:
+        self.file, self.kind, self.series_column, self.has_header = file, kind, series_column, has_header
+        # A Parquet column has one type, which is known only at the end. Until then its parts are spooled.
+        self.types: dict[str, set[pa.DataType]] = {}
+        self.parts = 0
 
     def write(self, columns: Columns) -> None:
         for start in range(0, len(next(iter(columns.values()))), ROWS_AT_ONCE):
@@ -107,15 +110,28 @@ class TableWriter:
             {"parquet": self._parquet, "jsonl": self._json_lines}.get(self.kind, self._delimited)(arrays)
         self.file.flush()
 
-    def _parquet(self, arrays: dict[str, pa.Array]) -> None:
+    def finish_parquet(self, target: IO[bytes]) -> None:
         import pyarrow.parquet
 
+        def common(types: set[pa.DataType]) -> pa.DataType:
+            return next(iter(types)) if len(types) == 1 else pa.float64() if types == set(NUMBERS) else pa.string()
+
+        schema = pa.schema({name: common(types) for name, types in self.types.items()})
+        self.file.seek(0)
+        with pyarrow.parquet.ParquetWriter(target, schema) as parquet:
+            for _ in range(self.parts):
+                parquet.write_table(pa.ipc.open_stream(self.file).read_all().cast(schema))
+
+    def _parquet(self, arrays: dict[str, pa.Array]) -> None:
+        for name, array in arrays.items():
+            self.types.setdefault(name, set()).add(typed(array, name == self.series_column).type)
         table = pa.table(arrays)
-        if self.parquet is None:
-            self.parquet = pyarrow.parquet.ParquetWriter(self.file, table.schema)
-        self.parquet.write_table(table.cast(self.parquet.schema))
+        with pa.ipc.new_stream(self.file, table.schema) as stream:
+            stream.write_table(table)
+        self.parts += 1
 
     def _json_lines(self, arrays: dict[str, pa.Array]) -> None:
+        arrays = {name: typed(array, name == self.series_column) for name, array in arrays.items()}
         lists = [
             (array.cast(pa.string()) if pa.types.is_temporal(array.type) else array).to_pylist()
             for array in arrays.values()

@@ -12,13 +12,13 @@ import pandas as pd
 import pytest
 
 import clgdsl
-from support import COMMAND, EXAMPLES, WALK, example, run
+from support import COMMAND, EXAMPLES, WALK, command_after, example, run
 
 NILE = [EXAMPLES / "nile.clg", EXAMPLES / "nile.csv"]
 
 
 def table(text):
-    return pd.read_csv(io.StringIO(text), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(text), engine="pyarrow")
 
 
 def test_infer_reads_what_simulate_writes_and_numbers_read_back_exactly(tmp_path):
@@ -41,6 +41,13 @@ def test_the_extension_chooses_the_format(name, tmp_path):
     read = {".parquet": pd.read_parquet, ".jsonl": lambda path: pd.read_json(path, lines=True)}
     frame = read.get((tmp_path / name).suffix, pd.read_csv)(tmp_path / name)
     pd.testing.assert_frame_equal(frame, example("nile").infer(NILE[1]).to_frame(), rtol=1e-12)
+
+
+def test_a_parquet_column_takes_the_type_that_fits_all_its_rows(tmp_path):
+    (tmp_path / "m.clg").write_text(WALK + "time at")
+    (tmp_path / "data.csv").write_text("id,at,y\n" + "".join(f"007,{at},1\n" for at in [*range(40_000), 40_000.5]))
+    run("infer", "m.clg", "data.csv", "--by", "id", "-o", "out.parquet", cwd=tmp_path)
+    assert pd.read_parquet(tmp_path / "out.parquet").iloc[-2:, :2].to_numpy().tolist() == [["007", 39_999], ["007", 40_000.5]]
 
 
 def test_fit_then_smooth_with_paths_and_a_plot(tmp_path):
@@ -119,10 +126,9 @@ def test_a_cache_folder_that_cannot_be_used_is_harmless(tmp_path):
 def test_a_pipe_is_answered_line_by_line_and_ends_cleanly(ending):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     process = subprocess.Popen(
-        [*COMMAND, "infer", NILE[0], "-"],
+        [*command_after("import signal as s; s.signal(s.SIGINT, s.default_int_handler); s.alarm(120)"), "infer", NILE[0], "-"],
         text=True,
         bufsize=1,
-        preexec_fn=lambda: (signal.signal(signal.SIGINT, signal.SIG_DFL), signal.alarm(120)),
         **pipes,
     )
     process.stdin.write("year,volume\n")

@@ -2,13 +2,12 @@
 
 import random
 import re
-import resource
 from contextlib import suppress
 
 import pytest
 
 import clgdsl
-from support import EXAMPLES, WALK, run
+from support import EXAMPLES, WALK, command_after, run
 
 DOUBLING = "fn f0(a) = sin(a)\n" + "".join(f"fn f{i}(a) = f{i - 1}(a) + f{i - 1}(a + 1)\n" for i in range(1, 40))
 TOO_LARGE = {
@@ -29,23 +28,20 @@ TOO_LARGE = {
 }
 
 
-def capped(gigabytes):
-    def limit():
-        resource.setrlimit(resource.RLIMIT_DATA, (gigabytes << 30,) * 2)
-        resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
-
-    return limit
+CAPPED = command_after(
+    "import resource as r; r.setrlimit(r.RLIMIT_DATA, (2 << 30, 2 << 30)); r.setrlimit(r.RLIMIT_CPU, (30, 30))"
+)
 
 
 @pytest.mark.parametrize("kind", TOO_LARGE)
 def test_a_model_past_a_limit_is_refused(kind, tmp_path):
     (tmp_path / "m.clg").write_text(WALK + TOO_LARGE[kind])
-    assert "limit of" in run("check", tmp_path / "m.clg", status=2, preexec_fn=capped(2)).stderr
+    assert "limit of" in run("check", tmp_path / "m.clg", status=2, command=CAPPED).stderr
 
 
 @pytest.mark.parametrize("options", [["--particles", 10**9], ["--method", "smooth", "--trajectories", 10**9]])
 def test_too_many_particles_are_refused(options):
-    done = run("infer", EXAMPLES / "system_c.clg", "-", *options, status=2, input="", preexec_fn=capped(2))
+    done = run("infer", EXAMPLES / "system_c.clg", "-", *options, status=2, input="", command=CAPPED)
     assert "limit of" in done.stderr
 
 

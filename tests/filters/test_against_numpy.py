@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from clgdsl.kernels.draws import spread_out
 from reference import marginalized, turbo
 from reference.systems import awkward, plain
 from support import assert_same, compiled, draws_of
@@ -47,7 +48,7 @@ def test_tf_adds_the_z_N_weight(system, iterations, monkeypatch):
 
 def test_tf_guided():
     result, draws = both(awkward, "tf-guided")
-    assert_same(result, *marginalized.guided(awkward, draws), tolerance=1e-7)
+    assert_same(result, *marginalized.guided(awkward, draws, spread_out(2, 12)), tolerance=1e-7)
 
 
 @pytest.mark.parametrize("case", [1, 2])

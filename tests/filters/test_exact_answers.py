@@ -64,12 +64,18 @@ def test_a_perfect_sensor_of_a_known_state_adds_nothing_and_must_agree():
 
 
 def test_two_bearings_either_side_of_pi():
-    source = "state { h: angle ~ normal(0, sd = 100) }\ntransition { h' = h }\nmeasure { [a: angle, b: angle] ~ normal(h, sd = 0.1) }"
+    source = (
+        "state { h: angle ~ normal(0, sd = 100) }\ntransition { h' = h }\n"
+        "measure { [a: angle, b: angle] ~ normal(h, sd = 0.1) }"
+    )
     assert compiled(source).infer({"a": [3.1], "b": [-3.0]}).mean[0, 0] == pytest.approx(0.05 - np.pi, abs=1e-4)
 
 
 def test_a_uniform_angle_is_averaged_on_the_circle():
-    source = "state { h: angle ~ uniform(-pi, pi) }\ntransition { h' ~ normal(h, sd = 0.1) }\nmeasure { y: angle ~ normal(h, sd = 0.2) }"
+    source = (
+        "state { h: angle ~ uniform(-pi, pi) }\ntransition { h' ~ normal(h, sd = 0.1) }\n"
+        "measure { y: angle ~ normal(h, sd = 0.2) }"
+    )
     result = compiled(source).infer({"y": [3.1]}, particles=4000, quantiles=[0.1, 0.9])
     assert_same(result, [[3.1]], [[0.2]], -np.log(2 * np.pi), tolerance=5e-3)
     np.testing.assert_allclose(

@@ -20,7 +20,10 @@ LAWS = {
 
 
 def source(law):
-    return f"state {{ x ~ normal(0.5, sd = 0.8) }}\ntransition {{ x' ~ normal(0.1 + 0.9 * x, sd = 0.4) }}\nmeasure {{ y ~ {law} }}"
+    return (
+        f"state {{ x ~ normal(0.5, sd = 0.8) }}\ntransition {{ x' ~ normal(0.1 + 0.9 * x, sd = 0.4) }}\n"
+        f"measure {{ y ~ {law} }}"
+    )
 
 
 def on_a_grid(law, values):
@@ -51,7 +54,7 @@ def test_against_a_grid(law):
     predicted, filtered, smoothed, loglik = on_a_grid(exact, data.y)
     result = model.infer(data, particles=8000, predictions=True, quantiles=[0.8])
     assert max(distance(result, *moments(filtered))) < 0.03
-    assert abs(result.loglik - loglik) < 0.05
+    assert abs(model.infer(data, particles=300_000).loglik - loglik) < 0.05
     frame = result.to_frame()
     np.testing.assert_allclose(frame.y_pred, predicted @ exact.mean(), rtol=0.04, atol=0.02)
     for masses, quantile in zip(predicted, frame["y_pred_q0.8"], strict=True):

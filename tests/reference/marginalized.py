@@ -96,14 +96,14 @@ def guide(system, mean, cov, row, n, iterations):
     return n, spread[:k, :k], evidence
 
 
-def guided(system, draws, iterations=2):
+def guided(system, draws, starts, iterations=2):
     particles, weights = b.blank(system, draws[0].normals.shape[-1])
     k, rows = system.sampled, []
     for (before, row), (offset, normals, defensive) in zip(b.rows_of(system), draws, strict=True):
         joints = [b.joint(system, *particle, before, row) for particle in particles]
         guides = [
             guide(system, *pair, row, *((pair[0][:k], iterations) if before else (b.draw(*pair, z), iterations + 4)))
-            for pair, z in zip(joints, normals.T, strict=True)
+            for pair, z in zip(joints, starts.T, strict=True)
         ]
         chances = 0.9 * b.normalized(np.log(weights) + [evidence for _, _, evidence in guides]) + 0.1 * weights
         particles, carried = [], []

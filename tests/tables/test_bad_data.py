@@ -80,7 +80,7 @@ def test_mangled_tables_give_a_result_or_a_clg_error(tmp_path):
         b"PAR1",
         b"\x1f\x8b",
     ]
-    for _ in range(1500):
+    for _ in range(2500):
         content = bytearray(generator.choice(samples))
         for _ in range(generator.choice([1, 1, 2, 5])):
             at = generator.randrange(len(content))
@@ -88,4 +88,4 @@ def test_mangled_tables_give_a_result_or_a_clg_error(tmp_path):
         (tmp_path / "data").write_bytes(content)
         with suppress(clgdsl.ClgError):
             read += np.isfinite(compiled(MODEL).infer(tmp_path / "data").mean).all()
-    assert 100 < read < 1400
+    assert 100 < read < 2400

@@ -1,0 +1,79 @@
+"""How accurate and how honest each method is, and what the default sizes buy."""
+
+from typing import Any
+from unittest.mock import patch
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import clgdsl
+from benchmarks.common import duration, error, example, publish, timed
+from clgdsl.kernels.tensor import take
+from clgdsl.smoothers.backward_simulation import BackwardSimulation, log_fit
+
+SYSTEMS = ["system_a", "system_b", "system_c"]
+
+
+def _scores(name: str, method: str, particles: int | None) -> dict[str, Any]:
+    return example(name).compare(method, particles, runs=50, rows=200).results[0]
+
+
+def _table(title: str, names: list[str], methods: list[tuple[str, int | None]]) -> None:
+    rows = []
+    for method, particles in methods:
+        scores = {name: _scores(name, method, particles) for name in names}
+        cells = [f"{s['rmse_linear']:#.3g}, {s['rmse_nonlinear']:#.3g}, {s['coverage']:.1%}" for s in scores.values()]
+        rows.append([f"`{method}`", particles or "", *cells, duration(scores["system_c"]["seconds_per_row"])])
+    publish(title, ["Method", "Particles", *(f"`{name}`" for name in names), "Per row"], rows)
+
+
+def filters() -> None:
+    approximate = ["tf", "smpf1", "tf1", "tf2", "tf3", "tf-ekf1", "tf-ekf2"]
+    methods = [("tf-guided", 1000), ("tf-guided", 20), ("mpf", 200), ("mpf", 20), ("pf", 200), ("ekf", None), ("ukf", None)]
+    _table("filters", SYSTEMS, methods + [(name, 200) for name in approximate])
+
+
+def smoothers() -> None:
+    methods = [("tf-guided", 1000), ("ffbs", 1000), ("rts", None), ("sps", 200), ("rbss", 200), ("srbss", 200)]
+    _table("smoothers", [*SYSTEMS, "agent_pulled"], methods)
+
+
+def default_size() -> None:
+    counts, rows = (30, 100, 300, 1000, 3000), []
+    for name in [*SYSTEMS, "schon", "growth", "agent_pulled", "frequency", "volatility", "radar"]:
+        model = example(name)
+        records = [model.simulate(200, seed=seed, **({"dt": 0.1} if name == "radar" else {})) for seed in range(10)]
+        converged = [model.infer(data, particles=50_000, seed=1) for data in records]
+        errors = [
+            np.median([error(model.infer(data, particles=n).mean, best) for data, best in zip(records, converged, strict=True)])
+            for n in counts
+        ]
+        rows.append([f"`{name}`", *(f"{value:.3f}" for value in errors)])
+    publish("default size", ["Model", *map(str, counts)], rows)
+
+
+def _by_exact_weights(self: Any, state: Any, joint: Any, weights: Any, draws: Any) -> jax.Array:
+    trajectory, particle = np.divmod(np.arange(self.count * weights.size), weights.size)
+    fits = log_fit(take(joint, particle), take(state.trajectories, trajectory)).value
+    below = jnp.cumsum(jax.nn.softmax(weights.log + fits.reshape(self.count, -1)), axis=1)
+    return jnp.minimum((below < jnp.exp(draws.log_thresholds[0])[:, None]).sum(1), weights.size - 1).astype(jnp.int32)
+
+
+def backward_steps() -> None:
+    variants = {f"{count} Metropolis": ("steps", count) for count in (1, 2, 4, 8, 16)} | {"exact weights": ("choose", _by_exact_weights)}
+    columns = []
+    for name in ("system_b", "system_c", "agent_pulled"):
+        data = example(name).simulate(200)
+        converged, cells = example(name).infer(data, "smooth", particles=30_000), []
+        for change in variants.values():
+            with patch.object(BackwardSimulation, *change):
+                model = clgdsl.compile(example(name).source)
+                runs = [timed(model.infer, data, "smooth", particles=500, seed=seed) for seed in range(1, 6)]
+            cells.append(f"{error([result.mean for _, result in runs], converged):.3f} in {duration(min(s for s, _ in runs))}")
+        columns.append([f"`{name}`", *cells])
+    header, *rows = zip(["Backward step", *variants], *columns, strict=True)
+    publish("backward steps", header, rows)
+
+
+PARTS = [filters, smoothers, default_size, backward_steps]

@@ -1,0 +1,63 @@
+"""The package `particles`. It needs an older NumPy, so it runs in an environment of its own and answers in JSON."""
+
+import json
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import particles
+from particles.collectors import Moments
+from scipy.special import ndtri
+
+from benchmarks.peers.systems import SYSTEMS
+
+
+class Bootstrap(particles.FeynmanKac):
+    def __init__(self, name: str, y: np.ndarray) -> None:
+        super().__init__(len(y))
+        self.system, self.y = SYSTEMS[name], y
+        self.du = len(self.system.prior_sds)
+
+    def M0(self, N: int) -> np.ndarray:
+        return np.random.normal(size=(N, self.du)) * self.system.prior_sds
+
+    def M(self, t: int, xp: np.ndarray) -> np.ndarray:
+        return np.column_stack(self.system.advance(np, t - 1, xp.T, np.random.normal(size=(self.system.noises, len(xp)))))
+
+    def Gamma0(self, u: np.ndarray) -> np.ndarray:
+        return ndtri(u) * self.system.prior_sds
+
+    def Gamma(self, t: int, xp: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return np.column_stack(self.system.advance(np, t - 1, xp.T, ndtri(u).T))
+
+    def logG(self, t: int, xp: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self.system.log_likelihood(np, x.T, self.y[t])
+
+    def logpt(self, t: int, xp: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Less a constant that makes 0 its upper bound."""
+        terms = zip(x.T, self.system.mean(np, t - 1, *xp.T), self.system.noise, strict=True)
+        return -sum(((value - mean) / sd) ** 2 for value, mean, (_, sd) in terms) / 2
+
+    def upper_bound_trans(self, t: int) -> float:
+        return 0.0
+
+
+def means(kind: str, name: str, y: Any, count: int, seed: int) -> np.ndarray:
+    np.random.seed(seed)
+    model = Bootstrap(name, np.array(y))
+    if kind in ("bootstrap", "sqmc"):
+        run = particles.SMC(model, N=count, qmc=kind == "sqmc", collect=[Moments(mom_func=lambda W, X: W @ X)])
+        run.run()
+        return np.array(run.summaries.moments)
+    run = particles.SMC(model, N=count, store_history=True)
+    run.run()
+    return np.mean(getattr(run.hist, f"backward_sampling_{kind}")(count), axis=1)
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        request = json.loads(line)
+        began = time.perf_counter()
+        result = means(*request)
+        print(json.dumps([time.perf_counter() - began, result.tolist()]), flush=True)

@@ -1,0 +1,126 @@
+"""Time to a given accuracy, beside other particle filters and smoothers."""
+
+import json
+import subprocess
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import clgdsl
+from benchmarks.common import IMAGES, ROOT, duration, error, example, publish, timed
+from benchmarks.peers.systems import RADAR_STEP, SYSTEMS
+from benchmarks.peers.with_cuthbert import bootstrap_means
+
+ROWS, SEEDS = 1000, 4
+CONVERGED_PARTICLES = 100_000
+# A runner stops growing once a run takes this long, and a bound is reported.
+PATIENCE = 6.0
+PARTICLES_PYTHON = ROOT / ".venv-particles" / "bin" / "python"
+
+# From a number of particles and a seed, the seconds taken and the means.
+Runner = Callable[[int, int], tuple[float, Any]]
+
+
+class Point(NamedTuple):
+    particles: int
+    seconds: float
+    error: float
+    compilation: float
+
+
+@cache
+def _particles_process() -> subprocess.Popen[str]:
+    command = [PARTICLES_PYTHON, "-m", "benchmarks.peers.with_particles"]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=ROOT)
+
+
+def _with_particles(kind: str, name: str, y: np.ndarray, count: int, seed: int) -> tuple[float, Any]:
+    peer = _particles_process()
+    print(json.dumps([kind, name, y.tolist(), count, seed]), file=peer.stdin, flush=True)
+    return json.loads(peer.stdout.readline())
+
+
+def _with_clgdsl(model: clgdsl.Model, data: Any, method: str, count: int, seed: int) -> tuple[float, Any]:
+    return timed(lambda: model.infer(data, method, particles=count, seed=seed).mean)
+
+
+def _curve(runner: Runner, count: int, converged: clgdsl.Result, target: float) -> list[Point]:
+    """More and more particles, until the error is under the target."""
+    points: list[Point] = []
+    while not points or (points[-1].error > target and points[-1].seconds < PATIENCE):
+        runs = [runner(count, seed) for seed in range(1, 1 + SEEDS)]
+        seconds = min(seconds for seconds, _ in runs)
+        points.append(Point(count, seconds, error([means for _, means in runs], converged), runs[0][0] - seconds))
+        count *= 4 if points[-1].error > 3 * target and seconds < PATIENCE / 4 else 2
+    return points
+
+
+def _time_to(points: list[Point], target: float) -> float:
+    """Interpolated between the two sizes on either side. If the target was not reached, a lower bound."""
+    if points[-1].error > target or len(points) == 1:
+        return points[-1].seconds
+    errors, seconds = np.log([(point.error, point.seconds) for point in points[:-3:-1]]).T
+    return float(np.exp(np.interp(np.log(target), errors, seconds)))
+
+
+def _race(name: str, method: str, target: float, peers: tuple[str, ...], axes: Any) -> list[str]:
+    model = example(name)
+    frame = model.simulate(ROWS, **({"dt": RADAR_STEP} if name == "radar" else {}))
+    data, y = {column: frame[column].to_numpy() for column in frame}, frame[model.measurements].to_numpy()
+    smoothing = method == "smooth"
+    converged = model.infer(data, method, particles=CONVERGED_PARTICLES // (5 if smoothing else 1))
+    runners = {f"particles, {kind}": partial(_with_particles, kind, name, y) for kind in peers}
+    if not smoothing:
+        runners["cuthbert"] = partial(timed, bootstrap_means, name, y)
+    ours = _curve(partial(_with_clgdsl, model, data, method), 8, converged, target)
+    curves = {label: _curve(runner, 64, converged, target) for label, runner in runners.items()}
+    gaussian = "rts" if smoothing else "ekf"
+    seconds, result = min((timed(model.infer, data, gaussian) for _ in range(SEEDS)), key=lambda run: run[0])
+
+    for label, points in {"clgdsl": ours, **curves}.items():
+        axes.loglog([p.seconds for p in points], [p.error for p in points], "o-", markersize=3, label=label)
+    axes.plot(seconds, error(result.mean, converged), "k*", label="clgdsl, ekf")
+    axes.axhline(target, color="grey", linewidth=0.6)
+    axes.set_title(name, loc="left")
+
+    def cell(points: list[Point]) -> str:
+        if points[-1].error > target:
+            return f"over {duration(points[-1].seconds)} (error {points[-1].error:.2f} at {points[-1].particles:,})"
+        return f"{duration(_time_to(points, target))} ({points[-1].particles:,})"
+
+    best = min(curves, key=lambda label: (curves[label][-1].error > target, _time_to(curves[label], target)))
+    ratio = _time_to(curves[best], target) / _time_to(ours, target)
+    verdict = "over " * (curves[best][-1].error > target) + f"{float(f'{ratio:.2g}'):,g}×"
+    return [
+        f"`{name}`",
+        cell(ours),
+        f"{ours[-1].compilation:.1f} s",
+        f"{best}: {cell(curves[best])}",
+        "not reached" if ours[-1].error > target else f"**{verdict}**",
+        f"{error(result.mean, converged):.2g} in {duration(seconds)}",
+    ]
+
+
+HEADER = ["Model", "clgdsl (particles)", "Its compilation", "Best peer (particles)", "Faster by"]
+
+
+def filters() -> None:
+    figure = Figure((10, 6), layout="constrained")
+    grid = figure.subplots(2, 3).ravel()
+    rows = [_race(name, "auto", 0.1, ("bootstrap", "sqmc"), axes) for name, axes in zip(SYSTEMS, grid, strict=True)]
+    publish("race of filters", [*HEADER, "Error of `ekf`"], rows)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+    figure.supxlabel(f"seconds for {ROWS:,} rows")
+    figure.supylabel("error, in posterior sds")
+    figure.savefig(IMAGES / "race.png", dpi=110)
+
+
+def smoothers() -> None:
+    row = _race("system_b", "smooth", 0.15, ("mcmc", "reject"), Figure().subplots())
+    publish("race of smoothers", [*HEADER, "Error of `rts`"], [row])
+
+
+PARTS = [filters, smoothers]

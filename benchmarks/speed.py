@@ -1,0 +1,126 @@
+"""Fixed jobs, each timed in turns with a peer that does the same."""
+
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+from filterpy.kalman import KalmanFilter
+from statsmodels.tsa.statespace import kalman_smoother
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+from benchmarks.common import COMMAND, EXAMPLES, duration, example, process, publish, seasonal, side_by_side, timed
+from benchmarks.peers.with_cuthbert import bootstrap_means
+from clgdsl.tables.options import TableOptions
+from clgdsl.tables.reader import Reader
+
+# The work, the peer's name, and the two ways to do it.
+Pair = tuple[str, str, Callable[[], Any], Callable[[], Any]]
+
+# examples/agent.clg
+A = np.array([[0.99, 0, 0, 0], [0, 0.99, 0, 0], [0.01, 0, 1, 0], [0, 0.01, 0, 1]])
+MEAN, Q, R = np.full(4, 0.01), 1e-4 * np.eye(4), 1e-2 * np.eye(4)
+
+NILE_SCRIPT = """
+import sys, numpy as np, pandas as pd
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+data = pd.read_csv(sys.argv[1])
+model = UnobservedComponents(data.volume, "llevel", loglikelihood_burn=0)
+model.ssm.initialize_known([1000], [[1e7]])
+result = model.filter([15099, 1469.1], cov_type="none")
+columns = {"level": result.filtered_state[0], "level_sd": np.sqrt(result.filtered_state_cov[0, 0])}
+data[["year"]].assign(**columns, loglik=result.llf_obs).to_csv(sys.stdout, index=False)
+"""
+
+
+def _particles() -> Iterator[Pair]:
+    model = example("system_c")
+    data = model.simulate(1000)
+    theirs = partial(bootstrap_means, "system_c", data[model.measurements].to_numpy(), 1000, 0)
+    yield "`mpf`, System C, 1000 particles, 1000 rows", "cuthbert's bootstrap", partial(model.infer, data, "mpf"), theirs
+
+
+def _kalman() -> Iterator[Pair]:
+    model = example("agent")
+    data = model.simulate(20_000)
+    y, ours = np.ascontiguousarray(data[model.measurements]), partial(model.infer, data, "kf")
+    peer = kalman_smoother.KalmanSmoother(4, 4, design=np.eye(4), obs_cov=R, transition=A, selection=np.eye(4), state_cov=Q)
+    peer.bind(y)
+    peer.initialize_known(MEAN, Q)
+    yield "`kf`, 4 states, 20,000 rows", "statsmodels", ours, peer.filter
+    jax.config.update("jax_enable_x64", True)
+    compiled = partial(jax.jit(lgssm_filter), make_lgssm_params(MEAN, Q, A, Q, np.eye(4), R), y)
+    yield "the same", "dynamax", ours, lambda: jax.block_until_ready(compiled())
+    np.testing.assert_allclose([peer.filter().llf, compiled().marginal_loglik], ours().loglik, rtol=1e-5)
+
+    def by_filterpy(rows: np.ndarray) -> None:
+        live = KalmanFilter(4, 4)
+        live.x, live.P, live.F, live.Q, live.H, live.R = MEAN.copy(), Q.copy(), A, Q, np.eye(4), R
+        for row in rows:
+            live.predict()
+            live.update(row)
+
+    online, records = model.online("kf"), data[model.measurements][:1000].to_dict("records")
+    updates = partial(by_filterpy, y[:1000])
+    yield "1000 online updates, 4 states", "filterpy", lambda: [online.update(row) for row in records], updates
+
+
+def _seasonal() -> Iterator[Pair]:
+    model = seasonal(52)
+    data = model.simulate(2000)
+    peer = UnobservedComponents(data.y, "llevel", seasonal=52, loglikelihood_burn=0)
+    peer.ssm.initialize_known(np.zeros(52), 100 * np.eye(52))
+    peer.update([1, 0.1, 0.01])
+    # The peer is spared the disturbances, which we do not give.
+    peer.ssm.set_smoother_output(kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV)
+    for method, theirs in (("kf", peer.ssm.filter), ("rts", peer.ssm.smooth)):
+        yield f"`{method}`, 52 states, 2000 rows", "statsmodels", partial(model.infer, data, method), theirs
+    np.testing.assert_allclose(model.infer(data, "rts").mean, peer.ssm.smooth().smoothed_state.T, atol=1e-6)
+
+
+def _processes() -> Iterator[Pair]:
+    model, data = EXAMPLES / "nile.clg", EXAMPLES / "nile.csv"
+    script = partial(process, sys.executable, "-c", NILE_SCRIPT, data)
+    yield "`clgdsl infer` on the Nile, repeated", "a statsmodels script", partial(process, *COMMAND, "infer", model, data), script
+    importing = partial(process, sys.executable, "-c", "import jax")
+    yield "`clgdsl check`", "`import jax`", partial(process, *COMMAND, "check", EXAMPLES / "radar.clg"), importing
+
+
+def _reading() -> Iterator[Pair]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        example("radar").simulate(1_000_000, dt=0.1)[["stamp", "range", "bearing", "closing"]].to_csv(path, index=False)
+        reader = Reader(example("radar")._program, TableOptions())
+        yield "reading a million rows of CSV", "`pandas.read_csv`", partial(reader.whole, path), partial(pd.read_csv, path)
+
+
+def pairs() -> None:
+    rows = []
+    for source in (_particles, _kalman, _seasonal, _processes, _reading):
+        for work, peer, ours, theirs in source():
+            first = timed(ours)[0]
+            a, b = side_by_side(ours, theirs)
+            rows.append([work, duration(a), duration(first), f"{peer}: {duration(b)}", f"**{b / a:.3g}×**"])
+    publish("pairs", ["Work", "clgdsl", "Its first call", "Peer", "Faster by"], rows)
+
+
+def fleet() -> None:
+    rows = []
+    for name, options in (("nile", {}), ("system_b", {"particles": 20})):
+        model = example(name)
+        series = [model.simulate(100, seed=seed).assign(unit=seed) for seed in range(10_000)]
+        whole = pd.concat(series)
+        loop = partial(lambda model, series, options: [model.infer(one, **options) for one in series], model, series, options)
+        together, apart = side_by_side(partial(model.infer, whole, by="unit", **options), loop, rounds=1)
+        label = f"`{name}`, " + ("`tf-guided` with 20 particles" if options else "`kf`")
+        rows.append([label, duration(together), duration(apart), f"**{apart / together:.3g}×**"])
+    publish("fleet", ["10,000 series of 100 rows", "`by=`", "A loop over `infer`", "Faster by"], rows)
+
+
+PARTS = [pairs, fleet]
