@@ -30,7 +30,15 @@ def _table(title: str, names: list[str], methods: list[tuple[str, int | None]]) 
 
 def filters() -> None:
     approximate = ["tf", "smpf1", "tf1", "tf2", "tf3", "tf-ekf1", "tf-ekf2"]
-    methods = [("tf-guided", 1000), ("tf-guided", 20), ("mpf", 200), ("mpf", 20), ("pf", 200), ("ekf", None), ("ukf", None)]
+    methods = [
+        ("tf-guided", 1000),
+        ("tf-guided", 20),
+        ("mpf", 200),
+        ("mpf", 20),
+        ("pf", 200),
+        ("ekf", None),
+        ("ukf", None),
+    ]
     _table("filters", SYSTEMS, methods + [(name, 200) for name in approximate])
 
 
@@ -46,7 +54,12 @@ def default_size() -> None:
         records = [model.simulate(200, seed=seed, **({"dt": 0.1} if name == "radar" else {})) for seed in range(10)]
         converged = [model.infer(data, particles=50_000, seed=1) for data in records]
         errors = [
-            np.median([error(model.infer(data, particles=n).mean, best) for data, best in zip(records, converged, strict=True)])
+            np.median(
+                [
+                    error(model.infer(data, particles=n).mean, best)
+                    for data, best in zip(records, converged, strict=True)
+                ]
+            )
             for n in counts
         ]
         rows.append([f"`{name}`", *(f"{value:.3f}" for value in errors)])
@@ -61,7 +74,9 @@ def _by_exact_weights(self: Any, state: Any, joint: Any, weights: Any, draws: An
 
 
 def backward_steps() -> None:
-    variants = {f"{count} Metropolis": ("steps", count) for count in (1, 2, 4, 8, 16)} | {"exact weights": ("choose", _by_exact_weights)}
+    variants = {f"{count} Metropolis": ("steps", count) for count in (1, 2, 4, 8, 16)} | {
+        "exact weights": ("choose", _by_exact_weights)
+    }
     columns = []
     for name in ("system_b", "system_c", "agent_pulled"):
         data = example(name).simulate(200)
@@ -70,7 +85,9 @@ def backward_steps() -> None:
             with patch.object(BackwardSimulation, *change):
                 model = clgdsl.compile(example(name).source)
                 runs = [timed(model.infer, data, "smooth", particles=500, seed=seed) for seed in range(1, 6)]
-            cells.append(f"{error([result.mean for _, result in runs], converged):.3f} in {duration(min(s for s, _ in runs))}")
+            cells.append(
+                f"{error([result.mean for _, result in runs], converged):.3f} in {duration(min(s for s, _ in runs))}"
+            )
         columns.append([f"`{name}`", *cells])
     header, *rows = zip(["Backward step", *variants], *columns, strict=True)
     publish("backward steps", header, rows)

@@ -25,12 +25,16 @@ PRINTED = [
 
 
 @cache
-def _scores(name: str, method: str, particles: int | None = 200, iterations: Any = None, **params: float) -> dict[str, Any]:
+def _scores(
+    name: str, method: str, particles: int | None = 200, iterations: Any = None, **params: float
+) -> dict[str, Any]:
     options = {"iterations": iterations, "params": params, "resample_below": 1}
     return example(name).compare(method, particles, runs=50, rows=200, **options).results[0]
 
 
-def _panel(axes: Any, title: str, label: str, xs: list[float], curves: dict[str, list[float]], log: bool = False) -> None:
+def _panel(
+    axes: Any, title: str, label: str, xs: list[float], curves: dict[str, list[float]], log: bool = False
+) -> None:
     for name, ys in curves.items():
         axes.plot(xs, ys, marker="o", markersize=3, linewidth=1, label=name)
     axes.set(xlabel=label, xscale="log", yscale="log" if log else "linear")
@@ -83,7 +87,11 @@ def message_passing() -> None:
         ["the same, nonlinear", "1.09", ratio("rmse_nonlinear", "smpf1", "mpf")],
         ["RMSE of `mpf` over `tf`, linear", "1.71", ratio("rmse_linear", "mpf", "tf")],
         ["the same, nonlinear", "2.86", ratio("rmse_nonlinear", "mpf", "tf")],
-        ["nonlinear RMSE of `mpf` with 40 particles over `tf` with 20", "well over 1", ratio("rmse_nonlinear", "mpf", "tf", (40, 20))],
+        [
+            "nonlinear RMSE of `mpf` with 40 particles over `tf` with 20",
+            "well over 1",
+            ratio("rmse_nonlinear", "mpf", "tf", (40, 20)),
+        ],
         ["time of `smpf1` over `mpf`", "0.38 to 0.42", ratio("seconds_per_row", "smpf1", "mpf")],
         ["time of `tf` over `mpf`", "1.7 to 1.8", ratio("seconds_per_row", "tf", "mpf")],
     ]
@@ -104,7 +112,11 @@ def smoothing() -> None:
         _panel(axes, title, "particles", counts, curves, log=score == "seconds_per_row")
     figure.savefig(IMAGES / "smoothing.png", dpi=90)
     rows = [
-        [f"RMSE of `{method}`, linear part, SSM #1", printed, "{rmse_linear:.4f} ± {rmse_linear_se:.4f}".format(**_scores("agent", method, None))]
+        [
+            f"RMSE of `{method}`, linear part, SSM #1",
+            printed,
+            "{rmse_linear:.4f} ± {rmse_linear_se:.4f}".format(**_scores("agent", method, None)),
+        ]
         for method, printed in (("kf", 0.02898), ("rts", 0.0222))
     ]
     seconds = [_scores("agent_pulled", method, 100)["seconds_per_row"] for method in ("ffbs", "sps")]

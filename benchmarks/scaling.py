@@ -37,7 +37,15 @@ def sizes() -> None:
         for count in counts:
             peak, output = peak_megabytes(sys.executable, "-m", "benchmarks.scaling", kind, count)
             per_row, compilation = map(float, output.split())
-            rows.append([kind if count == counts[0] else "", f"{count:,}", duration(per_row), f"{compilation:.1f} s", f"{peak:.0f} MB"])
+            rows.append(
+                [
+                    kind if count == counts[0] else "",
+                    f"{count:,}",
+                    duration(per_row),
+                    f"{compilation:.1f} s",
+                    f"{peak:.0f} MB",
+                ]
+            )
     publish("sizes", ["Growing", "Size", "Per row", "Compilation", "Peak memory"], rows)
 
 
@@ -48,7 +56,9 @@ def records() -> None:
         for method, counts in (("tf-guided", (100_000, 1_000_000)), ("smooth", (10_000, 100_000))):
             for count in (10, *counts):
                 process(*COMMAND, "simulate", model, "--rows", count, "-o", data)
-                seconds, (peak, _) = timed(peak_megabytes, *COMMAND, "infer", model, data, "--method", method, "-o", output)
+                seconds, (peak, _) = timed(
+                    peak_megabytes, *COMMAND, "infer", model, data, "--method", method, "-o", output
+                )
                 # The short run only fills the compilation cache.
                 rows += [[f"`{method}`", f"{count:,}", duration(seconds), f"{peak:.0f} MB"]] * (count in counts)
     publish("records", ["Method", "Rows", "Whole process", "Peak memory"], rows)

@@ -1,5 +1,6 @@
 """Fixed jobs, each timed in turns with a peer that does the same."""
 
+import compileall
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -15,7 +16,18 @@ from filterpy.kalman import KalmanFilter
 from statsmodels.tsa.statespace import kalman_smoother
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from benchmarks.common import COMMAND, EXAMPLES, duration, example, process, publish, seasonal, side_by_side, timed
+from benchmarks.common import (
+    COMMAND,
+    EXAMPLES,
+    ROOT,
+    duration,
+    example,
+    process,
+    publish,
+    seasonal,
+    side_by_side,
+    timed,
+)
 from benchmarks.peers.with_cuthbert import bootstrap_means
 from clgdsl.tables.options import TableOptions
 from clgdsl.tables.reader import Reader
@@ -43,14 +55,21 @@ def _particles() -> Iterator[Pair]:
     model = example("system_c")
     data = model.simulate(1000)
     theirs = partial(bootstrap_means, "system_c", data[model.measurements].to_numpy(), 1000, 0)
-    yield "`mpf`, System C, 1000 particles, 1000 rows", "cuthbert's bootstrap", partial(model.infer, data, "mpf"), theirs
+    yield (
+        "`mpf`, System C, 1000 particles, 1000 rows",
+        "cuthbert's bootstrap",
+        partial(model.infer, data, "mpf"),
+        theirs,
+    )
 
 
 def _kalman() -> Iterator[Pair]:
     model = example("agent")
     data = model.simulate(20_000)
     y, ours = np.ascontiguousarray(data[model.measurements]), partial(model.infer, data, "kf")
-    peer = kalman_smoother.KalmanSmoother(4, 4, design=np.eye(4), obs_cov=R, transition=A, selection=np.eye(4), state_cov=Q)
+    peer = kalman_smoother.KalmanSmoother(
+        4, 4, design=np.eye(4), obs_cov=R, transition=A, selection=np.eye(4), state_cov=Q
+    )
     peer.bind(y)
     peer.initialize_known(MEAN, Q)
     yield "`kf`, 4 states, 20,000 rows", "statsmodels", ours, peer.filter
@@ -69,6 +88,9 @@ def _kalman() -> Iterator[Pair]:
     online, records = model.online("kf"), data[model.measurements][:1000].to_dict("records")
     updates = partial(by_filterpy, y[:1000])
     yield "1000 online updates, 4 states", "filterpy", lambda: [online.update(row) for row in records], updates
+    add = jax.jit(jax.numpy.add)
+    calls = partial(lambda rows: [np.asarray(add(row, row)) for row in rows], y[:1000])
+    yield "the same", "compiled calls that only add", lambda: [online.update(row) for row in records], calls
 
 
 def _seasonal() -> Iterator[Pair]:
@@ -77,17 +99,24 @@ def _seasonal() -> Iterator[Pair]:
     peer = UnobservedComponents(data.y, "llevel", seasonal=52, loglikelihood_burn=0)
     peer.ssm.initialize_known(np.zeros(52), 100 * np.eye(52))
     peer.update([1, 0.1, 0.01])
-    # The peer is spared the disturbances, which we do not give.
-    peer.ssm.set_smoother_output(kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV)
-    for method, theirs in (("kf", peer.ssm.filter), ("rts", peer.ssm.smooth)):
-        yield f"`{method}`, 52 states, 2000 rows", "statsmodels", partial(model.infer, data, method), theirs
+    yield "`kf`, 52 states, 2000 rows", "statsmodels", partial(model.infer, data, "kf"), peer.ssm.filter
+    yield "`rts`, 52 states, 2000 rows", "statsmodels", partial(model.infer, data, "rts"), peer.ssm.smooth
+    states_only = partial(peer.ssm.smooth, kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV)
+    yield "the same", "statsmodels, states only", partial(model.infer, data, "rts"), states_only
     np.testing.assert_allclose(model.infer(data, "rts").mean, peer.ssm.smooth().smoothed_state.T, atol=1e-6)
 
 
 def _processes() -> Iterator[Pair]:
+    # As an installed package is, and as the peers are.
+    compileall.compile_dir(ROOT / "clgdsl", quiet=1)
     model, data = EXAMPLES / "nile.clg", EXAMPLES / "nile.csv"
     script = partial(process, sys.executable, "-c", NILE_SCRIPT, data)
-    yield "`clgdsl infer` on the Nile, repeated", "a statsmodels script", partial(process, *COMMAND, "infer", model, data), script
+    yield (
+        "`clgdsl infer` on the Nile, repeated",
+        "a statsmodels script",
+        partial(process, *COMMAND, "infer", model, data),
+        script,
+    )
     importing = partial(process, sys.executable, "-c", "import jax")
     yield "`clgdsl check`", "`import jax`", partial(process, *COMMAND, "check", EXAMPLES / "radar.clg"), importing
 
@@ -97,7 +126,12 @@ def _reading() -> Iterator[Pair]:
         path = Path(folder) / "data.csv"
         example("radar").simulate(1_000_000, dt=0.1)[["stamp", "range", "bearing", "closing"]].to_csv(path, index=False)
         reader = Reader(example("radar")._program, TableOptions())
-        yield "reading a million rows of CSV", "`pandas.read_csv`", partial(reader.whole, path), partial(pd.read_csv, path)
+        yield (
+            "reading a million rows of CSV",
+            "`pandas.read_csv`",
+            lambda: list(reader.batches(path)),
+            partial(pd.read_csv, path),
+        )
 
 
 def pairs() -> None:
@@ -116,7 +150,9 @@ def fleet() -> None:
         model = example(name)
         series = [model.simulate(100, seed=seed).assign(unit=seed) for seed in range(10_000)]
         whole = pd.concat(series)
-        loop = partial(lambda model, series, options: [model.infer(one, **options) for one in series], model, series, options)
+        loop = partial(
+            lambda model, series, options: [model.infer(one, **options) for one in series], model, series, options
+        )
         together, apart = side_by_side(partial(model.infer, whole, by="unit", **options), loop, rounds=1)
         label = f"`{name}`, " + ("`tf-guided` with 20 particles" if options else "`kf`")
         rows.append([label, duration(together), duration(apart), f"**{apart / together:.3g}×**"])

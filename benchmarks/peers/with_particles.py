@@ -23,7 +23,9 @@ class Bootstrap(particles.FeynmanKac):
         return np.random.normal(size=(N, self.du)) * self.system.prior_sds
 
     def M(self, t: int, xp: np.ndarray) -> np.ndarray:
-        return np.column_stack(self.system.advance(np, t - 1, xp.T, np.random.normal(size=(self.system.noises, len(xp)))))
+        return np.column_stack(
+            self.system.advance(np, t - 1, xp.T, np.random.normal(size=(self.system.noises, len(xp))))
+        )
 
     def Gamma0(self, u: np.ndarray) -> np.ndarray:
         return ndtri(u) * self.system.prior_sds

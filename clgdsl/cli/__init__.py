@@ -1,5 +1,7 @@
 """The command line: parse options, call the Python API, print."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -11,6 +13,9 @@ INTERRUPTED = 130
 
 
 def main() -> None:
+    # Most of a short run goes on imports, whose objects live to the end. Searching them for garbage is wasted.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     from clgdsl.cli.commands import app
 
     try:

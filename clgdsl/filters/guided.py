@@ -22,6 +22,8 @@ from clgdsl.lowering.rows import Row
 
 # The share of resampling chances, and of draws, that ignore the guide. It keeps other humps alive.
 DEFENSIVE = 0.1
+# A wide prior often gives the first row several humps, and each particle's guide finds only one.
+FIRST_ROW_DEFENSIVE = 0.5
 FIRST_ROW_STEPS = 4
 
 
@@ -39,12 +41,17 @@ class Guide(NamedTuple):
     log_evidence: Tensor
 
 
+def _blind_share(row_number: jax.Array) -> jax.Array:
+    return jnp.where(row_number == 0, FIRST_ROW_DEFENSIVE, DEFENSIVE)
+
+
 class Guided(Filter):
     def draw(self, key: jax.Array, row_number: jax.Array) -> Draws:
         u = random.even_uniform(random.subkey(key, 1), row_number, len(self.system.sampled), self.count)
         # The first coordinate also picks the component, so that each of the two is evenly covered.
-        defensive = u[0] < DEFENSIVE
-        first = jnp.where(defensive, u[0] / DEFENSIVE, (u[0] - DEFENSIVE) / (1 - DEFENSIVE))
+        blind = _blind_share(row_number)
+        defensive = u[0] < blind
+        first = jnp.where(defensive, u[0] / blind, (u[0] - blind) / (1 - blind))
         normals = random.normal_quantile(jnp.concatenate([first[None], u[1:]]))
         return Draws(random.uniform(random.subkey(key, 0)), normals, defensive)
 
@@ -62,7 +69,8 @@ class Guided(Filter):
         from_mode = guide.precision.lower.T @ (z - guide.mean)
         root_det = guide.precision.lower.diagonal().product()
         q_over_prediction = root_det * each(jnp.exp, (z @ z - from_mode @ from_mode) * 0.5)
-        log_mixture = each(jnp.log, q_over_prediction * (1 - DEFENSIVE) + DEFENSIVE)
+        blind = _blind_share(row.number)
+        log_mixture = each(jnp.log, q_over_prediction * (1 - blind) + blind)
 
         drawn = Mixture(carried, *joint.at(z), joint.P)
         l, P, loglik = update(self.system, drawn, row)

@@ -54,9 +54,12 @@ class Numbers:
         if not is_text(column) and not (pa.types.is_temporal(column.type) or pa.types.is_nested(column.type)):
             with suppress(pa.ArrowException):
                 column = column.cast(pa.string() if pa.types.is_decimal(column.type) else pa.float64(), safe=False)
-        if column.type != pa.float64():
+        parsed = column.type == pa.float64()
+        if not parsed:
             column = self._plain(cells, name) or self.standardized(cells, name).cast(pa.float64())
         values = to_numpy(column, np.float64, np.nan)
+        if parsed and cells.places.word == "line" and name not in self.decimals and (np.floor(values) < values).any():
+            self.decimals[name] = "."
         if self.missing_values:
             values = np.where(np.isin(values, self.missing_values), np.nan, values)
         if (infinite := np.isinf(values)).any():

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
 from clgdsl.decoding import LENIENT, detect_encoding
 from clgdsl.errors import DataError
@@ -18,9 +17,10 @@ from clgdsl.tables import layout
 from clgdsl.tables.cells import Cells, Places
 from clgdsl.tables.headers import Wanted
 from clgdsl.tables.options import TableOptions
+from clgdsl.tables.regular import parse_block, regular_lines
 from clgdsl.wording import counted
 
-BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 1 << 21
 LONGEST_LINE = 1 << 24
 LONGEST_FOOTER = 50
 
@@ -85,7 +85,7 @@ def _whole_lines(stream: Stream, wanted: Wanted, options: TableOptions, notes: l
             if "\0" in pending.rstrip("\0"):
                 raise DataError(f"{stream.name}: this is not a text table, or it is damaged: it holds NUL bytes")
             end = pending.rfind("\n") + 1
-            if pending.count('"', 0, end) % 2 and len(pending) < 4 * BLOCK_BYTES and not stream.live:
+            if '"' in pending and pending.count('"', 0, end) % 2 and len(pending) < 2 * BLOCK_BYTES and not stream.live:
                 continue
             if end:
                 yield pending[:end]
@@ -116,6 +116,10 @@ class _Body:
         # With nothing but measurements in the table, an empty row is a moment at which nothing was measured.
         measured = {self.positions[name] for name in wanted.sensors}
         self.empty_rows_count = len(measured) == self.width
+        self.measures = {self.positions[name] for name in wanted.inputs + wanted.sensors}
+        self.measures -= {self.positions.get(wanted.time or ""), self.by_position}
+        # Between commas and with no quotes, a point can only be the decimal mark.
+        self.plain = self.delimiter == "," and options.decimal != ","
         self.next_line = found.lines_used + 1
         self.started = False
         self.held: list[str] = []
@@ -129,8 +133,9 @@ class _Body:
     def read(self, block: str) -> Iterator[Cells]:
         text = self._without_tail(self._without_lead("".join(self.held) + block))
         if text:
-            columns, lines = self._parse_regular(text) or self._parse_line_by_line(text)
-            self.next_line += text.count("\n")
+            regular = self._parse_regular(text)
+            columns, lines = regular or self._parse_line_by_line(text)
+            self.next_line += len(lines) if regular else text.count("\n")
             if len(lines):
                 yield Cells(columns, self.titles, Places(self.stream.name, self.stream.word, lines), self.delimiter)
 
@@ -198,46 +203,26 @@ class _Body:
             and any(layout.is_value(cells[at]) for at in self.numeric)
         ):
             return False
+        if not layout.is_footer(cells, self.numeric, len(self.header)):
+            return False
         # A label that earlier rows bear as well is data, even if it reads "total".
-        repeated = (
-            any(map(layout.is_value, cells)) and f"\n{cells[0]}{self.delimiter}" in text[:start] and cells[0].strip()
-        )
-        return not repeated and layout.is_footer(cells, self.numeric, len(self.header))
+        labelled = any(map(layout.is_value, cells)) and cells[0].strip()
+        return not (labelled and f"\n{cells[0]}{self.delimiter}" in text[:start])
 
     def _parse_regular(self, text: str) -> tuple[dict[str, pa.Array], np.ndarray] | None:
         """The quick way, for a block in which every line is one full row."""
-        surprises = (
-            "\n#",
-            "\n%",
-            "\n//",
-            "\n\n",
-            f"\n{self.delimiter * 2}",
-            f"\n{self.delimiter}\n",
-            "\n ",
-            "\n" + self.delimiter.join(self.header),
-        )
-        if self.delimiter in (" ", "  ") or any(mark[1] in text and mark in "\n" + text for mark in surprises):
+        quoted = '"' in text
+        self.plain = self.plain and not quoted
+        if self.delimiter in (" ", "  ") or (quoted and f'{self.delimiter} "' in text):
             return None
-        keys = [str(position) for position in range(len(self.header))]
-        used = sorted({keys[position] for position in self.positions.values()})
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(text.encode()),
-                pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=4 * len(text) + 64),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(used, pa.string()),
-                    include_columns=used,
-                    null_values=[""],
-                    strings_can_be_null=True,
-                ),
-            )
-        except pa.ArrowException:
-            return None
-        if table.num_rows != text.count("\n") or f'{self.delimiter} "' in text:
-            return None
-        columns = {name: table[keys[position]].chunk(0) for name, position in self.positions.items()}
-        return columns, self.next_line + np.arange(table.num_rows)
+        content = text.encode()
+        count = regular_lines(content, self.delimiter, self.header)
+        # In a short block, numbers stay text, so that a message can quote a cell as it was written.
+        for numbers in [*[self.measures] * (self.plain and len(text) > BLOCK_BYTES // 4), set()] if count else []:
+            types = {at: pa.float64() if at in numbers else pa.string() for at in self.positions.values()}
+            if columns := parse_block(content, self.delimiter, len(self.header), types, count):
+                return {name: columns[at] for name, at in self.positions.items()}, self.next_line + np.arange(count)
+        return None
 
     def _parse_line_by_line(self, text: str) -> tuple[dict[str, pa.Array], np.ndarray]:
         rows, numbers = [], []

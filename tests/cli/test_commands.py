@@ -47,7 +47,10 @@ def test_a_parquet_column_takes_the_type_that_fits_all_its_rows(tmp_path):
     (tmp_path / "m.clg").write_text(WALK + "time at")
     (tmp_path / "data.csv").write_text("id,at,y\n" + "".join(f"007,{at},1\n" for at in [*range(40_000), 40_000.5]))
     run("infer", "m.clg", "data.csv", "--by", "id", "-o", "out.parquet", cwd=tmp_path)
-    assert pd.read_parquet(tmp_path / "out.parquet").iloc[-2:, :2].to_numpy().tolist() == [["007", 39_999], ["007", 40_000.5]]
+    assert pd.read_parquet(tmp_path / "out.parquet").iloc[-2:, :2].to_numpy().tolist() == [
+        ["007", 39_999],
+        ["007", 40_000.5],
+    ]
 
 
 def test_fit_then_smooth_with_paths_and_a_plot(tmp_path):
@@ -126,7 +129,12 @@ def test_a_cache_folder_that_cannot_be_used_is_harmless(tmp_path):
 def test_a_pipe_is_answered_line_by_line_and_ends_cleanly(ending):
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     process = subprocess.Popen(
-        [*command_after("import signal as s; s.signal(s.SIGINT, s.default_int_handler); s.alarm(120)"), "infer", NILE[0], "-"],
+        [
+            *command_after("import signal as s; s.signal(s.SIGINT, s.default_int_handler); s.alarm(120)"),
+            "infer",
+            NILE[0],
+            "-",
+        ],
         text=True,
         bufsize=1,
         **pipes,

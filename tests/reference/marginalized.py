@@ -114,8 +114,9 @@ def guided(system, draws, starts, iterations=2):
             root = L @ np.linalg.inv(np.linalg.cholesky(L.T @ np.linalg.inv(spread) @ L)).T
             n = mean[:k] + L @ z if blind else centre + root @ z
             prediction, q = np.exp(b.log_normal(n - mean[:k], cov[:k, :k])), np.exp(b.log_normal(n - centre, spread))
+            mixture = 0.9 * q + 0.1 * prediction if before else (q + prediction) / 2
             particles.append((n, *b.given(mean, cov, n)))
-            carried.append(weights[parent] / chances[parent] / len(weights) * prediction / (0.9 * q + 0.1 * prediction))
+            carried.append(weights[parent] / chances[parent] / len(weights) * prediction / mixture)
         particles, weights, loglik = weigh(system, particles, carried, row)
         rows.append((*b.summary(system, weights, particles), loglik))
     return b.table(rows)

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import clgdsl
 from support import compiled
 
 MODEL = """
@@ -168,3 +169,15 @@ def test_an_empty_line_in_one_column_is_a_missing_row(tmp_path):
     result = model.infer(tmp_path / "data")
     assert result.to_frame().equals(model.infer({"y": [1, None, 2]}).to_frame())
     assert result.summary["notes"] == ["read 1 empty line as missing measurements"]
+
+
+def test_a_long_file_is_read_like_a_short_one(tmp_path):
+    """Long blocks are parsed straight into numbers, unless a cell such as NA stands in the way."""
+    model, y = compiled(CLOCK), np.random.default_rng(0).normal(size=250_000)
+    y[[5, -5]] = np.nan
+    text = pd.DataFrame({"at": np.arange(len(y)), "y": y}).to_csv(index=False)
+    (tmp_path / "data").write_text(",NA\n".join(text.rsplit(",\n", 1)))
+    assert model.infer(tmp_path / "data").to_frame().equals(model.infer({"at": np.arange(len(y)), "y": y}).to_frame())
+    (tmp_path / "data").write_text(text + '250000,"1,5"\n')
+    with pytest.raises(clgdsl.DataError, match="line 250002.*does not fit the decimal mark"):
+        model.infer(tmp_path / "data")
