@@ -1,25 +1,38 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test docs bench oldest
 
-demo: .venv/product
+demo: .venv/with-product
 	$(BIN)/clgdsl check examples/system_c.clg --method tf
 	$(BIN)/clgdsl simulate examples/system_c.clg --rows 10 | $(BIN)/clgdsl infer examples/system_c.clg - --method tf
 
-test: .venv/development
+test: .venv/with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2
+
+docs: .venv/with-docs
+	$(BIN)/mkdocs build
+
+bench: .venv/with-bench .venv-particles/bin/python
+	$(BIN)/python -m benchmarks $(STUDIES)
+
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install -q -e '.[dev]' $$(sed -n 's/.*"\([^"]*\)>=\([0-9.]*\)"[],]*$$/\1==\2/p' pyproject.toml)
+	.venv-oldest/bin/pytest -q -n 2
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/product: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.$(if $(filter product,$*),,[$*])'
 	touch $@
 
-.venv/development: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[dev]'
-	touch $@
+# It needs an older NumPy than JAX allows.
+.venv-particles/bin/python:
+	$(PYTHON) -m venv .venv-particles
+	$@ -m pip install -q particles==0.4

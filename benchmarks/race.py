@@ -3,6 +3,7 @@
 import json
 import subprocess
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from benchmarks.peers.with_cuthbert import bootstrap_means
 ROWS, SEEDS = 1000, 4
 CONVERGED_PARTICLES = 100_000
 # A runner stops growing once a run takes this long, and a bound is reported.
-PATIENCE = 6.0
+PATIENCE = 3.0
 PARTICLES_PYTHON = ROOT / ".venv-particles" / "bin" / "python"
 
 # From a number of particles and a seed, the seconds taken and the means.
@@ -77,12 +78,16 @@ def _race(name: str, method: str, target: float, peers: tuple[str, ...], axes: A
         runners["cuthbert"] = partial(timed, bootstrap_means, name, y)
     ours = _curve(partial(_with_clgdsl, model, data, method), 8, converged, target)
     curves = {label: _curve(runner, 64, converged, target) for label, runner in runners.items()}
-    gaussian = "rts" if smoothing else "ekf"
-    seconds, result = min((timed(model.infer, data, gaussian) for _ in range(SEEDS)), key=lambda run: run[0])
+    gaussian = "fails on the first row"
+    with suppress(clgdsl.InferenceError):
+        runs = [timed(model.infer, data, "rts" if smoothing else "ekf") for _ in range(SEEDS)]
+        seconds, miss = min(seconds for seconds, _ in runs), error(runs[0][1].mean, converged)
+        axes.plot(seconds, miss, "k*", label="clgdsl, ekf")
+        gaussian = f"{miss:.2g} in {duration(seconds)}"
 
     for label, points in {"clgdsl": ours, **curves}.items():
+        print(name, label, *(f"{p.particles}: {p.error:.3f} in {duration(p.seconds)};" for p in points), flush=True)
         axes.loglog([p.seconds for p in points], [p.error for p in points], "o-", markersize=3, label=label)
-    axes.plot(seconds, error(result.mean, converged), "k*", label="clgdsl, ekf")
     axes.axhline(target, color="grey", linewidth=0.6)
     axes.set_title(name, loc="left")
 
@@ -100,7 +105,7 @@ def _race(name: str, method: str, target: float, peers: tuple[str, ...], axes: A
         f"{ours[-1].compilation:.1f} s",
         f"{best}: {cell(curves[best])}",
         "not reached" if ours[-1].error > target else f"**{verdict}**",
-        f"{error(result.mean, converged):.2g} in {duration(seconds)}",
+        gaussian,
     ]
 
 

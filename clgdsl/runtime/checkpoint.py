@@ -1,4 +1,4 @@
-"""Saves a filter's place to a file, and takes it up again. docs/compatibility.md describes the format."""
+"""Saves a filter's place to a file, and takes it up again. docs/limits.md describes the format."""
 
 import io
 import json

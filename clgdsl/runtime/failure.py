@@ -18,6 +18,10 @@ MOST_UNDEFINED = 1 / 3
 UNDEFINED_HELP = (
     "look for a division by zero, the log or root of a negative number, a negative variance, or unbounded growth"
 )
+AT_THE_MEAN = (
+    f"{UNDEFINED_HELP}. This method needs the model to have a value at the mean of the state: "
+    "move the prior's mean off such a point, or use a particle method"
+)
 
 
 def failed_rows(job: Job, numbers: np.ndarray) -> np.ndarray:
@@ -64,7 +68,8 @@ def explain_failure(
             share = float(np.sum(weights * ~np.isfinite(entries)))
             if label and share > (0.05 if table.undefined > MOST_UNDEFINED else 0.999):
                 extent = f" for {share:.0%} of the particles" if share < 0.995 else ""
-                return f"{subject.format(label)} is not finite{extent}\n  help: {UNDEFINED_HELP}"
+                advice = UNDEFINED_HELP if job.settings.particles or job.partition.linear_as_a_whole else AT_THE_MEAN
+                return f"{subject.format(label)} is not finite{extent}\n  help: {advice}"
     if not np.isfinite(table.loglik) and not np.all(np.isnan(values)):
         with np.errstate(all="ignore"):
             worst = int(

@@ -13,7 +13,7 @@ EXPLODES = WALK.replace("normal(x, var = 0.5)", "normal(x / (t - 2), var = 0.5)"
     [
         (EXPLODES, "kf", r"row 4 \(t = 3\): the predicted state 'x' is not finite"),
         (EXPLODES.replace("state", "nonlinear"), "smooth", r"row 4 .*'x' is not finite"),
-        (WALK.replace("x, var = 3", "log(x - 50), var = 3"), "ekf", r"row 1 .*measurement 'y' is not finite"),
+        (WALK.replace("x, var = 3", "log(x - 50), var = 3"), "ekf", r"(?s)row 1 .*measurement 'y' is not finite.*prior's mean"),
         (WALK.replace("x, var = 3", "log(x - 1), var = 3"), "mpf", r"'y' is not finite for \d+% of the particles"),
         (WALK.replace("var = 3", "var = x - 50"), "tf-guided", r"variance of the measurement 'y'"),
         (WALK + "report r = log(-exp(x))", "kf", r"row 1 .*estimate of 'r' is not finite"),

@@ -179,5 +179,5 @@ def test_a_long_file_is_read_like_a_short_one(tmp_path):
     (tmp_path / "data").write_text(",NA\n".join(text.rsplit(",\n", 1)))
     assert model.infer(tmp_path / "data").to_frame().equals(model.infer({"at": np.arange(len(y)), "y": y}).to_frame())
     (tmp_path / "data").write_text(text + '250000,"1,5"\n')
-    with pytest.raises(clgdsl.DataError, match="line 250002.*does not fit the decimal mark"):
+    with pytest.raises(clgdsl.DataError, match=r"line 250002.*does not fit the decimal mark"):
         model.infer(tmp_path / "data")

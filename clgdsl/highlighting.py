@@ -1,0 +1,33 @@
+"""A lexer for Pygments, which finds it through an entry point."""
+
+from typing import ClassVar
+
+from pygments.lexer import RegexLexer, words
+from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, Whitespace
+
+from clgdsl.compiler.distributions import DISTRIBUTIONS
+from clgdsl.compiler.functions import BUILT_INS
+from clgdsl.compiler.scope import RESERVED
+from clgdsl.language.syntax_errors import BLOCKS, STATEMENTS
+
+
+class ClgLexer(RegexLexer):
+    name = "clgdsl"
+    aliases: ClassVar = ["clg"]
+    filenames: ClassVar = ["*.clg"]
+    tokens: ClassVar = {
+        "root": [
+            (r"\s+", Whitespace),
+            (r"#.*", Comment.Single),
+            (words(STATEMENTS + BLOCKS, suffix=r"\b(?!\s*[~='])"), Keyword),
+            (words(("in", "and", "or", "not"), suffix=r"\b"), Operator.Word),
+            (words(("y_L", "y_NL", "y_N", "angle"), suffix=r"\b"), Keyword.Type),
+            (words(("normal", *DISTRIBUTIONS), suffix=r"(?=\s*\()"), Name.Class),
+            (words(BUILT_INS, suffix=r"(?=\s*\()"), Name.Builtin),
+            (words(RESERVED, suffix=r"\b"), Name.Constant),
+            (r"[^\W\d][\w\u0300-\u036f]*", Name),
+            (r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", Number),
+            (r"[-+*/@^~=<>!']", Operator),
+            (r"[][(){},:;]", Punctuation),
+        ]
+    }

@@ -1,0 +1,29 @@
+site_name: clgdsl
+site_description: From state-space equations to a Rao-Blackwellized particle filter or smoother.
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+hooks: [docs/formulas.py]
+exclude_docs: "*.py"
+validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
+nav:
+  - index.md
+  - tutorial.md
+  - language.md
+  - commands.md
+  - python.md
+  - data.md
+  - methods.md
+  - mathematics.md
+  - papers.md
+  - performance.md
+  - limits.md
+  - architecture.md
