@@ -41,7 +41,7 @@ FLAGS = {
     "example": "to",
     "simulate": f"{COMMON} rows inputs dt",
     "infer": f"{COMMON} method particles iterations trajectories resample-below jitter forward quantiles predictions "
-    "horizon lag paths plot summary checkpoint skip-done by jobs cluster",
+    "horizon lag paths plot show summary checkpoint skip-done by jobs cluster",
     "compare": f"{COMMON} methods particles runs rows inputs dt iterations trajectories resample-below jitter json "
     "plot jobs cluster",
     "fit": f"{COMMON} free method particles by each jobs cluster",

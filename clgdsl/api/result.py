@@ -88,7 +88,8 @@ def describe(summary: dict[str, Any]) -> list[str]:
     ]
     diagnostics = summary["diagnostics"]
     if ess := diagnostics.get("ess"):
-        lines.append(f"effective particles: {ess['mean']:,.0f} on average, {ess['min']:,.0f} at the least")
+        where = " in the forward pass" * ("forward" in summary)
+        lines.append(f"effective particles{where}: {ess['mean']:,.0f} on average, {ess['min']:,.0f} at the least")
     lines += [f"note: {note}" for note in summary["notes"]]
     lines += [f"check: {finding}" for finding in diagnostics["findings"]]
     if diagnostics["findings"]:

@@ -92,6 +92,7 @@ def infer(
     lag: Annotated[int | None, o.option("Smooth with only this many later rows.", "L")] = None,
     paths_file: Annotated[Path | None, o.option("Write a smoother's sampled trajectories.", "FILE", "--paths")] = None,
     plot: o.Plot = None,
+    panels: Annotated[str | None, o.option("Plot only these states and measurements.", "NAME,...", "--show")] = None,
     summary: Annotated[Path | None, o.option("Write the run's summary as JSON.", "FILE")] = None,
     checkpoint: Annotated[Path | None, o.option("Resume from this file if it exists, and save to it.", "FILE")] = None,
     skip_done: Annotated[
@@ -113,7 +114,7 @@ def infer(
     )
     from clgdsl.cli.inference import run_inference
 
-    raise typer.Exit(run_inference(compiled, data, request, outputs))
+    raise typer.Exit(run_inference(compiled, data, request, outputs, o.listed("--show", panels, str, "x,y")))
 
 
 @app.command(epilog="Example: clgdsl simulate model.clg --rows 200 -o data.csv")

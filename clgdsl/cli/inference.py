@@ -19,10 +19,18 @@ from clgdsl.tables.writer import TableWriter, format_of, table_file, write_json
 Writing = tuple[TableWriter, Callable[[], None] | None]
 
 
-def run_inference(model: Model, data: str, request: Request, files: Mapping[str, Path | None]) -> int:
+def run_inference(
+    model: Model, data: str, request: Request, files: Mapping[str, Path | None], show: list[str] | None
+) -> int:
     """The exit status."""
     output, paths, plot = files["-o"], files["--paths"], files["--plot"]
     format_of(paths)
+    if show and not plot:
+        raise OptionError("--show needs --plot")
+    if show:
+        from clgdsl.analysis.plots.estimates import chosen_panels
+
+        chosen_panels(model._program, show)  # A wrong name is better found before the work than after.
     kept = []
     # Rows that scroll by on the terminal are progress enough.
     with progress_bar("rows", wanted=not is_live(data) and bool(output or not sys.stdout.isatty())) as progress:
@@ -42,7 +50,7 @@ def run_inference(model: Model, data: str, request: Request, files: Mapping[str,
             with table_file(paths, request.by) as writer:
                 writer.write(result._path_columns())
         if plot:
-            result.plot(plot)
+            result.plot(plot, show=show)
     return 1 if summary["failures"] else 0
 
 

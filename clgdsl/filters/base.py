@@ -29,6 +29,8 @@ class Outcome(NamedTuple):
     ancestors: Any = None
     # The measurements' predicted means and variances, if the method does not take them from `predicted`.
     forecast: tuple[Tensor, Tensor] | None = None
+    # For a method that resamples before it weighs: the effective size of the chances that it resampled with.
+    effective_parents: Any = np.inf
 
 
 class Record(NamedTuple):

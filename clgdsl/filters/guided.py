@@ -61,7 +61,7 @@ class Guided(Filter):
         predicted = Mixture(state.weights, *joint.at(normals), joint.P)
         guide = self._guide(joint, row)
 
-        ancestors, carried = self._resample(state.weights, guide.log_evidence, draws.offset)
+        ancestors, carried, parents = self._resample(state.weights, guide.log_evidence, draws.offset)
         joint, guide = take((joint, guide), ancestors)
 
         guided = guide.mean + guide.precision.solve(guide.precision.lower @ normals)
@@ -75,7 +75,9 @@ class Guided(Filter):
         drawn = Mixture(carried, *joint.at(z), joint.P)
         l, P, loglik = update(self.system, drawn, row)
         outcome = weighed(predicted, drawn._replace(l=l, P=P), loglik - log_mixture, ancestors)
-        return self.carried(outcome.posterior), outcome
+        # Even weights must not hide that few parents survived. On the first row, though, all may be the same.
+        alike = row.first & (not any(state.law for state in self.system.program.states))
+        return self.carried(outcome.posterior), outcome._replace(effective_parents=jnp.where(alike, jnp.inf, parents))
 
     def _guide(self, joint: Joint, row: Row) -> Guide:
         def refine(_: int, z: Tensor) -> Tensor:
@@ -111,12 +113,15 @@ class Guided(Filter):
         log_evidence = kalman.log_density(e) + (pull @ mode - each(jnp.log, precision.pivots.product())) * 0.5
         return Guide(mode, precision, log_evidence)
 
-    def _resample(self, weights: Weights, log_evidence: Tensor, offset: jax.Array) -> tuple[jax.Array, Weights]:
-        """Ancestors drawn with chances a, and the weights w / a that they carry."""
+    def _resample(
+        self, weights: Weights, log_evidence: Tensor, offset: jax.Array
+    ) -> tuple[jax.Array, Weights, jax.Array]:
+        """Ancestors drawn with chances a, the weights w / a that they carry, and the effective size of a."""
         promising, log_total = normalized(weights.log + log_evidence.value)
         chances = jnp.where(
             jnp.isfinite(log_total), (1 - DEFENSIVE) * promising.share + DEFENSIVE * weights.share, weights.share
         )
         ancestors, needed = choose(chances, self.settings.resample_below, offset)
         shares = jnp.where(needed, (weights.share / chances)[ancestors] / self.count, weights.share)
-        return ancestors, Weights(jnp.where(needed, jnp.log(shares), weights.log), shares)
+        carried = Weights(jnp.where(needed, jnp.log(shares), weights.log), shares)
+        return ancestors, carried, 1 / jnp.sum(chances * chances)

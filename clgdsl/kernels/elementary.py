@@ -26,7 +26,8 @@ def _in_pieces(number: Fraction, count: int) -> list[float]:
 @cache
 def _economized(term: Callable[[int], float], reach: float, count: int) -> list[float]:
     taylor = np.polynomial.Polynomial([term(power) for power in range(30)])
-    return taylor.convert([0, reach], np.polynomial.Chebyshev).truncate(count).convert(kind=type(taylor)).coef.tolist()
+    shorter = taylor.convert([0, reach], np.polynomial.Chebyshev).truncate(count)
+    return shorter.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
 
 
 def _odd_series(x: Any, term: Callable[[int], float], reach: float, count: int) -> Any:

@@ -26,10 +26,6 @@ def pack(
     return np.column_stack([number, time, previous_time, gap, inputs, previous_inputs, values])
 
 
-def packed_width(program: Program) -> int:
-    return FIXED_COLUMNS + 2 * len(program.inputs) + len(program.sensors)
-
-
 @dataclass(frozen=True)
 class Row:
     """`data` is one packed row, or several as columns. `parameters` is the vector of all parameters."""

@@ -1,11 +1,14 @@
 """What methods need of a model. Each function gives the reason why a model falls short, or an empty string."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from clgdsl import limits
 from clgdsl.compiler.calculus import substitute
+from clgdsl.compiler.evaluate import evaluate_numpy
 from clgdsl.compiler.graph import STATE, reads, traits
 from clgdsl.compiler.partition import Partition, sensor_reads
 from clgdsl.compiler.program import Program
@@ -116,16 +119,19 @@ def moving_particles(structure: Structure) -> str:
 
 
 def noise_of_their_own(structure: Structure) -> str:
-    cov, partition = structure.program.transition.cov, structure.partition
-    tied = [
-        index for index in partition.nonlinear if cov[index, index] == 0 or np.any(cov[index, partition.linear] != 0)
-    ]
-    if not tied:
-        return ""
-    return (
-        f"the sampled {structure.named(tied)} may have no noise of their own, and then backward sampling cannot mix. "
-        "Trajectories follow the filter's ancestry there, which is valid but thins out towards the start: watch ess"
-    )
+    """Whether the linear states' noise leaves any over is judged at arbitrary values, since this is only a note."""
+    program, partition = structure
+    scope = defaultdict(lambda: np.full(limits.INPUTS, 0.7), param=program.default_parameters)
+    cov = np.nan_to_num(evaluate_numpy(program.transition.cov, scope)[..., 0], nan=1.0, posinf=1.0, neginf=1.0)
+    sds = np.sqrt(np.abs(cov.diagonal())) + 1e-150
+    correlations, linear = np.clip(cov / np.outer(sds, sds), -1, 1), partition.linear
+    shared = correlations[:, linear] @ np.linalg.pinv(correlations[np.ix_(linear, linear)]) @ correlations[linear]
+    if tied := [index for index in partition.nonlinear if (correlations - shared)[index, index] < 1e-9]:
+        return (
+            f"backward sampling cannot mix in sampled states with no noise of their own: {structure.named(tied)}. "
+            "Trajectories follow the filter's ancestry, which is valid but thins out towards the start: watch ess"
+        )
+    return ""
 
 
 def backward_density(structure: Structure) -> str:

@@ -97,7 +97,8 @@ class Forward:
         state, outcome = self.filter.step(state, row, draws)
         clouds = self.quantities.clouds(outcome.posterior, row)
         measured = measurement_cloud(self.filter.system, outcome, row)
-        scalars = Tensor((3,), [outcome.loglik, outcome.posterior.weights.effective_size, outcome.undefined])
+        ess = jnp.minimum(outcome.posterior.weights.effective_size, outcome.effective_parents)
+        scalars = Tensor((3,), [outcome.loglik, ess, outcome.undefined])
         outputs: dict[str, Any] = {"table": concatenate([estimates(clouds), estimates([measured]), scalars]).vector}
         if self.with_clouds:
             outputs["clouds"] = [cloud.arrays() for cloud in (*clouds, measured)]

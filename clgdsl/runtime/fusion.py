@@ -92,7 +92,7 @@ def _inline(program: ClosedJaxpr, inputs: Sequence[int], values: list[Any], oper
 
 def _readers(operations: list[Operation], results: list[int]) -> tuple[Counter[int], set[int]]:
     """How many operations read each value, and which scalars are read inside a long loop."""
-    readers, broadcast = Counter(results), set()
+    readers, broadcast = Counter(results), set[int]()
     for operation in reversed(operations):
         if count := sum(readers[place] for place in operation.outputs):
             readers.update(dict.fromkeys(operation.inputs, count if operation.name in FREE else 1))

@@ -17,7 +17,7 @@ from clgdsl.runtime.fusion import evaluate_for_cpu
 
 # The mark is internal to XLA, so it is used only with releases that the tests have passed on.
 TRIED_JAX = {(0, 10)}
-OPTIONS = {
+OPTIONS: dict[str, str | bool] = {
     # A kernel cannot hold another, nor call a library. Sums are left whole, for LLVM to vectorize.
     "xla_disable_hlo_passes": "small-while-loop-hoisting,tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",

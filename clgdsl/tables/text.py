@@ -120,6 +120,7 @@ class _Body:
         self.measures -= {self.positions.get(wanted.time or ""), self.by_position}
         # Between commas and with no quotes, a point can only be the decimal mark.
         self.plain = self.delimiter == "," and options.decimal != ","
+        self.timed = wanted.time in self.positions
         self.next_line = found.lines_used + 1
         self.started = False
         self.held: list[str] = []
@@ -172,6 +173,8 @@ class _Body:
             for position, cell in enumerate(cells)
             if position != self.by_position and cell.strip().lower() not in tokens
         ]
+        if self.timed and {cell.strip() for cell in kept} in ({"-"}, {"-", ""}):
+            return True  # With no time, this cannot be a row of missing values.
         return layout.is_units_row(kept) and any(layout.is_word(cells[at]) for at in self.numeric if at < len(cells))
 
     def _without_tail(self, text: str) -> str:

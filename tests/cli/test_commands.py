@@ -74,6 +74,7 @@ def test_fit_then_smooth_with_paths_and_a_plot(tmp_path):
         (["infer", *NILE, "--column", "volume=Flow"], "no column 'Flow'"),
         (["infer", *NILE, "-o", "absent/out.csv"], "there is no folder"),
         (["infer", *NILE, "--paths", "paths.csv"], "--paths needs a smoother"),
+        (["infer", *NILE, "--plot", "a.png", "--show", "levl"], "did you mean 'level'"),
         (["infer", *NILE, "--partcles", "5"], "--particles"),
     ],
 )

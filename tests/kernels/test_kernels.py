@@ -42,7 +42,9 @@ def test_systematic_resampling(seed):
     shares, offset = random.dirichlet(np.full(20, 0.3)) * (random.random(20) < 0.7), random.random()
     ancestors = jax.jit(systematic)(shares, offset)
     np.testing.assert_array_equal(ancestors, basics.systematic(shares / shares.sum(), offset))
-    assert jax.jit(distinct, static_argnums=1)(ancestors, 20) == pytest.approx(400 / (np.bincount(ancestors) ** 2).sum())
+    assert jax.jit(distinct, static_argnums=1)(ancestors, 20) == pytest.approx(
+        400 / (np.bincount(ancestors) ** 2).sum()
+    )
 
 
 def test_draws_are_independent_normals():
@@ -64,7 +66,9 @@ def test_a_sparse_product_is_the_dense_one():
     A, X = np.eye(14, k=-1) + 0.5 * np.eye(14, k=3), random.normal(size=(14, 14, 3))
     A[0], A[5] = random.normal(size=14), 0
     np.testing.assert_allclose((Tensor.of(A) @ Tensor.from_array(X)).array, np.einsum("ij,jkn->ikn", A, X), atol=1e-14)
-    np.testing.assert_allclose((Tensor.from_array(X) @ Tensor.of(A).T).array, np.einsum("ijn,kj->ikn", X, A), atol=1e-14)
+    np.testing.assert_allclose(
+        (Tensor.from_array(X) @ Tensor.of(A).T).array, np.einsum("ijn,kj->ikn", X, A), atol=1e-14
+    )
 
 
 def test_whole_loop_kernels_change_results_only_by_rounding(monkeypatch):

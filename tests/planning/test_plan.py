@@ -41,6 +41,10 @@ def test_the_choice_and_its_reason(name, requested, method, words):
     assert plan.method == method and words in " ".join([plan.why, *plan.notes])
 
 
+def test_noise_that_is_only_partly_shared_draws_no_note():
+    assert not example("pendulum").plan("smooth").notes
+
+
 def test_a_refusal_gives_the_reason_and_a_method_that_works():
     with pytest.raises(clgdsl.OptionError, match=r"(?s)needs a linear model, and 's' enters .*--method tf-guided"):
         example("system_c").plan("kf")

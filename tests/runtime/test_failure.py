@@ -13,7 +13,11 @@ EXPLODES = WALK.replace("normal(x, var = 0.5)", "normal(x / (t - 2), var = 0.5)"
     [
         (EXPLODES, "kf", r"row 4 \(t = 3\): the predicted state 'x' is not finite"),
         (EXPLODES.replace("state", "nonlinear"), "smooth", r"row 4 .*'x' is not finite"),
-        (WALK.replace("x, var = 3", "log(x - 50), var = 3"), "ekf", r"(?s)row 1 .*measurement 'y' is not finite.*prior's mean"),
+        (
+            WALK.replace("x, var = 3", "log(x - 50), var = 3"),
+            "ekf",
+            r"(?s)row 1 .*measurement 'y' is not finite.*prior's mean",
+        ),
         (WALK.replace("x, var = 3", "log(x - 1), var = 3"), "mpf", r"'y' is not finite for \d+% of the particles"),
         (WALK.replace("var = 3", "var = x - 50"), "tf-guided", r"variance of the measurement 'y'"),
         (WALK + "report r = log(-exp(x))", "kf", r"row 1 .*estimate of 'r' is not finite"),
@@ -53,3 +57,13 @@ def test_a_few_undefined_particles_are_dropped_with_a_warning():
 def test_a_spread_that_the_data_make_negative_is_a_data_error():
     with pytest.raises(clgdsl.DataError, match="row 2: on this row the var of 'y' cannot be negative"):
         compiled(WALK.replace("var = 3", "var = r") + "input r").infer({"y": [1, 1], "r": [1, -1]})
+
+
+@pytest.mark.parametrize(("prior", "row"), [("uniform(-100, 100)", 1), ("normal(0, sd = 100)", 2)])
+def test_the_guided_filter_does_not_hide_that_few_parents_survived(prior, row):
+    model = compiled(
+        f"nonlinear {{ x ~ {prior} }}\n"
+        "transition { x' ~ normal(x, sd = 0.01) }; measure { y ~ normal(x, sd = 0.1) }"
+    )
+    with pytest.warns(clgdsl.ClgWarning, match=f"row {row} .*the weights collapsed"):
+        model.infer({"y": [None] * (row - 1) + [5.0]})

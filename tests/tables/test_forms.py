@@ -62,6 +62,7 @@ FORMS = {
     "comments": lines("# when: local", HEADER, *ROWS[:2], "# battery changed", *ROWS[2:]),
     "a commented header": "# " + CLEAN,
     "units": lines(HEADER, ",m/h,m,m,m", *ROWS),
+    "dashes for units": lines(HEADER, ",-,-,-,-", *ROWS),
     "a footer": lines(HEADER, *ROWS, "", "Exported by Logger 7"),
     "a total": lines(HEADER, *ROWS, "Total,1.25,4985,3001.875,741.25"),
     "empty rows": lines(HEADER, ROWS[0], "", ",,,,", *ROWS[1:], ",,,,"),

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from clgdsl.analysis.comparison import Z_95
 from clgdsl.analysis.plots.figures import BLACK, BLUE, GREY, ORANGE, styled
 from clgdsl.compiler.primitives import wrap
-from clgdsl.compiler.program import Element
+from clgdsl.compiler.program import Element, Program
 from clgdsl.errors import OptionError
 from clgdsl.runtime.estimates import Estimates
 from clgdsl.runtime.job import Job
@@ -28,7 +28,6 @@ BINS = 1500
 class Timeline:
     x: np.ndarray
     label: str
-    # Where the rows without measurements at the end begin.
     forecast_from: int
 
     @property
@@ -63,9 +62,9 @@ def plot_estimates(
         estimates, title = estimates[groups[name]], f"{title}, {job.by} {name} (one of {len(groups):,} series)"
     if not len(estimates.t):
         raise OptionError("there are no new rows to plot")
-    time, table, values = _timeline(job, estimates), estimates.table, estimates.batch.values
+    time, table, values = _timeline(job, estimates, summary.get("horizon", 0)), estimates.table, estimates.batch.values
     quantities = program.states + program.reports
-    shown_states, shown_sensors = _chosen(quantities, program.sensors, show)
+    shown_states, shown_sensors = chosen_panels(program, show)
     if left_out := len(shown_states[MOST_STATES:] + shown_sensors[MOST_MEASUREMENTS:]):
         title += f" ({left_out} more not shown)"
     shown_states, shown_sensors = shown_states[:MOST_STATES], shown_sensors[:MOST_MEASUREMENTS]
@@ -127,9 +126,9 @@ def _laid_out(panels: list[tuple[str, Callable[[Any], None]]], time: Timeline, t
     return figure
 
 
-def _chosen(
-    quantities: list[Element], sensors: list[Element], show: Sequence[str] | None
-) -> tuple[list[int], list[int]]:
+def chosen_panels(program: Program, show: Sequence[str] | None) -> tuple[list[int], list[int]]:
+    """Indices among the states and reports, and among the measurements."""
+    quantities, sensors = program.states + program.reports, program.sensors
     wanted = [show] if isinstance(show, str) else show
     known = list(dict.fromkeys(name for element in quantities + sensors for name in (element.variable, element.name)))
     for name in wanted or []:
@@ -142,10 +141,9 @@ def _chosen(
     return first, second
 
 
-def _timeline(job: Job, estimates: Estimates) -> Timeline:
+def _timeline(job: Job, estimates: Estimates, horizon: int) -> Timeline:
     times, program = estimates.batch.times, job.program
-    measured = np.flatnonzero(np.isfinite(estimates.batch.values).any(1))
-    forecast_from = int(measured[-1]) + 1 if len(measured) else 0
+    forecast_from = len(estimates.t) - horizon
     label = program.time_column or "t"
     if times and times.dated:
         return Timeline(
