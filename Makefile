@@ -22,7 +22,7 @@ bench: .venv/with-bench .venv-particles/bin/python
 
 oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/python -m pip install -q -e '.[dev]' $$(sed -n 's/.*"\([^"]*\)>=\([0-9.]*\)"[],]*$$/\1==\2/p' pyproject.toml)
+	.venv-oldest/bin/python -m pip install -q -e '.[dev]' $$(sed -n 's/.*"\([a-z][^" ]*\)>=\([0-9.]*\)"[],]*$$/\1==\2/p' pyproject.toml)
 	.venv-oldest/bin/pytest -q -n 2
 
 $(BIN)/python:

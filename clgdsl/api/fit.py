@@ -86,7 +86,7 @@ def read_params(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise DataError(f"{path} is not JSON: {error}") from None
     if not isinstance(content, dict):
         raise DataError(f'{path} must hold an object such as {{"q": 0.2}}, or the output of clgdsl fit')
-    if (version := content.get("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if str(version := content.get("format_version", FORMAT_VERSION)).removesuffix(".0") != str(FORMAT_VERSION):
         raise DataError(
             f"{path} has format version {version}, and this clgdsl reads up to {FORMAT_VERSION}; upgrade clgdsl"
         )

@@ -27,6 +27,7 @@ from clgdsl.runtime.horizon import Horizon
 from clgdsl.runtime.smoothing import Smoothing
 from clgdsl.tables.options import TableOptions
 from clgdsl.tables.reader import Batch, Reader, joined
+from clgdsl.wording import quoted
 
 if TYPE_CHECKING:
     from clgdsl.api.model import Model
@@ -180,6 +181,9 @@ class Run:
 def summarize(plan: Plan, filtering: Filtering, notes: list[str], warnings: list[str]) -> dict[str, Any]:
     job, monitor = filtering.job, filtering.monitor
     switched = [plan.why] if plan.requested not in (plan.method, "auto", "smooth") else []
+    unseen = [sensor.name for sensor, count in zip(job.program.sensors, monitor.sums[0], strict=True) if not count]
+    if unseen and monitor.missing >= len(unseen) * monitor.rows > 0:
+        notes = [*notes, f"no row has a value for {quoted(unseen, 'or')}"]
     return {
         "model": plan.model,
         **job.settings.used(),

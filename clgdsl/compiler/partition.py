@@ -120,8 +120,8 @@ def _fewest_to_sample(program: Program, products: list[tuple[set[int], set[int]]
         for state in pair[side]
     ]
     # Choosing side 0 needs x >= 1 - choice; choosing side 1 needs x >= choice.
-    states, choices, side = np.array(rows).T
-    line = np.arange(len(rows))
+    states, choices, side = np.array(rows, np.int32).T
+    line = np.arange(len(rows), dtype=np.int32)
     matrix = sparse.coo_array(
         (np.r_[np.ones(len(rows)), 1 - 2 * side], (np.r_[line, line], np.r_[states, choices])),
         shape=(len(rows), len(column) + len(sides)),

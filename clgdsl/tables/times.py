@@ -90,7 +90,7 @@ class TimeReader:
         if large.any() and pa.types.is_floating(column.type):
             whole[large], rest[large] = np.floor(values[large]), values[large] - np.floor(values[large])
         elif large.any():
-            whole[large], rest[large] = _exactly(self.numbers.standardized(cells, name).filter(large))
+            whole[large], rest[large] = _exactly(self.numbers.standardized(cells, name).filter(pa.array(large)))
         written_in = self.options.time_unit or self.unit
         if self.unit and not self.options.time_unit:
             for unit, size in EPOCHS.items():

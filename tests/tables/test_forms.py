@@ -143,6 +143,10 @@ def test_the_summary_says_what_was_skipped_or_assumed(tmp_path):
         assert words in notes
 
 
+def test_the_summary_names_a_column_with_no_values(frame):
+    assert compiled(MODEL).infer(frame.assign(höhe=np.nan)).summary["notes"] == ["no row has a value for 'höhe'"]
+
+
 CLOCK = "time at in seconds\nstate { x = 0 }\ntransition { x' = dt }\nmeasure { y ~ normal(x, sd = 1) }"
 
 
