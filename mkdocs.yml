@@ -15,7 +15,7 @@ hooks: [docs/formulas.py]
 exclude_docs: "*.py"
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 nav:
-  - index.md
+  - Install: index.md
   - tutorial.md
   - language.md
   - commands.md

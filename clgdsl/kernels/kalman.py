@@ -121,7 +121,9 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
         P = M - outer(M @ b - gain * r, gain)
         return P.symmetric() if P.held_as_cells else P, (gain, s)
 
-    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, reading.values)
+    # The values only give a scale for rounding. If they differ between particles, they must not make P differ too.
+    scales = reading.values if reading.values.width == 1 else Tensor.zeros(len(rows))
+    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales)
     return Update(reading, noise, rows, gains, variances, P)
 
 

@@ -247,12 +247,12 @@ def _errors(time: Timeline, z: np.ndarray, axes: Any) -> None:
 
 
 def _dots(axes: Any, time: Timeline, values: np.ndarray, label: str | None = None) -> None:
-    """Of a long record: an even sample, and each bin's extremes."""
+    """Of a long record: an even sample, over the range of each bin."""
     size = 3.5 if len(values) <= 150 else 2 if len(values) <= 1000 else 1
     every = max(1, len(values) // (3 * BINS))
     axes.plot(time.x[::every], values[::every], ".", color=BLACK, markersize=size, label=label)
     if time.binned:
-        axes.plot(*time.trace(values), ".", color=BLACK, markersize=size)
+        axes.plot(*time.trace(values), color=GREY, lw=0.5, alpha=0.5, zorder=0.5)
 
 
 def _effective_size(time: Timeline, ess: np.ndarray, axes: Any) -> None:
