@@ -56,7 +56,7 @@ def _lattice_steps(dimensions: int, count: int) -> np.ndarray:
     Each is the candidate whose multiples are spread most evenly, both alone and together with the steps
     before it, by the usual worst-case error of a lattice rule.
     """
-    lags = np.arange(1, min(count, 256) + 1)
+    lags = np.arange(1, min(count, 4096) + 1)
     candidates = np.arange(1, 2001) ** 2 * math.sqrt(2) % 1
     offsets = np.multiply.outer(candidates, lags) % 1
     kernels = 2 * math.pi**2 * (offsets * offsets - offsets + 1 / 6)

@@ -76,3 +76,13 @@ def test_whole_loop_kernels_change_results_only_by_rounding(monkeypatch):
     monkeypatch.setenv("CLGDSL_KERNELS", "off")
     plain = clgdsl.compile(awkward.source).infer(awkward.data, "mpf", particles=12, resample_below=1)
     assert_same(plain, whole.mean, whole.sd, whole.loglik, tolerance=1e-12)
+
+
+@pytest.mark.parametrize("count", [20, 300, 1000, 3000])
+def test_every_rows_lattice_is_evenly_spread(count):
+    def mean(key, row):
+        return draws.normal_quantile(draws.even_uniform(key, row, 1, count)).mean()
+
+    keys = jax.vmap(draws.subkey, (None, 0))(np.uint64(1), np.arange(100))
+    means = jax.vmap(jax.vmap(mean, (0, None)), (None, 0))(keys, np.arange(draws.CYCLE))
+    assert np.sqrt((means**2).mean(1)).max() < 0.7 / np.sqrt(count)  # Independent draws give 1 in place of 0.7.
