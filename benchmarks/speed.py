@@ -148,12 +148,11 @@ def fleet() -> None:
     rows = []
     for name, options in (("nile", {}), ("system_b", {"particles": 20})):
         model = example(name)
-        series = [model.simulate(100, seed=seed).assign(unit=seed) for seed in range(10_000)]
-        whole = pd.concat(series)
-        loop = partial(
-            lambda model, series, options: [model.infer(one, **options) for one in series], model, series, options
-        )
-        together, apart = side_by_side(partial(model.infer, whole, by="unit", **options), loop, rounds=1)
+        whole = model.simulate(1_000_000).assign(unit=np.arange(1_000_000) // 100)
+        series = [one for _, one in whole.groupby("unit")]
+        model.infer(series[0], **options)
+        (together,) = side_by_side(partial(model.infer, whole, by="unit", **options), rounds=1)
+        apart = sum(timed(model.infer, one, **options)[0] for one in series)
         label = f"`{name}`, " + ("`tf-guided` with 20 particles" if options else "`kf`")
         rows.append([label, duration(together), duration(apart), f"**{apart / together:.3g}×**"])
     publish("fleet", ["10,000 series of 100 rows", "`by=`", "A loop over `infer`", "Faster by"], rows)
