@@ -2,15 +2,12 @@
 
 import compileall
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 from filterpy.kalman import KalmanFilter
 from statsmodels.tsa.statespace import kalman_smoother
@@ -29,8 +26,6 @@ from benchmarks.common import (
     timed,
 )
 from benchmarks.peers.with_cuthbert import bootstrap_means
-from clgdsl.tables.options import TableOptions
-from clgdsl.tables.reader import Reader
 
 # The work, the peer's name, and the two ways to do it.
 Pair = tuple[str, str, Callable[[], Any], Callable[[], Any]]
@@ -121,22 +116,9 @@ def _processes() -> Iterator[Pair]:
     yield "`clgdsl check`", "`import jax`", partial(process, *COMMAND, "check", EXAMPLES / "radar.clg"), importing
 
 
-def _reading() -> Iterator[Pair]:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "data.csv"
-        example("radar").simulate(1_000_000, dt=0.1)[["stamp", "range", "bearing", "closing"]].to_csv(path, index=False)
-        reader = Reader(example("radar")._program, TableOptions())
-        yield (
-            "reading a million rows of CSV",
-            "`pandas.read_csv`",
-            lambda: list(reader.batches(path)),
-            partial(pd.read_csv, path),
-        )
-
-
 def pairs() -> None:
     rows = []
-    for source in (_particles, _kalman, _seasonal, _processes, _reading):
+    for source in (_particles, _kalman, _seasonal, _processes):
         for work, peer, ours, theirs in source():
             first = timed(ours)[0]
             a, b = side_by_side(ours, theirs)

@@ -31,6 +31,8 @@ class Cells:
     titles: dict[str, str]
     places: Places
     delimiter: str = ","
+    # The decimal mark of those columns of a text table that are numbers already.
+    decimal: str | None = None
 
     def error(self, name: str, row: int, cause: str, help: str = "") -> DataError:
         """`cause` may hold {} for the cell."""

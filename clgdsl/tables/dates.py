@@ -11,6 +11,7 @@ import pyarrow as pa
 from pandas.tseries.api import guess_datetime_format
 
 from clgdsl.tables.cells import Cells
+from clgdsl.tables.even_dates import DateStyle
 from clgdsl.tables.options import TableOptions
 
 NUMERIC_DATE = r"^(\d{1,4})([./-])(\d{1,2})[./-](\d{1,4})(?!\d)\.?,?"
@@ -19,40 +20,37 @@ CLOCK_ONLY = r"^([0-9]{1,4} days?,? )?[0-9]{1,5}:[0-5][0-9](:[0-5][0-9](\.[0-9]+
 ZONES = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 OFFSET = r"\d:?\d\d(?:\.\d+)?\s*(?:[AaPp][Mm]\s*)?(?:Z|[-+]\d\d(?::?\d\d)?)$"
+USUAL_SPELLINGS = ("%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "%d-%b-%Y %H:%M:%S", "%d-%b-%Y %H:%M:%S.%f")
 
 
 class Dates:
-    """Remembers the order of day and month, and whether the times have zones, from one batch to the next."""
-
-    def __init__(self, options: TableOptions, notes: list[str]) -> None:
-        self.options, self.notes = options, notes
-        self.order = options.date_order
-        self.zoned: bool | None = None
+    def __init__(self, options: TableOptions, style: DateStyle) -> None:
+        self.options, self.style = options, style
         self.latest: dict[object, pd.Timestamp] = {}
 
-    def read(self, cells: Cells, name: str, series: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Whole seconds since 1970, and the fraction of a second."""
-        column = pd.Series(cells.columns[name].to_pandas(date_as_object=False))
+    def read(self, cells: Cells, name: str, series: np.ndarray | None, parsed: np.ndarray | None) -> np.ndarray:
+        """As datetime64 or timedelta64. `parsed` times lack only the zone."""
+        column = pd.Series(cells.columns[name].to_pandas(date_as_object=False) if parsed is None else parsed)
         if column.dtype.kind == "m":
-            return _split(column.to_numpy())
+            return column.to_numpy()
         if column.dtype.kind == "M":
             zoned, stamps = column.dt.tz is not None, pd.to_datetime(column, utc=True)
         else:
             text = column.astype(str).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
             if not self.options.date_format and text.str.match(CLOCK_ONLY).all():
-                return _split(pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00")).to_numpy())
+                return pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00")).to_numpy()
             zoned, stamps = self._parsed(cells, name, text)
         stamps = stamps.dt.tz_localize(None)
         if not zoned and self.options.timezone:
             stamps = self._from_local(cells, name, stamps, series)
-        return _split(stamps.to_numpy())
+        return stamps.to_numpy()
 
     def _parsed(self, cells: Cells, name: str, text: pd.Series) -> tuple[bool, pd.Series]:
         text = text.str.replace(r"\s*(?:UTC|GMT)([-+]\d)", r"\1", regex=True)
         if text.str.contains(r"[A-Z]{3}$").any():
             text = text.str.replace(rf"\s*\b({'|'.join(ZONES)})$", lambda zone: f"{ZONES[zone[1]]:+03}:00", regex=True)
         has_zone = text.str.contains(OFFSET) & text.str.contains(r"[:T]")
-        self.zoned = bool(has_zone.iloc[0]) if self.zoned is None else self.zoned
+        self.style.zoned = bool(has_zone.iloc[0]) if self.style.zoned is None else self.style.zoned
         if self.options.date_format:
             try:
                 stamps = pd.to_datetime(text, format=self.options.date_format, errors="coerce", utc=True)
@@ -63,20 +61,23 @@ class Dates:
         if stamps.isna().any():
             advice = "correct the cell, or describe the spelling with --date-format, as in '%d/%m/%Y %H:%M'"
             raise cells.error(name, int(stamps.isna().to_numpy().argmax()), "{} is not a date or time", advice)
-        if (mixed := (has_zone != self.zoned).to_numpy()).any():
-            cause = f"{{}} has {'no' if self.zoned else 'a'} time zone, unlike the first row"
+        if (mixed := (has_zone != self.style.zoned).to_numpy()).any():
+            cause = f"{{}} has {'no' if self.style.zoned else 'a'} time zone, unlike the first row"
             raise cells.error(name, int(mixed.argmax()), cause, "give every time a zone, or none")
-        return self.zoned, stamps
+        return self.style.zoned, stamps
 
     def _usual_spellings(self, text: pd.Series) -> pd.Series:
         # pandas would read "now" and "today", and fill in a missing year.
         text = text.where(text.str.contains(r"\d{4}|\d+[- ][A-Za-z]{3,9}[- ]\d\d"), "")
-        stamps = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-        if stamps.isna().any():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                stamps = pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
-        return stamps
+        for spelling in ("ISO8601", *USUAL_SPELLINGS):
+            if pd.notna(pd.to_datetime(text.iloc[0], format=spelling, errors="coerce", utc=True)):
+                stamps = pd.to_datetime(text, format=spelling, errors="coerce", utc=True)
+                if stamps.notna().all():
+                    return stamps
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # Cell by cell, which is several times slower.
+            return pd.to_datetime(text, format="mixed", errors="coerce", utc=True)
 
     def _year_first(self, cells: Cells, name: str, text: pd.Series) -> pd.Series:
         """Rewrites 31/12/2024, 12/31/24 and 2024.12.31 as 2024-12-31."""
@@ -88,10 +89,10 @@ class Dates:
             return text
         first, middle, last = (parts[index].fillna("1") for index in (0, 2, 3))
         leads = first.str.len() == 4
-        if self.order is None and (numeric & ~leads).any():
-            self._decide(cells, name, first.where(~leads, "1").astype(int), middle.astype(int), numeric & ~leads)
-        leads |= self.order == "ymd"
-        day, month = (middle, first) if self.order == "mdy" else (first, middle)
+        if self.style.order is None and (numeric & ~leads).any():
+            self.style.decide(cells, name, *(part.where(~leads, "1").to_numpy(int) for part in (first, middle)))
+        leads |= self.style.order == "ymd"
+        day, month = (middle, first) if self.style.order == "mdy" else (first, middle)
         year, month, day = last.where(~leads, first), month.where(~leads, middle), day.where(~leads, last)
         year = year.where(
             year.str.len() > 2, np.where(year.astype(int) < 69, "20", "19") + year.str.zfill(2).astype(object)
@@ -100,15 +101,6 @@ class Dates:
         # A month past 12 must fail, and not be swapped with the day by a lenient parser.
         rewritten = (year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + rest).where(month.astype(int) <= 12, "")
         return rewritten.where(numeric, text)
-
-    def _decide(self, cells: Cells, name: str, first: pd.Series, middle: pd.Series, open_rows: pd.Series) -> None:
-        days_first, days_second = (first > 12).to_numpy(), (middle > 12).to_numpy()
-        if days_first.any() or days_second.any():
-            self.order = "dmy" if days_first[(days_first | days_second).argmax()] else "mdy"
-            self.notes.append(f"read dates as {'day, month' if self.order == 'dmy' else 'month, day'}, year")
-        elif (unclear := (open_rows & (first != middle)).to_numpy()).any():
-            cause = "in {} either number could be the day, and the other the month"
-            raise cells.error(name, int(unclear.argmax()), cause, "use --date-order dmy or --date-order mdy")
 
     def _from_local(self, cells: Cells, name: str, local: pd.Series, series: np.ndarray | None) -> pd.Series:
         """In the hour that comes twice, a time is the earlier one unless that would run backwards."""
@@ -129,12 +121,6 @@ class Dates:
                 stamps.iloc[row] = late.iloc[row]
             self.latest[key] = stamps.iloc[row]
         return stamps
-
-
-def _split(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[np.datetime_data(stamps.dtype)[0]]
-    whole, rest = np.divmod(stamps.astype(np.int64), per_second)
-    return whole, rest / per_second
 
 
 def spelled_like(cells: pa.Array, instants: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pa.Array:

@@ -60,9 +60,13 @@ class Layout:
     lines_used: int
 
 
+def searched_lines(options: TableOptions) -> int:
+    return max(SEARCHED_LINES, (options.header or 0) + 20)
+
+
 def find_layout(lines: list[str], wanted: Wanted, options: TableOptions) -> Layout:
     """The header is the line that names most of the model's columns."""
-    lines = lines[: max(SEARCHED_LINES, (options.header or 0) + 20)]
+    lines = lines[: searched_lines(options)]
     delimiters = [options.delimiter] if options.delimiter else list(DELIMITERS)
     if options.names is not None:
         return _named_by_user(lines, list(options.names), delimiters, options.header)
@@ -125,6 +129,10 @@ def is_units_row(cells: list[str]) -> bool:
     if not words or any(map(is_value, cells)):
         return False
     return len(words) > 1 or bool(UNIT_LIKE.fullmatch(words[0]))
+
+
+def is_dashes(cells: list[str]) -> bool:
+    return {cell.strip() for cell in cells} - {""} == {"-"}
 
 
 def is_footer(cells: list[str], positions: list[int], width: int) -> bool:

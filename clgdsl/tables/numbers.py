@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from clgdsl.tables.cells import Cells, flags, is_text, to_numpy
+from clgdsl.tables.characters import holds, trimmed, with_points
 from clgdsl.tables.options import TableOptions
 
 MISSING = frozenset(
@@ -19,6 +20,8 @@ GROUPING = r"[ '’\x{a0}\x{202f}\x{2009}]"
 NUMBER_LIKE = re.compile(r"[-+−]?([\d.,][\d.,'’ \xa0\u202f]*([eEdD][-+−]?\d+)?|inf(inity)?)|true|false", re.IGNORECASE)
 EXPONENT = r"(e[-+]?\d+)?$"
 OTHER = {".": ",", ",": "."}
+# Cells that nearly always suffice to show a column's decimal mark.
+SAMPLE = 300
 
 
 def _grouped(mark: str) -> str:
@@ -48,6 +51,10 @@ class Numbers:
             with suppress(ValueError):
                 self.missing_values.append(float(str(token).replace(",", ".")))
 
+    def marks(self) -> set[str]:
+        """The decimal marks that the table is known to have."""
+        return {self.options.decimal} if self.options.decimal else set(self.decimals.values())
+
     def read(self, cells: Cells, name: str) -> np.ndarray:
         """NaN where missing."""
         column = cells.columns[name]
@@ -58,8 +65,8 @@ class Numbers:
         if not parsed:
             column = self._plain(cells, name) or self.standardized(cells, name).cast(pa.float64())
         values = to_numpy(column, np.float64, np.nan)
-        if parsed and cells.places.word == "line" and name not in self.decimals and (np.floor(values) < values).any():
-            self.decimals[name] = "."
+        if parsed and cells.decimal and name not in self.decimals and (np.floor(values) < values).any():
+            self.decimals[name] = cells.decimal
         if self.missing_values:
             values = np.where(np.isin(values, self.missing_values), np.nan, values)
         if (infinite := np.isinf(values)).any():
@@ -68,22 +75,39 @@ class Numbers:
             )
         return values
 
-    def _plain(self, cells: Cells, name: str) -> pa.Array | None:
-        """The quick way, for a column in which a point can only be the decimal mark."""
-        column = cells.columns[name]
-        decimal = self.options.decimal or self.decimals.get(name)
-        others_have_commas = "," in self.decimals.values() or cells.delimiter == ";"
-        if is_text(column) and (decimal == "." or (decimal is None and not others_have_commas)):
-            with suppress(pa.ArrowInvalid):
-                numbers = column.cast(pa.float64())
-                if decimal or cells.delimiter == "," or not self._any_commas(cells):
-                    if decimal is None and flags(pc.match_substring(column, ".")).any():
-                        self.decimals[name] = "."
-                    return numbers
-        return None
+    def pointed(self, column: pa.Array, name: str) -> pa.Array:
+        """The text with a point for its decimal mark, as far as that is known."""
+        column = trimmed(column)
+        return with_points(column) if (self.options.decimal or self.decimals.get(name)) == "," else column
 
-    def _any_commas(self, cells: Cells) -> bool:
-        return any(flags(pc.match_substring(column, ",")).any() for column in cells.columns.values() if is_text(column))
+    def _plain(self, cells: Cells, name: str) -> pa.Array | None:
+        """The quick way, for a column with no thousands separators and no unusual cells."""
+        column = cells.columns[name]
+        if not is_text(column):
+            return None
+        known = self.options.decimal or name in self.decimals
+        if (
+            not known
+            and len(column) > SAMPLE
+            and not self._points_only(cells)
+            and _evidence(start := self.cleaned(column[:SAMPLE]))
+        ):
+            known = bool(self._decide(cells, name, start))
+        if not known and holds(column, ".") and not self._points_only(cells):
+            return None
+        try:
+            numbers = self.pointed(column, name).cast(pa.float64())
+        except pa.ArrowInvalid:
+            return None
+        if not known and holds(column, "."):
+            self.decimals[name] = "."
+        return numbers
+
+    def _points_only(self, cells: Cells) -> bool:
+        """Whether nothing hints that a point could be a thousands separator."""
+        if "," in self.decimals.values() or cells.delimiter == ";":
+            return False
+        return cells.delimiter == "," or not any(holds(text, ",") for text in cells.columns.values() if is_text(text))
 
     def standardized(self, cells: Cells, name: str) -> pa.Array:
         """The cells as plain text numbers, null where missing."""
@@ -103,6 +127,8 @@ class Numbers:
             raise cells.error(
                 name, row, "{} is not a number", "correct the cell; if it means 'no reading', name it with --missing"
             )
+        if not self.options.decimal and flags(pc.match_substring(text, OTHER[decimal])).any():
+            self._note(f"read '{OTHER[decimal]}' as a thousands separator")
         text = pc.replace_substring_regex(text, rf"{GROUPING}|\{OTHER[decimal]}|^\+", "")
         return pc.replace_substring(text, decimal, ".")
 
@@ -136,16 +162,13 @@ class Numbers:
                 name, int(marked.argmax()), cause, "say which mark is the decimal one: --decimal . or --decimal ,"
             )
         self.decimals[name] = decimal
-        for note, applies in (
-            ("read ',' as the decimal mark", decimal == ","),
-            (
-                f"read '{OTHER[decimal]}' as a thousands separator",
-                flags(pc.match_substring(text, OTHER[decimal])).any(),
-            ),
-        ):
-            if applies and note not in self.notes:
-                self.notes.append(note)
+        if decimal == ",":
+            self._note("read ',' as the decimal mark")
         return decimal
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
 
 
 def _evidence(text: pa.Array) -> str | None:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from clgdsl.compiler.program import Program, names
 from clgdsl.errors import DataError, OptionError
 from clgdsl.tables.cells import Cells, Places, flags, from_numpy, is_text, to_numpy
+from clgdsl.tables.characters import trimmed
 from clgdsl.tables.headers import Wanted
 from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.options import TableOptions
@@ -122,7 +122,7 @@ class Reader:
 
     def batches(self, data: Any) -> Iterator[Batch]:
         empty = True
-        for cells in read_cells(data, self.wanted, self.options, self.notes):
+        for cells in read_cells(data, self.wanted, self.options, self.numbers, self.notes):
             if len(cells.places.numbers):
                 empty = False
                 yield self.convert(cells)
@@ -136,7 +136,7 @@ class Reader:
     def one_row(self, columns: dict[str, Any], number: int) -> Batch:
         """A measurement that is absent is missing, unless some other name looks like a misspelling of it."""
         wanted = self.wanted
-        cells = next(read_cells(columns, replace(wanted, optional=wanted.sensors), self.options, []))
+        cells = next(read_cells(columns, replace(wanted, optional=wanted.sensors), self.options, self.numbers, []))
         absent = [name for name in wanted.sensors if name not in cells.columns]
         read = {*cells.titles.values(), *(title.partition("[")[0] for title in cells.titles.values())}
         for title in columns.keys() - read:
@@ -147,16 +147,15 @@ class Reader:
 
     def conventions(self) -> dict[str, Any]:
         """What the rows so far have shown of how the table is written. Later rows may be too few to show it."""
-        order = self.times.dates.order if self.times.dates else self.options.date_order
         return {
             "decimals": self.numbers.earlier_decimals | self.numbers.decimals,
             "dated": self.times.dated,
-            "date_order": order,
+            "date_order": self.times.style.order,
         }
 
     def adopt(self, conventions: dict[str, Any]) -> None:
         self.numbers.earlier_decimals = conventions["decimals"]
-        self.options.date_order = self.options.date_order or conventions["date_order"]
+        self.times.style.order = self.options.date_order or conventions["date_order"]
         self.times.dated = conventions["dated"]
 
     def convert(self, cells: Cells) -> Batch:
@@ -180,7 +179,7 @@ class Reader:
 
     def _labels(self, cells: Cells, name: str | None) -> pa.Array | None:
         column = cells.columns.get(name or "")
-        return pc.utf8_trim_whitespace(column.cast(pa.string())) if column is not None and is_text(column) else column
+        return trimmed(column.cast(pa.string())) if column is not None and is_text(column) else column
 
     def _truth(self, cells: Cells) -> dict[str, np.ndarray]:
         truth = {}

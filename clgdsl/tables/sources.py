@@ -20,8 +20,10 @@ import pyarrow as pa
 from clgdsl.errors import DataError, OptionError
 from clgdsl.tables.cells import Cells, Places, from_numpy
 from clgdsl.tables.headers import Wanted, loosely
+from clgdsl.tables.lines import Stream
+from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.options import TableOptions
-from clgdsl.tables.text import BLOCK_BYTES, Stream, read_text
+from clgdsl.tables.text import read_text
 from clgdsl.wording import choices
 
 PARQUET_ROWS = 1 << 15
@@ -32,7 +34,7 @@ UNREAD_FORMATS = {
 }
 
 
-def read_cells(data: Any, wanted: Wanted, options: TableOptions, notes: list[str]) -> Iterator[Cells]:
+def read_cells(data: Any, wanted: Wanted, options: TableOptions, numbers: Numbers, notes: list[str]) -> Iterator[Cells]:
     if not isinstance(data, str | os.PathLike):
         yield _from_memory(data, wanted, notes)
         return
@@ -42,7 +44,7 @@ def read_cells(data: Any, wanted: Wanted, options: TableOptions, notes: list[str
             for number, path in enumerate(parquet_files(Path(data))):
                 yield from read_parquet(path, str(path), wanted, notes if number == 0 else [])
         else:
-            yield from _from_file(data, name, wanted, options, notes)
+            yield from _from_file(data, name, wanted, options, numbers, notes)
     except (OSError, EOFError, zlib.error, pa.ArrowException) as error:
         raise DataError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -64,13 +66,16 @@ def parquet_files(folder: Path) -> list[Path]:
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
 
 
-def _from_file(path: Any, name: str, wanted: Wanted, options: TableOptions, notes: list[str]) -> Iterator[Cells]:
+def _from_file(
+    path: Any, name: str, wanted: Wanted, options: TableOptions, numbers: Numbers, notes: list[str]
+) -> Iterator[Cells]:
     live = is_live(path)
     with ExitStack() as stack:
         file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         if file.peek(2)[:2] == b"\x1f\x8b":
             file = stack.enter_context(gzip.GzipFile(fileobj=file))
-        start = file.read1(BLOCK_BYTES) if live else file.read(BLOCK_BYTES)
+        stream = Stream.of(name, file, live)
+        start = stream.start
         for mark, what in UNREAD_FORMATS.items():
             if start.startswith(mark):
                 raise DataError(f"{name} is {what}; save it as CSV, xlsx or Parquet")
@@ -80,6 +85,7 @@ def _from_file(path: Any, name: str, wanted: Wanted, options: TableOptions, note
                 Stream(name, sheet, io.BytesIO(), word="row"),
                 wanted,
                 replace(options, delimiter=",", encoding="utf-8"),
+                numbers,
                 notes,
             )
         elif options.sheet:
@@ -88,7 +94,7 @@ def _from_file(path: Any, name: str, wanted: Wanted, options: TableOptions, note
             seekable = path != "-" and not live and not isinstance(file, gzip.GzipFile)
             yield from read_parquet(path if seekable else io.BytesIO(start + file.read()), name, wanted, notes)
         else:
-            yield from read_text(Stream(name, start, file, live), wanted, options, notes)
+            yield from read_text(stream, wanted, options, numbers, notes)
 
 
 def read_parquet(file: Any, name: str, wanted: Wanted, notes: list[str]) -> Iterator[Cells]:

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from clgdsl.compiler.program import SECONDS_PER_UNIT
-from clgdsl.tables.cells import Cells, flags, is_text, to_numpy
+from clgdsl.tables.cells import Cells, flags, is_text
+from clgdsl.tables.characters import whole_and_fraction
+from clgdsl.tables.even_dates import DateStyle, even_dates, seconds_and_fraction
 from clgdsl.tables.numbers import NUMBER_LIKE, Numbers
 from clgdsl.tables.options import TIME_UNITS, TableOptions
 
@@ -39,6 +40,7 @@ class TimeReader:
     def __init__(self, unit: str | None, options: TableOptions, numbers: Numbers, notes: list[str]) -> None:
         self.unit, self.options, self.numbers, self.notes = unit, options, numbers, notes
         self.dated: bool | None = None
+        self.style = DateStyle(options.date_order, notes)
         self.dates: Dates | None = None
 
     def read(self, cells: Cells, name: str, series: np.ndarray | None) -> Times:
@@ -47,17 +49,20 @@ class TimeReader:
             self.dated = self._holds_dates(column)
         if not self.dated:
             return self._from_numbers(cells, name)
-        self._require_all(
-            cells, name, flags(self.numbers.cleaned(column).is_null() if is_text(column) else column.is_null())
-        )
         if self.unit is None:
             advice = f"for dates, give the model's time a unit: 'time {name} in days' (or seconds, hours, ...)"
             raise cells.error(name, 0, "{} is not a number", advice)
-        if self.dates is None:
+        stamps = even_dates(cells, name, self.style) if is_text(column) and not self.options.date_format else None
+        if stamps is None:
+            self._require_all(
+                cells, name, flags((self.numbers.cleaned(column) if is_text(column) else column).is_null())
+            )
+        if stamps is None or (self.options.timezone and not self.style.zoned):
             from clgdsl.tables.dates import Dates
 
-            self.dates = Dates(self.options, self.notes)
-        return Times(*self.dates.read(cells, name, series), SECONDS_PER_UNIT[self.unit], dated=True)
+            self.dates = self.dates or Dates(self.options, self.style)
+            stamps = self.dates.read(cells, name, series, stamps)
+        return Times(*seconds_and_fraction(stamps), SECONDS_PER_UNIT[self.unit], dated=True)
 
     def _holds_dates(self, column: pa.Array) -> bool:
         if self.options.date_format or pa.types.is_temporal(column.type):
@@ -83,14 +88,9 @@ class TimeReader:
             raise cells.error(name, int(missing.argmax()), "the time is missing", "every row needs its time")
 
     def _from_numbers(self, cells: Cells, name: str) -> Times:
-        column, values = cells.columns[name], self.numbers.read(cells, name)
+        values = self.numbers.read(cells, name)
         self._require_all(cells, name, np.isnan(values))
-        large = (np.abs(values) >= LARGE) & (np.abs(values) < 2.0**62)
-        whole, rest = np.zeros(len(values), np.int64), np.where(large, 0.0, values)
-        if large.any() and pa.types.is_floating(column.type):
-            whole[large], rest[large] = np.floor(values[large]), values[large] - np.floor(values[large])
-        elif large.any():
-            whole[large], rest[large] = _exactly(self.numbers.standardized(cells, name).filter(pa.array(large)))
+        whole, rest = self._with_all_digits(cells, name, values)
         written_in = self.options.time_unit or self.unit
         if self.unit and not self.options.time_unit:
             for unit, size in EPOCHS.items():
@@ -101,14 +101,26 @@ class TimeReader:
                     )
         return Times(whole, rest, TIME_UNITS[self.unit] / TIME_UNITS[written_in] if self.unit and written_in else 1.0)
 
+    def _with_all_digits(self, cells: Cells, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        column, sizes = cells.columns[name], np.abs(values)
+        whole, large = np.zeros(len(values), np.int64), (sizes >= LARGE) & (sizes < 2.0**62)
+        if not large.any():
+            return whole, values
+        if pa.types.is_floating(column.type):
+            whole[large] = np.floor(values[large])
+            return whole, values - whole
+        if large.all() and (plain := whole_and_fraction(self.numbers.pointed(column.cast(pa.string()), name))):
+            return plain
+        rest = values.copy()
+        whole[large], rest[large] = _exactly(self.numbers.standardized(cells, name).filter(pa.array(large)))
+        return whole, rest
+
 
 def _exactly(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    if flags(pc.match_substring_regex(text, "[e-]")).any():
-        numbers = [divmod(Decimal(cell), 1) for cell in text.to_pylist()]
-        return np.array([int(whole) for whole, _ in numbers]), np.array([float(rest) for _, rest in numbers])
-    whole = pc.replace_substring_regex(text, r"\..*", "").cast(pa.int64())
-    rest = pc.replace_substring_regex(text, r"^\d+", "0").cast(pa.float64())
-    return to_numpy(whole, np.int64, 0), to_numpy(rest, np.float64, 0)
+    if plain := whole_and_fraction(text):
+        return plain
+    numbers = [divmod(Decimal(cell), 1) for cell in text.to_pylist()]
+    return np.array([int(whole) for whole, _ in numbers]), np.array([float(rest) for _, rest in numbers])
 
 
 def _is_compact_date(cell: str) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import clgdsl
-from clgdsl.tables import sources, text
+from clgdsl.tables import lines
 from support import WALK, compiled
 
 MODEL = WALK.replace("y ~ normal(x,", "flow ~ normal(x + u,") + "time day in days; input u"
@@ -49,8 +49,7 @@ def test_where_blocks_begin_changes_neither_numbers_nor_line_numbers(tmp_path, m
     (tmp_path / "good.csv").write_text("\n".join(["day;u;flow", *rows, "End of log"]))
     (tmp_path / "bad.csv").write_text("\n".join(["day;u;flow", *rows, "1500;0;x", "1501;0;1"]))
     whole = compiled(MODEL).infer(tmp_path / "good.csv").mean
-    for module in (sources, text):
-        monkeypatch.setattr(module, "BLOCK_BYTES", 301)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 301)
     np.testing.assert_array_equal(compiled(MODEL).infer(tmp_path / "good.csv").mean, whole)
     with pytest.raises(clgdsl.DataError, match="line 1506, column 'flow'"):
         compiled(MODEL).infer(tmp_path / "bad.csv")

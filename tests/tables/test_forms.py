@@ -53,6 +53,7 @@ FORMS = {
     "spaces after commas": CLEAN.replace(",", ", "),
     "aligned": lines(*("".join(f"{cell:>22}" for cell in row.split(",")) for row in filled(CLEAN, "NA").splitlines())),
     "all quoted": lines(*('"' + row.replace(",", '","') + '"' for row in CLEAN.splitlines())),
+    "an indented quote": timed(STAMPS).replace('\n"', '\n "'),
     "decimal commas": EUROPEAN,
     "thousands with points": EUROPEAN.replace(";12", ";1.2"),
     "thousands with spaces": EUROPEAN.replace(";12", ";1\xa02"),
@@ -177,7 +178,6 @@ def test_an_empty_line_in_one_column_is_a_missing_row(tmp_path):
 
 
 def test_a_long_file_is_read_like_a_short_one(tmp_path):
-    """Long blocks are parsed straight into numbers, unless a cell such as NA stands in the way."""
     model, y = compiled(CLOCK), np.random.default_rng(0).normal(size=250_000)
     y[[5, -5]] = np.nan
     text = pd.DataFrame({"at": np.arange(len(y)), "y": y}).to_csv(index=False)

@@ -1,0 +1,78 @@
+"""Columns of text as arrays of bytes, which is many times quicker than a regular expression for each cell."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from clgdsl.tables.cells import is_text, to_numpy
+
+POINT, COMMA, ZERO, SPACE = b".,0 "
+
+
+def spans(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Where each cell starts and the last one ends, and the bytes of all."""
+    _, offsets, codes = column.buffers()
+    kind = np.int64 if pa.types.is_large_string(column.type) else np.int32
+    edges = np.frombuffer(offsets, kind, column.offset + len(column) + 1)[column.offset :]
+    return edges - edges[0] if edges[0] else edges, np.frombuffer(codes or b"", np.uint8)[edges[0] : edges[-1]]
+
+
+def from_spans(edges: np.ndarray, codes: np.ndarray) -> pa.Array:
+    """Empty cells are null."""
+    filled = edges[1:] > edges[:-1]
+    validity = None if filled.all() else pa.py_buffer(np.packbits(filled, bitorder="little"))
+    kind = pa.large_string() if edges.dtype == np.int64 else pa.string()
+    return pa.Array.from_buffers(kind, len(filled), [validity, pa.py_buffer(edges), pa.py_buffer(codes)])
+
+
+def holds(column: pa.Array, character: str) -> bool:
+    return bool((spans(column)[1] == ord(character)).any())
+
+
+def without_empty(column: pa.Array) -> pa.Array:
+    return from_spans(*spans(column)) if is_text(column) else column
+
+
+def trimmed(column: pa.Array) -> pa.Array:
+    edges, codes = spans(column)
+    # As signed bytes, blanks and all that is not ASCII come before the visible characters.
+    blanks = codes.view(np.int8) <= SPACE
+    if blanks.any() and (blanks.take(edges[:-1], mode="clip").any() or blanks.take(edges[1:] - 1, mode="clip").any()):
+        return pc.utf8_trim_whitespace(column)
+    return column
+
+
+def with_points(column: pa.Array) -> pa.Array:
+    """Commas and points change places."""
+    validity, offsets, content = column.buffers()
+    codes, difference = np.frombuffer(content or b"", np.uint8), np.uint8(POINT ^ COMMA)
+    swapped = codes ^ ((codes == POINT) | (codes == COMMA)).view(np.uint8) * difference
+    return pa.Array.from_buffers(
+        column.type, len(column), [validity, offsets, pa.py_buffer(swapped)], -1, column.offset
+    )
+
+
+def whole_and_fraction(column: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
+    """Of numbers that are nothing but digits, with a point in some or all."""
+    edges, codes = spans(column)
+    points = np.flatnonzero(codes - np.uint8(ZERO) > 9)
+    if (codes[points] != POINT).any():
+        return None
+    if not len(points):
+        return to_numpy(column.cast(pa.int64()), np.int64, 0), np.zeros(len(column))
+    cuts = np.repeat(edges, 2)[1:]
+    owners = np.s_[:] if len(points) == len(column) else np.searchsorted(edges, points, "right") - 1
+    cuts[1::2][owners] = points
+    # The same bytes, cut before each point. Each cast sees every other piece.
+    whole, fraction = (_every_other(cuts, codes, first) for first in (0, 1))
+    return to_numpy(whole.cast(pa.int64()), np.int64, 0)[::2], to_numpy(fraction.cast(pa.float64()), np.float64, 0)[
+        1::2
+    ]
+
+
+def _every_other(edges: np.ndarray, codes: np.ndarray, first: int) -> pa.Array:
+    shown = np.diff(edges) > first  # A fraction needs more than its point.
+    shown[1 - first :: 2] = False
+    pieces = from_spans(edges, codes)
+    validity = pa.py_buffer(np.packbits(shown, bitorder="little"))
+    return pa.Array.from_buffers(pieces.type, len(pieces), [validity, *pieces.buffers()[1:]])

@@ -1,0 +1,79 @@
+"""The quick way to read dates, without pandas: ISO 8601, and numeric dates that all have the same length."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+
+from clgdsl.tables.cells import Cells, to_numpy
+from clgdsl.tables.characters import ZERO, from_spans, spans, trimmed
+
+NUMERIC = re.compile(r"(\d\d([./-])\d\d\2\d{4}|\d{4}([./])\d\d\3\d\d)( \d\d:\d\d.*)?", re.ASCII)
+PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+class DateStyle:
+    """The order of day and month, and whether times have zones, once some rows have shown it."""
+
+    def __init__(self, order: str | None, notes: list[str]) -> None:
+        self.order, self.notes = order, notes
+        self.zoned: bool | None = None
+
+    def decide(self, cells: Cells, name: str, first: np.ndarray, middle: np.ndarray) -> None:
+        """From the first two numbers of each date."""
+        days_first, days_second = first > 12, middle > 12
+        if days_first.any() or days_second.any():
+            self.order = "dmy" if days_first[(days_first | days_second).argmax()] else "mdy"
+            self.notes.append(f"read dates as {'day, month' if self.order == 'dmy' else 'month, day'}, year")
+        elif (unclear := first != middle).any():
+            cause = "in {} either number could be the day, and the other the month"
+            raise cells.error(name, int(unclear.argmax()), cause, "use --date-order dmy or --date-order mdy")
+
+
+def even_dates(cells: Cells, name: str, style: DateStyle) -> np.ndarray | None:
+    """As datetime64, in UTC if they have zones. None leaves the column, and any error in it, to the general way."""
+    if cells.columns[name].null_count:
+        return None
+    text = trimmed(cells.columns[name])
+    if NUMERIC.fullmatch(text[0].as_py()):
+        text = _year_first(cells, name, text, style)
+    for zoned in [] if text is None else (False, True) if style.zoned is None else (style.zoned,):
+        for unit in ("us", "ns"):
+            kind = pa.timestamp(unit, "UTC" if zoned else None)
+            with suppress(pa.ArrowInvalid):
+                text[:1].cast(kind)  # A cast that fails is slow, as it words an error for every cell.
+                stamps = to_numpy(text.cast(kind), np.int64, 0).view(f"datetime64[{unit}]")
+                style.zoned = zoned
+                return stamps if not text.null_count else None
+    return None
+
+
+def _year_first(cells: Cells, name: str, text: pa.Array, style: DateStyle) -> pa.Array | None:
+    """Rewrites 31/12/2024, 12-31-2024 and 2024.12.31 as 2024-12-31."""
+    edges, codes = spans(text)
+    if (np.diff(edges) != edges[1]).any() or style.order == "ymd":
+        return None
+    given = codes.reshape(len(text), -1)
+    leads = chr(given[0, 2]).isdigit()
+    if any((given[:, at] != given[0, at]).any() for at in ((4, 7) if leads else (2, 5))):
+        return None
+    written = given.copy()
+    if not leads:
+        if style.order is None:
+            digits = given[:, [0, 1, 3, 4]] - np.uint8(ZERO)
+            if (digits > 9).any():
+                return None
+            style.decide(cells, name, *(10 * digits[:, ::2] + digits[:, 1::2]).T)
+        for to, at in enumerate(
+            (6, 7, 8, 9, 2, 0, 1, 5, 3, 4) if style.order == "mdy" else (6, 7, 8, 9, 5, 3, 4, 2, 0, 1)
+        ):
+            written[:, to] = given[:, at]
+    written[:, 4] = written[:, 7] = ord("-")
+    return from_spans(edges, written.ravel())
+
+
+def seconds_and_fraction(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    per_second, ticks = PER_SECOND[np.datetime_data(stamps.dtype)[0]], stamps.view(np.int64)
+    whole = ticks // per_second
+    return whole, (ticks - whole * per_second) / per_second

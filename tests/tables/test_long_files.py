@@ -1,0 +1,140 @@
+"""Long files are read in blocks, in threads and by quick paths. None of that may change a number or a message."""
+
+import datetime
+import random
+import threading
+from decimal import Decimal
+
+import numpy as np
+import pytest
+
+import clgdsl
+from clgdsl.tables import layout, lines, times
+from clgdsl.tables.options import TableOptions
+from clgdsl.tables.reader import Reader
+from clgdsl.tables.rows import Splitter
+from support import compiled
+
+MODEL = """
+time at in seconds; input u
+state { x ~ normal(0, sd = 1) }
+transition { x' ~ normal(x + u, var = dt) }
+measure { y ~ normal(x, sd = 1); count ~ normal(x, sd = 1) }
+"""
+DATES = ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%d.%m.%Y %H:%M:%S", "%m/%d/%Y %H:%M:%S", "%Y/%m/%d %H:%M:%S"]
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 1009)
+    monkeypatch.setattr(layout, "searched_lines", lambda _: 10)
+
+
+def read(data, by=None, **options):
+    reader = Reader(compiled(MODEL)._program, TableOptions(**options), by)
+    return reader.whole(data), reader.notes
+
+
+def outcome(data):
+    try:
+        batch, notes = read(data)
+    except clgdsl.DataError as error:
+        return str(error)
+    return batch.places.numbers, batch.inputs, batch.values, batch.times.whole, batch.times.rest, sorted(notes)
+
+
+def random_table(generator):
+    """Its text, and for each row the line, the time and the numbers."""
+    choice = generator.choice
+    delimiter, spelling = choice([",", ",", ", ", ";", "\t", "   "]), choice([*DATES, *[None] * 5])
+    quote = choice(["", "", '"']) * (" " not in delimiter)
+    decimal = choice(".,") if quote or "," not in delimiter else "."
+    missing = choice(["NA", "nan", "#N/A", "-", "nUlL", *[""] * 3 * (delimiter != "   ")])
+    names, indent = generator.sample(["at", "u", "y", "count", "note"], 5), choice(["", "", "  "]) * (not quote)
+
+    def line(cells):
+        return indent + delimiter.join(f"{quote}{cells[name]}{quote}" for name in names)
+
+    header = line(dict(zip(names, names, strict=True)))
+    text, rows, time = [header], [], Decimal(choice([0, 1_700_000_000]) if not spelling else 1_700_000_000)
+    for _ in range(150):
+        time += (
+            generator.randrange(1, 5000) if spelling else Decimal(choice([10**9, generator.randrange(10**9)])) / 10**9
+        )
+        numbers = {name: round(generator.gauss(0, 900), 2) for name in ("u", "y")} | {"count": generator.randrange(99)}
+        numbers |= {name: np.nan for name in ("y", "count") if generator.random() < 0.05}
+        cells = {
+            name: missing if np.isnan(value) else str(value).replace(".", decimal) for name, value in numbers.items()
+        }
+        stamp = datetime.datetime.fromtimestamp(int(time), datetime.UTC)
+        cells["at"] = stamp.strftime(spelling) if spelling else f"{time:f}".replace(".", decimal)
+        text.append(line(cells | {"note": choice(["ok"] * 99 + ["süß"])}))
+        rows.append((len(text), time, numbers["u"], numbers["y"], numbers["count"]))
+        if generator.random() < 0.02:
+            text.append(
+                choice(["", "  ", "# restart", f"  # 1{delimiter}2{delimiter}3{delimiter}4{delimiter}5", header])
+            )
+    return choice(["\n", "\r\n", "\r"]).join([*text, ""]), rows
+
+
+@pytest.mark.parametrize("first_seed", [0, 100])
+def test_random_forms_give_the_numbers_that_were_written(first_seed, tmp_path):
+    for seed in range(first_seed, first_seed + 100):
+        text, rows = random_table(random.Random(seed))
+        (tmp_path / "data").write_bytes(text.encode())
+        batch, _ = read(tmp_path / "data")
+        places, instants, *numbers = zip(*rows, strict=True)
+        assert batch.places.numbers.tolist() == list(places), seed
+        np.testing.assert_array_equal(np.c_[batch.inputs, batch.values].T, numbers)
+        rests = [float(instant - whole) for instant, whole in zip(instants, batch.times.whole.tolist(), strict=True)]
+        assert batch.times.rest.tolist() == rests, seed
+
+
+def test_the_quick_paths_treat_damage_as_the_general_ones_do(tmp_path, monkeypatch):
+    refused = 0
+    for seed in range(150):
+        generator = random.Random(seed)
+        text = random_table(generator)[0]
+        at = generator.randrange(len(text) // 2, len(text))
+        text = text[:at] + generator.choice("\n\r#,;.-+:/ e09é") + text[at + generator.randrange(2) :]
+        (tmp_path / "data").write_bytes(text.encode())
+        quick = outcome(tmp_path / "data")
+        with monkeypatch.context() as patch:
+            for owner, name in ((Splitter, "at_once"), (times, "even_dates"), (times, "whole_and_fraction")):
+                patch.setattr(owner, name, lambda *_: None)
+            general = outcome(tmp_path / "data")
+        if isinstance(general, str):
+            refused += 1
+            assert quick.split(": ")[0] == general.split(": ")[0], seed
+        else:
+            np.testing.assert_equal(quick, general, str(seed))
+    assert 30 < refused < 140
+
+
+def test_a_series_may_be_named_like_a_missing_value(tmp_path):
+    (tmp_path / "data").write_text("land,at,u,y,count\n" + "".join(f"NA,{at},0.5,NA,1\n" for at in range(200)))
+    batch, _ = read(tmp_path / "data", by="land")
+    assert batch.series()[0] == ["NA"]
+    assert np.isnan(batch.values[:, 0]).all()
+
+
+def test_a_mark_shown_by_one_block_holds_for_those_already_under_way(tmp_path):
+    counts = ["7"] * 50 + ['"1.000,5"'] + ["7"] * 100 + ["1.234"] + ["7"] * 100
+    (tmp_path / "data").write_text("at,u,y,count\n" + "".join(f"{at},0,1,{n}\n" for at, n in enumerate(counts)))
+    assert read(tmp_path / "data")[0].values[[50, 151], 1].tolist() == [1000.5, 1234]
+
+
+def test_the_first_fault_in_the_file_is_reported_and_no_thread_is_left(tmp_path):
+    rows = [f"{at},0,{'high' if at == 150 else 1},{chr(0) if at == 300 else 2}\n" for at in range(900)]
+    (tmp_path / "data").write_text("at,u,y,count\n" + "".join(rows))
+    before = threading.active_count()
+    assert "line 152, column 'y'" in outcome(tmp_path / "data")
+    assert threading.active_count() == before
+
+
+@pytest.mark.parametrize(
+    "cell", ["2024-02-30 00:00:00", "2024-13-01 00:00:00", "2024-01-01 25:00:00", "2500-01-01 00:00:00.123456789"]
+)
+def test_an_impossible_date_does_not_roll_over(cell):
+    with pytest.raises(clgdsl.DataError, match=r"row 2, column 'at'.*is not a date"):
+        read({"at": ["2024-01-01 00:00:00", cell], "u": [0, 0], "y": [1, 2], "count": [1, 2]})
