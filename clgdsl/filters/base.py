@@ -8,7 +8,7 @@ import numpy as np
 
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.mixture import Mixture, centred
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.rows import Row
@@ -67,7 +67,7 @@ class Filter(ABC):
     def record(self, outcome: Outcome) -> Record:
         weights, _, l, P = outcome.predicted
         ancestors = np.zeros(self.count) if outcome.ancestors is None else outcome.ancestors.astype(float)
-        deviations = l - weights.mean(l)
+        _, deviations = centred(weights, l, self.system.angles[self.system.gaussian])
         variances = weights.mean(P.diagonal() + deviations * deviations) if self.system.sampled else Tensor.zeros(0)
         return Record(self.carried(outcome.posterior), ancestors, weights.log, variances.settled(1))
 

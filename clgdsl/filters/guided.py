@@ -17,7 +17,7 @@ from clgdsl.kernels.factor import Factor, factorize
 from clgdsl.kernels.kalman import prepare_update
 from clgdsl.kernels.mixture import Joint, Mixture
 from clgdsl.kernels.tensor import Tensor, each, take, where
-from clgdsl.kernels.weights import Weights, choose, normalized
+from clgdsl.kernels.weights import Weights, choose, effective_size, normalized
 from clgdsl.lowering.rows import Row
 
 # The share of resampling chances, and of draws, that ignore the guide. It keeps other humps alive.
@@ -124,4 +124,4 @@ class Guided(Filter):
         ancestors, needed = choose(chances, self.settings.resample_below, offset)
         shares = jnp.where(needed, (weights.share / chances)[ancestors] / self.count, weights.share)
         carried = Weights(jnp.where(needed, jnp.log(shares), weights.log), shares)
-        return ancestors, carried, 1 / jnp.sum(chances * chances)
+        return ancestors, carried, effective_size(chances)

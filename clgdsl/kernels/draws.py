@@ -58,7 +58,8 @@ def _lattice_steps(dimensions: int, count: int) -> np.ndarray:
     """
     lags = np.arange(1, min(count, 4096) + 1)
     candidates = np.arange(1, 2001) ** 2 * math.sqrt(2) % 1
-    offsets = np.multiply.outer(candidates, lags) % 1
+    offsets = np.multiply.outer(candidates, lags)
+    offsets -= np.floor(offsets)
     kernels = 2 * math.pi**2 * (offsets * offsets - offsets + 1 / 6)
     chosen: list[int] = []
     for number in range(CYCLE * dimensions):
@@ -66,7 +67,7 @@ def _lattice_steps(dimensions: int, count: int) -> np.ndarray:
         for back, earlier in enumerate(chosen[::-1][: min(8 * dimensions, 32)]):
             same_row = back < number % dimensions
             importance = importance * (1 + (0.5 if same_row else 0.3 * 0.7 ** (back // dimensions)) * kernels[earlier])
-        chosen.append(int(np.argmin((1 + kernels) @ importance)))
+        chosen.append(int(np.argmin(kernels @ importance)))
     return (candidates[chosen] * 2.0**64).astype(np.uint64).reshape(CYCLE, dimensions)
 
 

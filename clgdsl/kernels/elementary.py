@@ -1,7 +1,7 @@
 """Sine, cosine, logarithm and arctangent from arithmetic alone, to within a few units in the last place.
 
 For float64, XLA calls the C library once per element. These run on whole SIMD registers. Each reduces its
-argument to a short interval, and sums a Chebyshev interpolant of the function's Taylor series there.
+argument to a short interval, and sums a short Chebyshev series there, made from the Taylor series.
 """
 
 import math

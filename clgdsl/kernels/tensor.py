@@ -20,6 +20,7 @@ from jax import lax
 
 # Past this many rows or columns, scalar code is slower than array code, and much slower to compile.
 UNROLL = 5
+# A sparse matrix has at most this many rows with more than this many entries.
 FEW = 3
 
 Cell: TypeAlias = Any

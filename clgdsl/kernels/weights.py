@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from clgdsl.kernels.indexing import item, with_item
 from clgdsl.kernels.tensor import Tensor
 
 
@@ -26,7 +27,7 @@ class Weights(NamedTuple):
 
     @property
     def effective_size(self) -> jax.Array:
-        return 1 / jnp.sum(self.share * self.share)
+        return effective_size(self.share)
 
     def reset_if(self, resampled: Any) -> "Weights":
         return Weights(
@@ -56,30 +57,26 @@ def systematic(shares: jax.Array, offset: jax.Array, count: int | None = None) -
     # Plain loops, since a scatter would keep the rows' loop from being compiled as one kernel.
     def mark(index: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         reached, marks = carry
-        return reached + _get(shares, index) * scale, _set(marks, reached.astype(jnp.int32), index)
+        return reached + item(shares, index) * scale, with_item(marks, reached.astype(jnp.int32), index)
 
     def fill(index: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        latest = jnp.maximum(carry[0], _get(marks, index))
-        return latest, _set(carry[1], index, latest)
+        latest = jnp.maximum(carry[0], item(marks, index))
+        return latest, with_item(carry[1], index, latest)
 
     first = jnp.int32(0)
     marks = lax.fori_loop(first, jnp.int32(len(shares)), mark, (offset, jnp.zeros(count + 1, jnp.int32)))[1]
     return lax.fori_loop(first, jnp.int32(count), fill, (first, jnp.zeros(count, jnp.int32)))[1]
 
 
-def _get(array: Any, index: Any) -> jax.Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _set(array: Any, index: Any, value: Any) -> jax.Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+def effective_size(shares: jax.Array) -> jax.Array:
+    return 1 / jnp.sum(shares * shares)
 
 
 def choose(chances: jax.Array, below: float, offset: jax.Array) -> tuple[jax.Array, Any]:
     """Ancestors, and whether they were resampled: only if the effective size is under `below`, as a share."""
     if below >= 1:
         return systematic(chances, offset), True
-    needed = below * len(chances) * jnp.sum(chances * chances) > 1
+    needed = effective_size(chances) < below * len(chances)
     return lax.cond(
         needed, lambda: systematic(chances, offset), lambda: jnp.arange(len(chances), dtype=jnp.int32)
     ), needed
@@ -89,7 +86,7 @@ def distinct(chosen: jax.Array, among: int) -> jax.Array:
     """The effective number of different values in a list of particle indices."""
 
     def tally(index: Any, counts: Any) -> jax.Array:
-        return _set(counts, _get(chosen, index), _get(counts, _get(chosen, index)) + 1)
+        return with_item(counts, item(chosen, index), item(counts, item(chosen, index)) + 1)
 
     counts = lax.fori_loop(0, len(chosen), tally, jnp.zeros(among))
     return len(chosen) ** 2 / jnp.sum(counts * counts)

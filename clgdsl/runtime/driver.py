@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from clgdsl.kernels.indexing import item, with_item
 from clgdsl.kernels.precision import float64
 from clgdsl.runtime.kernel import compile_loop
 
@@ -58,10 +59,7 @@ class Driver:
 
     def _loop(self, spans: jax.Array, draws: Any, states: jax.Array, rows: Any, constants: Any) -> tuple[Any, Any]:
         def advance(state: Any, index: jax.Array, start: jax.Array) -> tuple[Any, Any]:
-            row, drawn = jax.tree.map(
-                lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False),
-                (rows, draws),
-            )
+            row, drawn = jax.tree.map(lambda x: item(x, index), (rows, draws))
             return self.step(state, row, drawn, constants, index == start)
 
         def run_span(span: jax.Array, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
@@ -70,16 +68,10 @@ class Driver:
 
             def run_row(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
                 state, output = advance(carry[0], index, start)
-                return state, jax.tree.map(
-                    lambda whole, part: lax.dynamic_update_index_in_dim(
-                        whole, part, index, 0, allow_negative_indices=False
-                    ),
-                    carry[1],
-                    output,
-                )
+                return state, jax.tree.map(lambda whole, part: with_item(whole, index, part), carry[1], output)
 
             state, outputs = lax.fori_loop(start, stop, run_row, (self.unflatten(states[span]), outputs))
-            return lax.dynamic_update_index_in_dim(states, flatten(state), span, 0), outputs
+            return with_item(states, span, flatten(state)), outputs
 
         shapes = jax.eval_shape(
             lambda flat, index: advance(self.unflatten(flat), index, index)[1], states[0], spans[0, 0]

@@ -14,6 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from clgdsl.kernels import elementary
+from clgdsl.runtime.products import needs_tiles, tiled_dot
 
 VECTORIZED = {name: getattr(elementary, name) for name in ("sin", "cos", "log", "atan", "atan2")}
 FREE = ("broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type")
@@ -107,6 +108,8 @@ def _apply(operation: Operation, operands: list[Any]) -> tuple[Sequence[Any], in
     primitive, parameters = operation.equation.primitive, operation.equation.params
     if operation.name in VECTORIZED and operation.size > 1 and operands[0].dtype == "float64":
         return [VECTORIZED[operation.name](*operands)], WORTH_STORING
+    if operation.name == "dot_general" and needs_tiles(operands[0], operands[1], parameters["dimension_numbers"]):
+        return [tiled_dot(operands[0], operands[1], parameters["dimension_numbers"])], 1
     if operation.name in CONTROL:
         parameters = {name: _rewritten(parameter) for name, parameter in parameters.items()}
     result = primitive.bind(*operands, **parameters)

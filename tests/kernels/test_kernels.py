@@ -48,7 +48,7 @@ def test_systematic_resampling(seed):
 
 
 def test_draws_are_independent_normals():
-    rows = np.array(jax.vmap(lambda row: draws.normal(draws.subkey(np.uint64(7), row), 50))(np.arange(4000)))
+    rows = np.array(jax.vmap(lambda row: draws.normal(draws.subkey(jax.numpy.uint64(7), row), 50))(np.arange(4000)))
     assert stats.kstest(rows.ravel(), "norm").pvalue > 0.01
     assert np.abs(np.corrcoef(np.hstack([rows[1:], rows[:-1]]).T) - np.eye(100)).max() < 0.075
 
@@ -83,6 +83,6 @@ def test_every_rows_lattice_is_evenly_spread(count):
     def mean(key, row):
         return draws.normal_quantile(draws.even_uniform(key, row, 1, count)).mean()
 
-    keys = jax.vmap(draws.subkey, (None, 0))(np.uint64(1), np.arange(100))
+    keys = jax.vmap(draws.subkey, (None, 0))(jax.numpy.uint64(1), np.arange(100))
     means = jax.vmap(jax.vmap(mean, (0, None)), (None, 0))(keys, np.arange(draws.CYCLE))
     assert np.sqrt((means**2).mean(1)).max() < 0.7 / np.sqrt(count)  # Independent draws give 1 in place of 0.7.

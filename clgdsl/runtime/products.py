@@ -1,0 +1,52 @@
+"""Large matrix products inside a kernel, which cannot call a library.
+
+XLA writes fast code there only for a product that fits one tile. Its plain loops are over ten times slower.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from clgdsl.kernels.indexing import window, with_window
+
+NARROW, WIDE = 32, 128
+
+
+def needs_tiles(a: Any, b: Any, dimension_numbers: Any) -> bool:
+    """For operands of `lax.dot_general`."""
+    (inner, _), (batch, _) = dimension_numbers
+    if not (a.ndim == b.ndim == 2 + len(batch) <= 3 and len(inner) == 1):
+        return False
+    (rows, depth), (_, columns) = _as_matrices(
+        a, b, dimension_numbers, lambda x, order: [x.shape[i] for i in order[-2:]]
+    )
+    return min(rows, columns) > 1 and max(rows, depth) > NARROW
+
+
+def tiled_dot(a: Any, b: Any, dimension_numbers: Any) -> Any:
+    a, b = _as_matrices(a, b, dimension_numbers, jnp.transpose)
+    return _product(a, b) if a.ndim == 2 else lax.map(lambda pair: _product(*pair), (a, b))
+
+
+def _as_matrices(a: Any, b: Any, dimension_numbers: Any, arrange: Any) -> Any:
+    """With their axes as (batch, rows, inner) and (batch, inner, columns)."""
+    (a_inner, b_inner), (a_batch, b_batch) = dimension_numbers
+    a_free, b_free = (
+        set(range(a.ndim)) - {*inner, *batch} for inner, batch in ((a_inner, a_batch), (b_inner, b_batch))
+    )
+    return arrange(a, [*a_batch, *a_free, *a_inner]), arrange(b, [*b_batch, *b_inner, *b_free])
+
+
+def _product(a: Any, b: Any) -> Any:
+    (rows, depth), columns = a.shape, b.shape[1]
+    width = min(NARROW, columns)
+    bands = [[a[i : i + WIDE, k : k + WIDE] for k in range(0, depth, WIDE)] for i in range(0, rows, WIDE)]
+
+    def tile(index: Any, result: Any) -> Any:
+        start = jnp.minimum(index * width, columns - width)  # The last tile overlaps the one before.
+        strip = window(b, start, width)
+        parts = [sum(block @ strip[k * WIDE : (k + 1) * WIDE] for k, block in enumerate(band)) for band in bands]
+        return with_window(result, start, jnp.concatenate(parts))
+
+    return lax.fori_loop(0, -(-columns // width), tile, jnp.zeros((rows, columns), a.dtype))
