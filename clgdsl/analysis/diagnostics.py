@@ -20,7 +20,10 @@ SMALLEST_EFFECT = 0.05
 
 
 def run_warnings(job: Job, monitor: Monitor) -> list[str]:
-    more = "use more --particles" + ("" if job.settings.method in ("tf-guided", "ffbs") else " or --method tf-guided")
+    best = "ffbs" if job.settings.forward else "tf-guided"
+    more = "use more --particles" + ("" if job.settings.method == best else f" or --method {best}")
+    or_rts = "" if any(sensor.law for sensor in job.program.sensors) else ", or --method rts"
+    lag = " or a --lag" if job.settings.method == "ffbs" else ""
     tallies: list[tuple[Tally, str]] = [
         (monitor.wild, "check the data there; for outliers use a student_t measurement, or else widen the spreads"),
         (
@@ -28,7 +31,7 @@ def run_warnings(job: Job, monitor: Monitor) -> list[str]:
             f"the estimates from there on may be wrong and too sure; {more}, or widen a spread that is too tight",
         ),
         (monitor.undefined, "those particles were dropped; keep the state in range, for example by modelling its log"),
-        (monitor.thinned, "the smoothed sds there are too small; use more --particles, a --lag, or --method rts"),
+        (monitor.thinned, f"the smoothed sds there are too small; {more}{lag}{or_rts}"),
     ]
     return [
         (

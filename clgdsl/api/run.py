@@ -50,7 +50,9 @@ class Run:
         self.filtering = self.smoothing.filtering if self.smoothing else Filtering(job, progress)
         self.job, self.columns = job, list(number_columns(job))
         self.reader = Reader(job.program, TableOptions.of(request.table), request.by, request.truth)
-        self.horizon = Horizon(job.program, request.horizon) if request.horizon else None
+        self.horizon = (
+            Horizon(job.program, request.horizon, self.reader.options.date_format) if request.horizon else None
+        )
         self.checkpoint = None if request.checkpoint is None else Path(request.checkpoint)
         self.done = checkpoint.Done()
         if self.checkpoint and self.checkpoint.exists():

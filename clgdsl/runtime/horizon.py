@@ -1,6 +1,7 @@
 """The rows of a forecast: no measurements, and times that carry on as the data's did."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ RECENT = 25
 
 
 class Horizon:
-    def __init__(self, program: Program, rows: int) -> None:
-        self.program, self.rows = program, rows
+    def __init__(self, program: Program, rows: int, date_format: str | None) -> None:
+        self.program, self.rows, self.date_format = program, rows, date_format
         self.tail: Batch | None = None
 
     def watch(self, batch: Batch) -> None:
@@ -62,9 +63,8 @@ class Horizon:
                 f"--horizon needs two different times in '{self.program.time_column}' to know the step between rows"
             )
         step = float(f"{np.sort(gaps[gaps > 0])[((gaps > 0).sum() - 1) // 2]:.10g}")
-        times, cells = (_next_dates if tail.times.dated else _next_numbers)(
-            tail.times, tail.time_cells, step, self.rows
-        )
+        carry_on = partial(_next_dates, date_format=self.date_format) if tail.times.dated else _next_numbers
+        times, cells = carry_on(tail.times, tail.time_cells, step, self.rows)
         return replace(blank, times=times, time_cells=cells)
 
 
@@ -82,10 +82,12 @@ def _next_numbers(times: Times, cells: pa.Array, step: float, count: int) -> tup
     return _later(times, step * np.arange(1, count + 1)), pa.array(text).cast(cells.type)
 
 
-def _next_dates(times: Times, cells: pa.Array, step: float, count: int) -> tuple[Times, pa.Array]:
+def _next_dates(
+    times: Times, cells: pa.Array, step: float, count: int, date_format: str | None
+) -> tuple[Times, pa.Array]:
     import pandas as pd
 
-    from clgdsl.tables.dates import spelled_like
+    from clgdsl.tables.later_dates import spelled_like
 
     instants = pd.to_datetime(times.whole, unit="s")
     ahead: Any = step * np.arange(1, count + 1)
@@ -99,4 +101,6 @@ def _next_dates(times: Times, cells: pa.Array, step: float, count: int) -> tuple
         )
     elif rhythm:
         ahead = (pd.date_range(local[-1], periods=count + 1, freq=rhythm)[1:] - local[-1]).total_seconds().to_numpy()
-    return _later(times, ahead), spelled_like(cells, instants, pd.to_timedelta(ahead, unit="s").round("us"))
+    return _later(times, ahead), spelled_like(
+        cells, instants, pd.to_timedelta(ahead, unit="s").round("us"), date_format
+    )

@@ -1,14 +1,11 @@
 """Reads dates and times of day. It never guesses between day and month."""
 
-import datetime
 import re
 import warnings
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from pandas.tseries.api import guess_datetime_format
 
 from clgdsl.tables.cells import Cells
 from clgdsl.tables.even_dates import DateStyle
@@ -121,40 +118,3 @@ class Dates:
                 stamps.iloc[row] = late.iloc[row]
             self.latest[key] = stamps.iloc[row]
         return stamps
-
-
-def spelled_like(cells: pa.Array, instants: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> pa.Array:
-    """The last cell moved on by each offset, written in its own way if that can be found, else as ISO 8601."""
-    last = cells[-1].as_py()
-    if not isinstance(last, str):
-        if isinstance(last, datetime.time):
-            return pa.array(
-                [(datetime.datetime.combine(datetime.date.min, last) + offset).time() for offset in offsets], cells.type
-            )
-        start = pd.Timedelta(last) if isinstance(last, datetime.timedelta) else pd.Timestamp(last)
-        return pa.array([start + offset for offset in offsets]).cast(cells.type, safe=False)
-    spellings = ["%H:%M:%S", "%H:%M", "%H:%M:%S.%f"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        spellings += filter(None, (guess_datetime_format(last, dayfirst=order) for order in (False, True)))
-    for spelling in spellings:
-        read = pd.to_datetime(cells.to_pylist(), format=spelling, errors="coerce", utc=True)
-        if (
-            read.notna().all()
-            and ((read - read[-1]).total_seconds() // 1 - (instants - instants[-1]).total_seconds())
-            .to_series()
-            .abs()
-            .max()
-            <= 1
-        ):
-            later = pd.to_datetime(last, format=spelling) + offsets
-            if "%z" in spelling and "-%m-" in spelling:
-                separator = "T" if "T" in last else " "
-                return pa.array(
-                    [
-                        stamp.isoformat(separator).replace("+00:00", "Z" if last.endswith("Z") else "+00:00")
-                        for stamp in later
-                    ]
-                )
-            return pa.array(list(later.strftime(spelling)))
-    return pa.array([stamp.isoformat() for stamp in instants[-1] + offsets])

@@ -110,5 +110,6 @@ class Wanted:
                 f"  help: if the file has no header, name its columns with --names {','.join(self.required[:4])}"
             )
         elif name != self.by:
-            lines.append(f'  help: to read another column, use --column {name}="{near[0] if near else "Its title"}"')
+            title = near[0] if near else others[0] if len(others) == 1 else "Its title"
+            lines.append(f'  help: to read another column, use --column {name}="{title}"')
         return "\n".join(lines)

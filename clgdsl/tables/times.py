@@ -45,10 +45,10 @@ class TimeReader:
 
     def read(self, cells: Cells, name: str, series: np.ndarray | None) -> Times:
         column = cells.columns[name]
-        if self.dated is None:
+        if first := self.dated is None:
             self.dated = self._holds_dates(column)
         if not self.dated:
-            return self._from_numbers(cells, name)
+            return self._from_numbers(cells, name, first)
         if self.unit is None:
             advice = f"for dates, give the model's time a unit: 'time {name} in days' (or seconds, hours, ...)"
             raise cells.error(name, 0, "{} is not a number", advice)
@@ -87,9 +87,11 @@ class TimeReader:
         if missing.any():
             raise cells.error(name, int(missing.argmax()), "the time is missing", "every row needs its time")
 
-    def _from_numbers(self, cells: Cells, name: str) -> Times:
+    def _from_numbers(self, cells: Cells, name: str, first: bool) -> Times:
         values = self.numbers.read(cells, name)
         self._require_all(cells, name, np.isnan(values))
+        if first and self.unit not in (None, "days") and not self.options.time_unit and _like_serial_days(values):
+            self.notes.append(f"read the times as {self.unit}; if they are a spreadsheet's dates, use --time-unit days")
         whole, rest = self._with_all_digits(cells, name, values)
         written_in = self.options.time_unit or self.unit
         if self.unit and not self.options.time_unit:
@@ -121,6 +123,16 @@ def _exactly(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         return plain
     numbers = [divmod(Decimal(cell), 1) for cell in text.to_pylist()]
     return np.array([int(whole) for whole, _ in numbers]), np.array([float(rest) for _, rest in numbers])
+
+
+def _like_serial_days(values: np.ndarray) -> bool:
+    """Spreadsheets count days from 1900. A clock time then makes a fraction that is whole seconds, but not round."""
+
+    def whole(numbers: np.ndarray) -> bool:
+        return bool(np.abs(numbers - numbers.round()).max() < 0.05)
+
+    days = values[:200]
+    return bool(days.min() > 30_000 and days.max() < 60_000 and whole(days * 86400) and not whole(days * 1000))
 
 
 def _is_compact_date(cell: str) -> bool:

@@ -33,6 +33,8 @@ def test_quantiles_show_two_humps():
         (["2023-11-30", "2023-12-31", "2024-01-31"], ["2024-02-29", "2024-03-31"]),
         (["2024-01-15", "2024-02-15"], ["2024-03-15", "2024-04-15"]),
         (["2023-11", "2023-12", "2024-01"], ["2024-02", "2024-03"]),
+        (["Apr-1-2016", "May-1-2016"], ["Jun-01-2016", "Jul-01-2016"]),
+        (["12/29/24 11:00 PM", "12/30/24 11:00 PM"], ["12/31/24 11:00 PM", "01/01/25 11:00 PM"]),
         (["30.12.2024 22:00", "31.12.2024 10:00"], ["31.12.2024 22:00", "01.01.2025 10:00"]),
         (["2024-01-01T00:00:00Z", "2024-01-01T00:00:30Z"], ["2024-01-01T00:01:00Z", "2024-01-01T00:01:30Z"]),
         (pd.date_range("2024-01-01", periods=3), list(pd.date_range("2024-01-04", periods=2))),
@@ -41,6 +43,18 @@ def test_quantiles_show_two_humps():
 def test_a_forecast_continues_the_time_column(times, later):
     result = compiled(WALK + "time at in days").infer({"at": times, "y": np.ones(len(times))}, horizon=2)
     assert result.to_frame()["at"][-2:].tolist() == later
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "later"),
+    [
+        (["364/2023", "365/2023"], {"date_format": "%j/%Y"}, "001/2024"),
+        (["01/02/2024 10:00", "01/02/2024 22:00"], {"date_order": "dmy"}, "02/02/2024 10:00"),
+    ],
+)
+def test_a_forecast_keeps_the_spelling_that_the_user_gave(times, options, later):
+    result = compiled(WALK + "time at in days").infer({"at": times, "y": [1, 1]}, horizon=1, **options)
+    assert result.to_frame()["at"].iloc[-1] == later
 
 
 def test_future_inputs_come_from_trailing_rows():
