@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from clgdsl.tables.cells import Cells, to_numpy
 from clgdsl.tables.characters import ZERO, from_spans, spans, trimmed
@@ -38,15 +39,25 @@ def even_dates(cells: Cells, name: str, style: DateStyle) -> np.ndarray | None:
     text = trimmed(cells.columns[name])
     if NUMERIC.fullmatch(text[0].as_py()):
         text = _year_first(cells, name, text, style)
-    for zoned in [] if text is None else (False, True) if style.zoned is None else (style.zoned,):
+    if text is None:
+        return None
+    for zoned in (False, True) if style.zoned is None else (style.zoned,):
         for unit in ("us", "ns"):
+            if unit == "ns" and not _fits_nanoseconds(text):
+                break
             kind = pa.timestamp(unit, "UTC" if zoned else None)
             with suppress(pa.ArrowInvalid):
                 text[:1].cast(kind)  # A cast that fails is slow, as it words an error for every cell.
                 stamps = to_numpy(text.cast(kind), np.int64, 0).view(f"datetime64[{unit}]")
                 style.zoned = zoned
-                return stamps if not text.null_count else None
+                return stamps
     return None
+
+
+def _fits_nanoseconds(text: pa.Array) -> bool:
+    """Some releases of Arrow let later and earlier years wrap around."""
+    first, last = pc.min_max(text).as_py().values()
+    return bool(first >= "1678" and last < "2262")
 
 
 def _year_first(cells: Cells, name: str, text: pa.Array, style: DateStyle) -> pa.Array | None:
