@@ -22,6 +22,8 @@ from jax import lax
 UNROLL = 5
 # A sparse matrix has at most this many rows with more than this many entries.
 FEW = 3
+# A sum of up to this many arrays is written out, since XLA fuses additions with their neighbours, and not reductions.
+SHORT_SUM = 16
 
 Cell: TypeAlias = Any
 Shape: TypeAlias = tuple[int, ...]
@@ -244,7 +246,8 @@ class Tensor:
         """Over the first axis."""
         if _small(self.shape) or self.is_zero:
             return reduce(Tensor.__add__, self, Tensor.zeros(*self.shape[1:]))
-        return Tensor.from_array(self.array.sum(0))
+        is_short = self.width > 1 and len(self) <= SHORT_SUM
+        return Tensor.from_array(reduce(jnp.add, self.array) if is_short else self.array.sum(0))
 
     def across_particles(self, function: Callable[[Any], Any]) -> Tensor:
         """Applies `function` along the particle axis, which it gets last. What is shared stays as it is."""
@@ -311,7 +314,9 @@ def _product(a: Tensor, b: Tensor) -> Any:
     x, y = a.array, b.array
     if a.width == 1:
         return (x[..., 0] @ y.reshape(len(y), -1)).reshape(len(x), -1, b.width)
-    return (x[:, :, None] * y[None]).sum(1) if len(y) <= 16 else jnp.einsum("ijn,jkn->ikn", x, y)
+    if len(y) > SHORT_SUM:
+        return jnp.einsum("ijn,jkn->ikn", x, y)
+    return reduce(jnp.add, (x[:, j, None] * y[None, j] for j in range(len(y))))
 
 
 def _is_sparse(a: Tensor) -> bool:
