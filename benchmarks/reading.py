@@ -32,13 +32,15 @@ def forms() -> None:
         ("epoch seconds, every digit kept", short.assign(stamp=short.stamp + 1.7e9), {}),
         ("ISO dates", dated, {}),
         ("`13/01/2024 10:00:00`", dated, {"date_format": "%d/%m/%Y %H:%M:%S"}),
-        ("`01/13/2024 10:00:00 AM`", dated, {"date_format": "%m/%d/%Y %I:%M:%S %p"}),
+        ("`1/13/2024 9:00:00 AM`", dated, {"date_format": "%-m/%-d/%Y %-I:%M:%S %p"}),
+        ("`13-Jan-2024 10:00:00`", dated, {"date_format": "%d-%b-%Y %H:%M:%S"}),
+        ("`January 13, 2024 10:00:00`", dated, {"date_format": "%B %d, %Y %H:%M:%S"}),
     ):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "data.csv"
             frame.to_csv(path, index=False, **options)
             theirs = partial(pd.read_csv, path, **{key: options[key] for key in ("sep", "decimal") if key in options})
-            ours, peer = side_by_side(partial(_read, path), theirs, rounds=1 if "AM" in name else 15)
+            ours, peer = side_by_side(partial(_read, path), theirs, rounds=1 if "January" in name else 15)
         rows.append([name, duration(ours), duration(peer), f"**{ours / peer:.3g}**"])
     publish("reading", ["Form", "clgdsl", "`pandas.read_csv`", "Ratio of times"], rows)
 

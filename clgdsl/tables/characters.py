@@ -25,6 +25,11 @@ def from_spans(edges: np.ndarray, codes: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(kind, len(filled), [validity, pa.py_buffer(edges), pa.py_buffer(codes)])
 
 
+def from_grid(codes: np.ndarray) -> pa.Array:
+    """Each row of bytes becomes a cell."""
+    return from_spans(np.arange(len(codes) + 1) * codes.shape[1], codes.ravel())
+
+
 def holds(column: pa.Array, character: str) -> bool:
     return bool((spans(column)[1] == ord(character)).any())
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from clgdsl.tables.cells import Cells
-from clgdsl.tables.even_dates import DateStyle
 from clgdsl.tables.options import TableOptions
+from clgdsl.tables.quick_dates import DateStyle
+from clgdsl.tables.uneven_dates import FIRST_SHORT_YEAR
 
 NUMERIC_DATE = r"^(\d{1,4})([./-])(\d{1,2})[./-](\d{1,4})(?!\d)\.?,?"
 CLOCK_ONLY = r"^([0-9]{1,4} days?,? )?[0-9]{1,5}:[0-5][0-9](:[0-5][0-9](\.[0-9]+)?)?$"
@@ -17,7 +18,9 @@ CLOCK_ONLY = r"^([0-9]{1,4} days?,? )?[0-9]{1,5}:[0-5][0-9](:[0-5][0-9](\.[0-9]+
 ZONES = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 OFFSET = r"\d:?\d\d(?:\.\d+)?\s*(?:[AaPp][Mm]\s*)?(?:Z|[-+]\d\d(?::?\d\d)?)$"
-USUAL_SPELLINGS = ("%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "%d-%b-%Y %H:%M:%S", "%d-%b-%Y %H:%M:%S.%f")
+USUAL_DAYS = ("%Y-%m-%d", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
+USUAL_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+USUAL_SPELLINGS = [day + clock for day in USUAL_DAYS for clock in USUAL_CLOCKS]
 
 
 class Dates:
@@ -91,9 +94,8 @@ class Dates:
         leads |= self.style.order == "ymd"
         day, month = (middle, first) if self.style.order == "mdy" else (first, middle)
         year, month, day = last.where(~leads, first), month.where(~leads, middle), day.where(~leads, last)
-        year = year.where(
-            year.str.len() > 2, np.where(year.astype(int) < 69, "20", "19") + year.str.zfill(2).astype(object)
-        )
+        century = np.where(year.astype(int) < FIRST_SHORT_YEAR % 100, "20", "19")
+        year = year.where(year.str.len() > 2, century + year.str.zfill(2).astype(object))
         rest = text.str.replace(NUMERIC_DATE, "", regex=True)
         # A month past 12 must fail, and not be swapped with the day by a lenient parser.
         rewritten = (year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + rest).where(month.astype(int) <= 12, "")

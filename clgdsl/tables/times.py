@@ -10,9 +10,9 @@ import pyarrow as pa
 from clgdsl.compiler.program import SECONDS_PER_UNIT
 from clgdsl.tables.cells import Cells, flags, is_text
 from clgdsl.tables.characters import whole_and_fraction
-from clgdsl.tables.even_dates import DateStyle, even_dates, seconds_and_fraction
 from clgdsl.tables.numbers import NUMBER_LIKE, Numbers
 from clgdsl.tables.options import TIME_UNITS, TableOptions
+from clgdsl.tables.quick_dates import DateStyle, quick_dates, seconds_and_fraction
 
 if TYPE_CHECKING:
     from clgdsl.tables.dates import Dates
@@ -52,7 +52,7 @@ class TimeReader:
         if self.unit is None:
             advice = f"for dates, give the model's time a unit: 'time {name} in days' (or seconds, hours, ...)"
             raise cells.error(name, 0, "{} is not a number", advice)
-        stamps = even_dates(cells, name, self.style) if is_text(column) and not self.options.date_format else None
+        stamps = quick_dates(cells, name, self.style) if is_text(column) and not self.options.date_format else None
         if stamps is None:
             self._require_all(
                 cells, name, flags((self.numbers.cleaned(column) if is_text(column) else column).is_null())

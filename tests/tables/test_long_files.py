@@ -100,7 +100,7 @@ def test_the_quick_paths_treat_damage_as_the_general_ones_do(tmp_path, monkeypat
         (tmp_path / "data").write_bytes(text.encode())
         quick = outcome(tmp_path / "data")
         with monkeypatch.context() as patch:
-            for owner, name in ((Splitter, "at_once"), (times, "even_dates"), (times, "whole_and_fraction")):
+            for owner, name in ((Splitter, "at_once"), (times, "quick_dates"), (times, "whole_and_fraction")):
                 patch.setattr(owner, name, lambda *_: None)
             general = outcome(tmp_path / "data")
         if isinstance(general, str):
@@ -109,6 +109,63 @@ def test_the_quick_paths_treat_damage_as_the_general_ones_do(tmp_path, monkeypat
         else:
             np.testing.assert_equal(quick, general, str(seed))
     assert 30 < refused < 140
+
+
+def spreadsheet_dates(generator):
+    """Cells, and the seconds since 1970 that they mean."""
+    choice, mark = generator.choice, generator.choice("./-")
+    year = choice(["{t:%Y}", "{t:%y}"])
+    day = choice([("{t.month}", "{t.day}", year), ("{t.day}", "{t:%m}", year), ("{t:%Y}", "{t.month}", "{t.day}")])
+    clock, step = choice(
+        [
+            ("", 86400),
+            (" {t.hour}:{t:%M}", 60),
+            (" {t:%H:%M:%S}", 1),
+            (" {hour}:{t:%M %p}", 60),
+            (" {t:%I:%M:%S %p}", 1),
+        ]
+    )
+    if generator.random() < 0.25:
+        day, mark, clock, step = ("{t:%d}", "{t:%b}", "{t:%Y}"), choice("-/ "), " {t:%H:%M:%S}", 1
+    # The first date, 1969-01-13, settles the order. Short years end with 2068.
+    seconds = [-353 * 86400, *sorted(generator.randrange(3 * 10**9) // step * step for _ in range(60))]
+    moments = [datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=second) for second in seconds]
+    return [(mark.join(day) + clock).format(t=t, hour=(t.hour - 1) % 12 + 1) for t in moments], seconds
+
+
+def dated(cells):
+    return {"at": cells} | dict.fromkeys(("u", "y", "count"), [0] * len(cells))
+
+
+def test_dates_from_a_spreadsheet_are_read_the_quick_way(monkeypatch):
+    monkeypatch.delattr("clgdsl.tables.dates.Dates")
+    for seed in range(200):
+        cells, seconds = spreadsheet_dates(random.Random(seed))
+        assert read(dated(cells))[0].times.whole.tolist() == seconds, cells[0]
+
+
+@pytest.mark.parametrize("day", ["%d %B %Y", "%d %b %Y", "%b %d, %Y", "%B %d, %Y", "%a %b %d %Y"])
+@pytest.mark.parametrize("clock", [" %H:%M", " %I:%M:%S %p"])
+def test_months_may_be_named(day, clock):
+    # May is its own abbreviation, so the first cell fits two spellings.
+    moments = [datetime.datetime(2024, month, 3, hour, 7, tzinfo=datetime.UTC) for month, hour in ((5, 0), (6, 12))]
+    batch, _ = read(dated([moment.strftime(day + clock) for moment in moments]))
+    assert batch.times.whole.tolist() == [moment.timestamp() for moment in moments]
+
+
+def test_a_damaged_date_is_treated_as_the_general_way_does(monkeypatch):
+    refused = 0
+    for seed in range(400):
+        generator = random.Random(seed)
+        cells = spreadsheet_dates(generator)[0][: generator.choice([1, 2, 9])]
+        at, damage = generator.randrange(len(cells[-1]) + 1), generator.choice([*"00139/.-: APMé", ""])
+        cells[-1] = cells[-1][:at] + damage + cells[-1][at + generator.randrange(2) :]
+        quick = outcome(dated(cells))
+        with monkeypatch.context() as patch:
+            patch.setattr(times, "quick_dates", lambda *_: None)
+            np.testing.assert_equal(quick, outcome(dated(cells)), cells[-1])
+        refused += isinstance(quick, str)
+    assert 100 < refused < 350
 
 
 def test_a_series_may_be_named_like_a_missing_value(tmp_path):
