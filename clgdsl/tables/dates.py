@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -57,7 +58,12 @@ class Dates:
             except (ValueError, re.error) as error:
                 raise cells.error(name, 0, f"--date-format cannot be used: {error}") from None
         else:
-            stamps = self._usual_spellings(self._year_first(cells, name, text))
+            text = self._year_first(cells, name, text)
+            # pandas would read "now" and "today", and fill in a missing year.
+            text = text.where(text.str.contains(r"\d{4}|\d+[- ][A-Za-z]{3,9}[- ]\d\d"), "")
+            stamps = self._usual_spellings(text)
+        if stamps.isna().any() and not (stamps.dt.nanosecond > 0).any():
+            stamps = self._with_distant_years(text, stamps)
         if stamps.isna().any():
             advice = "correct the cell, or describe the spelling with --date-format, as in '%d/%m/%Y %H:%M'"
             raise cells.error(name, int(stamps.isna().to_numpy().argmax()), "{} is not a date or time", advice)
@@ -66,9 +72,20 @@ class Dates:
             raise cells.error(name, int(mixed.argmax()), cause, "give every time a zone, or none")
         return self.style.zoned, stamps
 
+    def _with_distant_years(self, text: pd.Series, stamps: pd.Series) -> pd.Series:
+        """pandas 2 parses a column to nanoseconds, which span few years, but a single cell may have any year."""
+        found, spelling = stamps.dt.tz_localize(None).to_numpy().astype("datetime64[us]"), self.options.date_format
+        for row in np.flatnonzero(stamps.isna()):
+            try:
+                stamp = pd.Timestamp(datetime.strptime(text.iloc[row], spelling) if spelling else text.iloc[row])
+            except (ValueError, OverflowError):
+                break
+            if pd.isna(stamp) or pd.Timestamp.min.year < stamp.year < pd.Timestamp.max.year:
+                break
+            found[row] = stamp.to_datetime64()
+        return pd.Series(found)
+
     def _usual_spellings(self, text: pd.Series) -> pd.Series:
-        # pandas would read "now" and "today", and fill in a missing year.
-        text = text.where(text.str.contains(r"\d{4}|\d+[- ][A-Za-z]{3,9}[- ]\d\d"), "")
         for spelling in ("ISO8601", *USUAL_SPELLINGS):
             if pd.notna(pd.to_datetime(text.iloc[0], format=spelling, errors="coerce", utc=True)):
                 stamps = pd.to_datetime(text, format=spelling, errors="coerce", utc=True)

@@ -153,6 +153,21 @@ def test_months_may_be_named(day, clock):
     assert batch.times.whole.tolist() == [moment.timestamp() for moment in moments]
 
 
+@pytest.mark.parametrize(
+    ("spelling", "options", "hours_ahead"),
+    [
+        ("%d %B %Y %H:%M", {}, 0),
+        ("%d %B %Y %H:%M +02:00", {}, 2),
+        ("%d %B %Y %H:%M", {"timezone": "Etc/GMT-3"}, 3),
+        ("%H.%M on %d/%m/%Y", {"date_format": "%H.%M on %d/%m/%Y"}, 0),
+    ],
+)
+def test_dates_may_lie_centuries_away(spelling, options, hours_ahead):
+    moments = [datetime.datetime(year, 8, 7, 21, 11, tzinfo=datetime.UTC) for year in (1181, 1677, 2024, 2262, 2500)]
+    batch, _ = read(dated([moment.strftime(spelling) for moment in moments]), **options)
+    assert batch.times.whole.tolist() == [moment.timestamp() - 3600 * hours_ahead for moment in moments]
+
+
 def test_a_damaged_date_is_treated_as_the_general_way_does(monkeypatch):
     refused = 0
     for seed in range(400):
