@@ -51,11 +51,13 @@ def join_bracketed_lines(source: Source) -> str:
     """The text with comments, and line breaks inside ( ) or [ ], blanked. Offsets are unchanged."""
     characters = list(re.sub(r"#[^\n]*", lambda comment: " " * len(comment[0]), source.text))
     opened: list[tuple[str, Span]] = []
-    for match in re.finditer(r"[][(){}\n²³ʼʹ]", "".join(characters)):
+    for match in re.finditer(r"[][(){}\n²³ʼʹ\x1b]", "".join(characters)):
         mark, span = match[0], Span(*match.span())
         inside = opened[-1][0] if opened else "{"
         if mark in LOOKALIKES:  # These count as letters, so the parser would take them into a name.
             raise Fault(span, *_lookalike(mark))
+        if mark == "\x1b":  # The '[' that follows it would take the blame.
+            raise Fault(span, "a terminal's colour code starts here (U+001B)", "save the model as plain text")
         if mark == "\n":
             characters[span.start] = "\n" if inside == "{" else " "
         elif (mark in "{}" and inside != "{") or (mark == "{" and opened):

@@ -64,6 +64,11 @@ def test_models_as_people_save_them(encoding, end, tmp_path):
     assert clgdsl.load(tmp_path / "m.clg").source == text
 
 
+def test_a_colour_code_is_named_and_its_bracket_not_blamed():
+    with pytest.raises(clgdsl.ClgError, match=r"<model>:1:1: error: a terminal's colour code"):
+        clgdsl.compile("\x1b[32m" + WALK)
+
+
 def test_unused_names_and_blind_states_get_warnings():
     model = clgdsl.compile(WALK + "const k = 1\nstate { z ~ normal(0, sd = 1) }\ntransition { z' = z }")
     assert [warning.splitlines()[0] for warning in model.warnings] == [
