@@ -15,6 +15,8 @@ from clgdsl.tables.uneven_dates import FIRST_SHORT_YEAR
 
 NUMERIC_DATE = r"^(\d{1,4})([./-])(\d{1,2})[./-](\d{1,4})(?!\d)\.?,?"
 CLOCK_ONLY = r"^([0-9]{1,4} days?,? )?[0-9]{1,5}:[0-5][0-9](:[0-5][0-9](\.[0-9]+)?)?$"
+CLOCK = r"\b\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]\s*)?(?:[-+]\d{4})?"
+YEAR = r"\d{4}|\d+[- ][A-Za-z]{3,9}[- ]\d\d"
 # Only abbreviations with one common meaning.
 ZONES = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
@@ -52,6 +54,7 @@ class Dates:
             text = text.str.replace(rf"\s*\b({'|'.join(ZONES)})$", lambda zone: f"{ZONES[zone[1]]:+03}:00", regex=True)
         has_zone = text.str.contains(OFFSET) & text.str.contains(r"[:T]")
         self.style.zoned = bool(has_zone.iloc[0]) if self.style.zoned is None else self.style.zoned
+        text = text.mask(text.isin(["now", "today"]), "")  # pandas reads these under any format.
         if self.options.date_format:
             try:
                 stamps = pd.to_datetime(text, format=self.options.date_format, errors="coerce", utc=True)
@@ -59,8 +62,8 @@ class Dates:
                 raise cells.error(name, 0, f"--date-format cannot be used: {error}") from None
         else:
             text = self._year_first(cells, name, text)
-            # pandas would read "now" and "today", and fill in a missing year.
-            text = text.where(text.str.contains(r"\d{4}|\d+[- ][A-Za-z]{3,9}[- ]\d\d"), "")
+            # pandas would fill in a missing year. The clock's digits must not pass for one.
+            text = text.where(text.str.replace(CLOCK, "", regex=True).str.contains(YEAR), "")
             stamps = self._usual_spellings(text)
         if stamps.isna().any() and not (stamps.dt.nanosecond > 0).any():
             stamps = self._with_distant_years(text, stamps)

@@ -210,3 +210,19 @@ def test_the_first_fault_in_the_file_is_reported_and_no_thread_is_left(tmp_path)
 def test_an_impossible_date_does_not_roll_over(cell):
     with pytest.raises(clgdsl.DataError, match=r"row 2, column 'at'.*is not a date"):
         read({"at": ["2024-01-01 00:00:00", cell], "u": [0, 0], "y": [1, 2], "count": [1, 2]})
+
+
+@pytest.mark.parametrize("options", [{}, {"date_format": "%d/%m/%Y"}])
+@pytest.mark.parametrize("word", ["now", "today"])
+def test_a_word_is_not_read_as_the_time_of_the_run(word, options):
+    with pytest.raises(clgdsl.DataError, match=r"row 3, column 'at'.*is not a date"):
+        read(dated(["13/01/2024", "14/01/2024", word]), **options)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["Feb 28 10:00:00", "Feb 28 10:00:00.123456", "Feb 28 10:00 +0100", "Feb 28 9:00 PM -0500", "28 Feb 10:00:00"],
+)
+def test_a_missing_year_is_not_filled_in(cell):
+    with pytest.raises(clgdsl.DataError, match=r"row 1, column 'at'.*is not a date"):
+        read(dated([cell]))
