@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all docs pictures bench oldest newest
+.PHONY: demo test docs pictures bench oldest newest
 
 demo: .venv/with-product
 	@$(BIN)/python docs/demo.py
@@ -12,10 +12,7 @@ test: .venv/with-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/mkdocs build --site-dir .venv/site
-	$(BIN)/pytest -q -n 2 -m 'not slow'
-
-test-all: test
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2
 
 docs: .venv/with-docs
 	$(BIN)/mkdocs build
@@ -35,7 +32,7 @@ oldest:
 newest:
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/python -m pip install -q -e '.[dev]'
-	.venv-newest/bin/pytest -q -n 2 -m 'not slow'
+	.venv-newest/bin/pytest -q -n 2
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -99,4 +99,9 @@ def cache_folder() -> Path | None:
         status = folder.stat()
     except (OSError, RuntimeError):
         return None
-    return None if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022) else folder
+    return folder if is_private(status) else None
+
+
+def is_private(status: os.stat_result) -> bool:
+    """Whether only this user can write to it."""
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)

@@ -53,7 +53,7 @@ class Kind(Enum):
         "  help: give a prior, or remove a state that the others make redundant",
     )
 
-    SLOW_PATH = NOTE, "the fast way to compile does not work with this JAX, so runs take up to 3 times as long"
+    SLOW_PATH = NOTE, "this ran under jax.jit, which takes several times as long to compile and to run, because {why}"
 
     # The options.
     NO_EFFECT = WARNING, "{option} has no effect on {method}, and is ignored"

@@ -1,30 +1,44 @@
 """Work on several cores; and two ways of starting processes that cannot work, noticed before they hang."""
 
 import ast
+import ctypes
 import inspect
 import linecache
 import os
 import sys
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 from clgdsl.errors import InferenceError
 
 Answer = TypeVar("Answer")
 CORES = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+# Set to 1 once nobody waits for this thread's work any more. Machine code looks at it during long loops.
+CANCELLED = ContextVar("cancelled", default=ctypes.c_int32(0))  # noqa: B039 (the default is never set)
 _forked_from_jax = False
 
 
 def on_all_cores(work: Callable[..., Answer], *arguments: Iterable[object]) -> list[Answer]:
     """As `map`, in threads, which compiled code does not hold up."""
-    pool = ThreadPoolExecutor(CORES)
+    pool, cancelled = ThreadPoolExecutor(CORES), ctypes.c_int32(0)
+
+    def cancellable(*own: object) -> Answer:
+        CANCELLED.set(cancelled)
+        return work(*own)
+
     try:
-        futures = [pool.submit(copy_context().run, work, *own) for own in zip(*arguments, strict=True)]
+        futures = [pool.submit(copy_context().run, cancellable, *own) for own in zip(*arguments, strict=True)]
         return [future.result() for future in futures]
     finally:
+        cancelled.value = 1
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def raise_if_cancelled() -> None:
+    if CANCELLED.get().value:
+        raise CancelledError
 
 
 def _note_fork() -> None:

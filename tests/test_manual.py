@@ -37,7 +37,6 @@ def wording(text):
     return " ".join(re.sub(r"-?\d[\d.]*(,\d{3}\b)?(e-?\d+)?", "0", text).split())
 
 
-@pytest.mark.optimized
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch):
     """Blocks marked sh install things or need other machines. They are the only code that is not run."""

@@ -103,7 +103,7 @@ class Simulator:
         self.system = System(program, job.partition, self.states)
         size = len(self.states) + len(self.sensors)
         self.driver: Driver[Array, Rows, jax.Array, Array] = Driver(
-            self._step, self._draw, np.zeros(len(self.states)), chunk_length(size)
+            self._step, self._draw, job.origin("simulation"), np.zeros(len(self.states)), chunk_length(size)
         )
 
     def _draw(self, inputs: Rows) -> jax.Array:
@@ -124,7 +124,7 @@ class Simulator:
 def simulate(job: Job, schedule: Batch, run: str = "") -> tuple[np.ndarray, Batch]:
     """The true states, rows first, and the schedule with its measurements."""
     program = job.program
-    simulator = job.model.kept(("simulator", job.table_shapes), lambda: Simulator(job))
+    simulator = job.model.kept("simulator", lambda: Simulator(job))
     _refuse_feedback(program)
     laws = [sensor.non_gaussian for sensor in program.sensors]
     batch = _completed(program, schedule, np.zeros((len(schedule), len(program.sensors))))

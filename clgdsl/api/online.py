@@ -72,6 +72,9 @@ class Online:
     def __copy__(self) -> Online:
         return copy.deepcopy(self)
 
+    def __deepcopy__(self, copies: dict[int, object]) -> Online:
+        return Online(copy.deepcopy(self._run, copies))
+
     def update(self, row: Mapping[str, object]) -> Estimate:
         """Takes in one row, and gives the estimate after it. An error changes nothing.
 
@@ -86,7 +89,7 @@ class Online:
     @property
     def loglik(self) -> float:
         """The log-likelihood of all the rows so far."""
-        return self._run.loglik
+        return self._run.latest.loglik
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -5,7 +5,6 @@ import gc
 import os
 import sys
 
-from clgdsl.cli.cache import compile_sooner
 from clgdsl.cli.terminal import tell
 from clgdsl.errors import ClgError, InferenceError
 from clgdsl.language.diagnostics import FaultsError
@@ -22,7 +21,6 @@ def main() -> None:
     from clgdsl.cli.commands import app
 
     USES_FLAGS.set(True)
-    compile_sooner()
     try:
         app(prog_name="clgdsl")
     except ClgError as error:

@@ -11,7 +11,6 @@ import typer
 from typer.core import TyperGroup
 
 import clgdsl
-from clgdsl.cli.cache import use_compilation_cache
 from clgdsl.cli.examples import catalogue, copy_example, example_names
 from clgdsl.cli.files import check_outputs
 from clgdsl.cli.options import Json, ModelFile, Output, ParamsFile, Plot, own_flag, with_options
@@ -221,5 +220,4 @@ def _load(model: str, outputs: dict[str, Path | None], *inputs: object) -> clgds
     """Every command that computes begins here, before JAX is imported."""
     loaded = clgdsl.load(model)
     check_outputs(outputs, [str(path) for path in (model, *inputs) if path])
-    use_compilation_cache()
     return loaded

@@ -2,8 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 from types import ModuleType
 from typing import Any
 
@@ -15,8 +13,6 @@ from clgdsl.compiler.routines import Loop, Routine
 SHORT, TERMS = 0.25, 15
 # 2^50 rows are for ever. Rounding would soon pass an undamped cycle off as a damped one.
 FOR_EVER = 50
-# Past this size a real matrix product is faster than a written-out sum.
-SMALL = 8
 
 
 @dataclass(frozen=True)
@@ -82,9 +78,7 @@ class Stationary(Routine):
 
 
 def _product(xp: ModuleType, a: Any, b: Any) -> Any:
-    if len(b) > SMALL:
-        return xp.einsum("ijn,jkn->ikn", a, b)
-    return reduce(add, (a[:, j, None] * b[None, j] for j in range(len(b))))
+    return xp.einsum("ijn,jkn->ikn", a, b)
 
 
 def _carried(xp: ModuleType, F: Any, cov: Any) -> Any:

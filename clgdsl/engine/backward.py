@@ -53,7 +53,8 @@ class Backward:
         system, length = self.smoother.system, forward.driver.length
         self.record = Flat(forward.blank_record())
         windows = 1 if job.lag is None else min(length, WINDOWS_AT_ONCE)
-        self.driver = Driver(self._step, self._draw, self.smoother.init(), length, windows)
+        origin = forward.origin.part("backward", job.paths)
+        self.driver = Driver(self._step, self._draw, origin, self.smoother.init(), length, windows)
         self.conditional, self.second_pass = Conditional(self.smoother), None
         if (
             system.sampled
@@ -61,7 +62,13 @@ class Backward:
             and (job.paths or self.smoother.needs_conditional_pass)
         ):
             self.trajectories = Flat(Trajectories.blank(system).as_carry(system, self.smoother.count))
-            self.second_pass = Driver(self._conditional_step, self._conditional_draw, self.conditional.init(), length)
+            self.second_pass = Driver(
+                self._conditional_step,
+                self._conditional_draw,
+                origin.part("conditional"),
+                self.conditional.init(),
+                length,
+            )
 
     @staticmethod
     def of(job: Job, forward: Forward) -> "Backward":

@@ -1,8 +1,6 @@
 """One row of a filter: its step, and the numbers that the row puts out. Files and online updates both run this."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -10,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.backend.driver import Driver, chunk_length, flatten
+from clgdsl.backend.function import Function
 from clgdsl.compiler.graph import array_of
 from clgdsl.engine.edges import Edges
 from clgdsl.engine.gate import gated
@@ -26,7 +25,6 @@ from clgdsl.kernels.wide import flat_credit
 from clgdsl.lowering.rows import Constants, Row, row_number
 
 MOST_SPANS = 512
-ONE_ROW = np.array([[0, 1]], np.int32)
 
 
 class State(NamedTuple):
@@ -63,9 +61,9 @@ class Prediction(NamedTuple):
 
 
 class Forward:
-    """With `keeps`, each row also puts out what a smoother will need. With `single_row`, a chunk is one row."""
+    """With `keeps`, each row also puts out what a smoother will need."""
 
-    def __init__(self, job: Job, keeps: bool, single_row: bool) -> None:
+    def __init__(self, job: Job, keeps: bool) -> None:
         program, settings = job.program, job.settings
         self.program, self.keeps, self.with_components = program, keeps, bool(job.quantiles)
         self.filter: Filter = implementation(settings.forward or settings.method)(program, job.partition, settings)
@@ -79,58 +77,23 @@ class Forward:
         per_row += keeps * size // 8 + self.with_components * (count * states + 1024 * len(program.reports))
         # A smoother draws for a whole chunk at once.
         per_row += keeps * max(0, settings.trajectories - max(count, 100)) * states
-        length = 1 if single_row else chunk_length(per_row)
+        length = chunk_length(per_row)
         spans = int(np.clip(2**17 // size, 1, min(MOST_SPANS, length))) if job.by and not keeps else 1
-        self.driver = Driver(self._step, self._draw, example, length, spans)
-        self._likelihoods: dict[int, Driver] = {}
+        self.origin = job.origin("forward", self.with_components, keeps, job.gate)
+        self.driver = Driver(self._step, self._draw, self.origin, example, length, spans)
+        # Puts out nothing but each row's log-likelihood, which is NaN where the row has failed.
+        self.likelihood = Driver(self._likelihood_step, self._draw, job.origin("likelihood"), example, length)
+        # From a flat state, a row and the constants: runs that row again, to look inside it.
+        self.prediction = Function(self._prediction, job.origin("prediction"))
 
     @staticmethod
-    def of(job: Job, keeps: bool = False, single_row: bool = False) -> "Forward":
-        key = (
-            "forward",
-            job.settings,
-            bool(job.quantiles),
-            bool(job.by),
-            keeps,
-            single_row,
-            job.gate,
-            job.table_shapes,
-        )
-        return job.model.kept(key, lambda: Forward(job, keeps, single_row))
+    def of(job: Job, keeps: bool = False) -> "Forward":
+        key = "forward", job.settings, bool(job.quantiles), bool(job.by), keeps, job.gate
+        return job.model.kept(key, lambda: Forward(job, keeps))
 
     def start(self, first_row: Row, key: int) -> Array:
         """The flat state before a series' first row."""
         return flatten(self._initial(first_row, key)) if self.draws_priors else self.driver.blank
-
-    def row_by_row(self, key: int, constants: Constants) -> Callable[[Array, np.ndarray], tuple[Array, np.ndarray]]:
-        """With `single_row`: from a state and a packed row to the next state, which stays with JAX, and its numbers."""
-        with float64():
-            span, keys, held = jax.device_put((ONE_ROW, np.array([key], np.uint64), constants))
-
-        def step(state: Array, data: np.ndarray) -> tuple[Array, np.ndarray]:
-            state, outputs = self.driver.unpadded(span, state, Rows(data, keys), held)
-            return state, np.asarray(outputs.numbers)[0]
-
-        return step
-
-    def prediction(self, state: np.ndarray, row: Rows, constants: Constants) -> Prediction:
-        """Runs one row again, to look inside it."""
-        with float64():
-            return jax.device_get(self._predict(state, row, constants))
-
-    def likelihood(self, rows: int) -> Driver[State, Rows, object, jax.Array]:
-        """Puts out nothing but each row's log-likelihood, which is NaN where the row has failed.
-
-        Random numbers are made for a whole chunk, so that is not much longer than the `rows` of a series.
-        """
-        digits = max(0, rows.bit_length() - 3)
-        length = min(self.driver.length, -(-rows >> digits) << digits)
-
-        def step(state: State, inputs: Rows, draws: object, constants: Constants, _: Array) -> tuple[State, jax.Array]:
-            state, info = self._filtered(state, self.row(inputs, constants), draws)
-            return state, jnp.where(info.undefined > MOST_UNDEFINED, jnp.nan, info.loglik)
-
-        return self._likelihoods.setdefault(length, Driver(step, self._draw, self._initial(), length))
 
     def row(self, inputs: Rows, constants: Constants) -> Row:
         return inputs.row(self.program, constants, self.filter.settings.particles)
@@ -217,12 +180,14 @@ class Forward:
             if (law := sensor.non_gaussian)
         }
 
-    @cached_property
-    def _predict(self) -> jax.stages.Wrapped:
-        def predict(flat: jax.Array, inputs: Rows, constants: Constants) -> Prediction:
-            row = self.row(inputs, constants)
-            info = self._filtered(self.driver.unflatten(flat), row, self._draw(inputs))[1]
-            (weights, n, l, P), y = info.predicted, measurement_marginals(self.filter.system, info, row)
-            return Prediction(weights.share, *(part.array for part in (n, l, P.diagonal(), y.values, y.variances)))
+    def _likelihood_step(
+        self, state: State, inputs: Rows, draws: object, constants: Constants, _: Array
+    ) -> tuple[State, jax.Array]:
+        state, info = self._filtered(state, self.row(inputs, constants), draws)
+        return state, jnp.where(info.undefined > MOST_UNDEFINED, jnp.nan, info.loglik)
 
-        return jax.jit(predict)
+    def _prediction(self, flat: jax.Array, inputs: Rows, constants: Constants) -> Prediction:
+        row = self.row(inputs, constants)
+        info = self._filtered(self.driver.unflatten(flat), row, self._draw(inputs))[1]
+        (weights, n, l, P), y = info.predicted, measurement_marginals(self.filter.system, info, row)
+        return Prediction(weights.share, *(part.array for part in (n, l, P.diagonal(), y.values, y.variances)))

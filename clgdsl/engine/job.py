@@ -21,6 +21,7 @@ from clgdsl.planning.parameters import parameter_values
 from clgdsl.planning.settings import Settings
 
 if TYPE_CHECKING:
+    from clgdsl.backend.function import Origin
     from clgdsl.lowering.rows import Constants
 
 T = TypeVar("T")
@@ -33,6 +34,8 @@ class Compiled:
     def __init__(self, source: Source, functions: Functions) -> None:
         self.structure, self.functions = Structure(*build(source, functions)), functions
         self._kept: dict[Hashable, Any] = {}
+        # Why any of that code runs under jax.jit.
+        self.fallbacks: set[str] = set()
 
     def __reduce__(self) -> tuple[type, tuple[Source, Functions]]:
         return Compiled, (self.structure.program.source, self.functions)
@@ -79,10 +82,12 @@ class Job:
             self.parameters, tuple(self.tables.values()), *np.array([self.step or np.inf, self.most_steps])
         )
 
-    @property
-    def table_shapes(self) -> Hashable:
-        """All that compiled code takes for granted about the tables."""
-        return tuple((len(axis.knots), axis.step is None) for grid in self.tables.values() for axis in grid.axes)
+    def origin(self, *details: object) -> "Origin":
+        """Of the code that the model, the settings and these `details` decide."""
+        from clgdsl.backend.function import Origin
+
+        description = None if self.model.functions else repr((self.program.source.text, self.settings, details))
+        return Origin(description, self.model.fallbacks)
 
     @property
     def program(self) -> Program:

@@ -22,12 +22,6 @@ class Passes:
         self.job, self.backward, self.key = replace(job, predictions=False), backward, key
         self.driver = backward.driver
 
-    def compile(self, width: int) -> None:
-        """Ahead of the first use, for packed rows of this `width`."""
-        rows, records = np.zeros((1, width)), np.zeros((1, self.backward.record.edges[-1]))
-        inputs = Inputs(Rows.of(rows, self.key), records, rows, np.zeros(1, bool))
-        self.driver(self.driver.blank[None], np.zeros((1, 2)), inputs, self.job.constants)
-
     def whole(self, archive: Archive, progress: Callable[[int], None]) -> Smoothed:
         def recompute(state: np.ndarray, data: np.ndarray) -> np.ndarray:
             outputs = self.backward.forward.driver.run(state, Rows.of(data, self.key), self.job.constants)[1]

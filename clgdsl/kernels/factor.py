@@ -10,13 +10,12 @@ import numpy as np
 from jax import lax
 
 from clgdsl.kernels.cells import is_known
+from clgdsl.kernels.indexing import item, with_item
 from clgdsl.kernels.tensor import UNROLL, Tensor, diagonal_matrix, each, stack, where
 from clgdsl.kernels.types import Array, Cell
 
 # What is left of a variance counts as zero below this share of it. It is relative, so units do not matter.
 ROUNDING = 1e-13
-# A smaller matrix costs less in plain loops than a call to LAPACK does.
-LAPACK_FROM = 16
 
 
 def inverse_or_zero(x: Cell) -> jax.Array:
@@ -118,40 +117,26 @@ def without_rounding(cov: Tensor, before: Tensor) -> Tensor:
 
 
 def _factorize_array(cov: Array) -> tuple[jax.Array, jax.Array]:
-    size = len(cov)
-    index = jnp.arange(size)
-    variances = cov[index, index]
+    """Each column of the factor is what the earlier ones leave of the covariance's."""
+    index = np.arange(len(cov))[:, None]
 
-    def eliminate(rest: jax.Array, j: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        pivot = _significant(rest[j, j], variances[j])
-        column = jnp.where((index > j)[:, None], rest[j], 0.0)
-        scaled = column * inverse_or_zero(pivot)
-        return rest - scaled[:, None] * column[None], (scaled + (index == j)[:, None], pivot)
+    def eliminate(j: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        columns, pivots = found
+        own = item(cov, j)
+        rest = own - jnp.einsum("kn,kin->in", item(columns.swapaxes(0, 1), j) * pivots, columns)
+        pivot = _significant(item(rest, j), item(own, j))
+        column = jnp.where(index > j, rest * inverse_or_zero(pivot), index == j)
+        return with_item(columns, j, column), with_item(pivots, j, pivot)
 
-    def by_elimination() -> tuple[jax.Array, jax.Array]:
-        columns, pivots = lax.scan(eliminate, jnp.asarray(cov), index)[1]
-        return columns.swapaxes(0, 1), pivots
-
-    if cov.shape[-1] > 1 or size < LAPACK_FROM:
-        return by_elimination()
-    # One large matrix is LAPACK's job, unless it turns out to be singular.
-    lower = lax.linalg.cholesky(lax.stop_gradient(jnp.asarray(cov[..., 0])), symmetrize_input=False)
-    regular = jnp.all(jnp.diagonal(lower) ** 2 > ROUNDING * variances[:, 0])
-
-    def by_lapack() -> tuple[jax.Array, jax.Array]:
-        lower = lax.linalg.cholesky(jnp.asarray(cov[..., 0]), symmetrize_input=False)
-        sds = jnp.diagonal(lower)
-        return (lower / sds)[..., None], (sds * sds)[:, None]
-
-    return lax.cond(regular, by_lapack, by_elimination)
+    columns, pivots = lax.fori_loop(0, len(cov), eliminate, (jnp.zeros_like(cov), jnp.zeros_like(cov[0])))
+    return columns.swapaxes(0, 1), pivots
 
 
 def _solve_unit(unit: Array, x: Array) -> jax.Array:
-    if unit.shape[-1] == 1 and len(unit) >= LAPACK_FROM:
-        flat = jnp.asarray(x).reshape(len(x), -1)
-        return lax.linalg.triangular_solve(unit[..., 0], flat, left_side=True, lower=True, unit_diagonal=True).reshape(
-            x.shape
-        )
-    below = unit - np.eye(len(unit))[..., None]
-    start = jnp.broadcast_to(x, (*x.shape[:2], max(x.shape[-1], unit.shape[-1])))
-    return lax.fori_loop(0, len(x), lambda j, rest: rest - below[:, j][:, None] * rest[j][None], start)
+    """Each row of the solution is what the earlier ones leave of x's. The later ones are still zero."""
+
+    def substitute(j: jax.Array, solved: jax.Array) -> jax.Array:
+        known = Tensor.from_array(item(unit, j)) @ Tensor.from_array(solved)
+        return with_item(solved, j, item(x, j) - known.array)
+
+    return lax.fori_loop(0, len(x), substitute, jnp.zeros((*x.shape[:2], max(x.shape[-1], unit.shape[-1]))))

@@ -14,13 +14,3 @@ def item(array: Array, index: Index) -> jax.Array:
 def with_item(array: Array, index: Index, value: Cell) -> jax.Array:
     """A copy of `array`, with `value` at `index`."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def window(matrix: Array, start: Index, columns: int) -> jax.Array:
-    """matrix[:, start : start + columns]"""
-    return lax.dynamic_slice_in_dim(matrix, start, columns, 1, allow_negative_indices=False)
-
-
-def with_window(matrix: Array, start: Index, values: Array) -> jax.Array:
-    """A copy of `matrix`, with `values` in its columns from `start`."""
-    return lax.dynamic_update_slice_in_dim(matrix, values, start, 1, allow_negative_indices=False)

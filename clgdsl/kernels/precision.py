@@ -19,5 +19,6 @@ def float64() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.debug_nans(False),
         jax.debug_infs(False),
+        jax.threefry_partitionable(True),
     ):
         yield

@@ -91,7 +91,7 @@ def count_quantile(u: Values, mean: Values, trials: tuple[Values, Values] | None
 
 
 def _rounding_in(p: Cell) -> Values:
-    """The share of p that 1 - p loses. With it a plain log, which is vectorized, serves for log1p."""
+    """The share of p that 1 - p loses. With it a plain log serves for log1p."""
     return (p - (1 - lax.optimization_barrier(1 - p))) / (p + 1e-300)
 
 

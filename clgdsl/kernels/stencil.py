@@ -7,7 +7,6 @@ second-order divided-difference filter (Nørgaard, Poulsen and Ravn, 2000). Jaco
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jax import lax
 
 from clgdsl.kernels.factor import Factor, factorize, inverse_or_zero
 from clgdsl.kernels.kalman import transformed, wrap_marked
-from clgdsl.kernels.tensor import Tensor, diagonal_matrix, each, outer, where
+from clgdsl.kernels.tensor import FEW, Tensor, diagonal_matrix, each, outer, where
 
 REACH = math.sqrt(3)
 # The bend that stands for "no finite value near here".
@@ -123,6 +122,8 @@ class _Axis(NamedTuple):
 
 def finite(x: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
     """`x`, with `otherwise` wherever it is not finite."""
+    if x.is_zero:
+        return x
     return where(each(lambda cell: 1.0 if isinstance(cell, float) else jnp.isfinite(cell), x), x, otherwise)
 
 
@@ -162,15 +163,19 @@ def linearize(
     def along(pick: Tensor) -> tuple[Tensor, ...]:
         axis = _along(curved, form, middle, axes, pick)
         hessian = where(pick, axis.curvature[:, None], axis.jacobian_change @ axes.C)
+        with_rest = axis.jacobian_change[:, rest]
         # The variances of the terms in z_i z_j, in z_j^3, and in z_j times the states that are not bent.
-        own = outer(axis.odd, axis.odd) * (2 / 3) + transformed(axis.jacobian_change[:, rest], rest_cov)
-        leftover = (hessian @ hessian.T * 0.5 + own).symmetric()
+        pairs, by_rest = hessian @ hessian.T, with_rest @ rest_cov
+        own = axis.odd * axis.odd * (2 / 3) + (by_rest * with_rest).T.sum()
         noise_change, information = _noise_change(middle.noise, *axis.noise_changes, k)
-        alone = (own.diagonal() + information) @ precisions + (axis.rough * precisions).sum() * ROUGH
-        bend = (hessian.T * precisions @ hessian).symmetric() * 0.5 + diagonal_matrix(pick * alone)
-        return axis.curvature * 0.5, outer(axis.odd, pick), leftover, noise_change, bend
+        alone = (own + information) @ precisions + (axis.rough * precisions).sum() * ROUGH
+        leftover, bend = (pairs * 0.5 + by_rest @ with_rest.T), hessian.T * precisions @ hessian
+        if leftover.held_as_cells and bend.held_as_cells:
+            leftover, bend = leftover.symmetric(), bend.symmetric()
+        return axis.curvature * 0.5, outer(axis.odd, pick), leftover, noise_change, bend, pick * alone
 
-    shift, odd, leftover, noise_change, bend = _summed(along, k)
+    shift, odd, leftover, noise_change, bend, alone = _summed(along, k)
+    leftover, bend = (leftover + odd @ odd.T * (2 / 3)).symmetric(), bend.symmetric() * 0.5 + diagonal_matrix(alone)
     if probe is not None:
         step = axes.C @ probe
         miss = curved(axes.mean + step).value - middle.value - shift - middle.jacobian @ step - odd @ probe
@@ -221,8 +226,16 @@ def _along(function: Callable[[Tensor], Local], form: Form, centre: Local, axes:
     more, less = (where(form.noise_varies, side.noise - centre.noise, 0.0) for side in (above, below))
     rough = each(lambda cell: jnp.where(jnp.isfinite(cell), 0.0, 1.0), up + down + (more + less).diagonal())
     up, down = finite(up - tangent), finite(down + tangent)
-    change = finite(where(form.varies, above.jacobian - below.jacobian, 0.0)) * (0.5 / REACH)
+    change = _jacobian_change(above.jacobian, below.jacobian, form.varies)
     return _Axis((up - down) * (0.5 / REACH), (up + down) * (1 / 3), change, (finite(more), finite(less)), rough)
+
+
+def _jacobian_change(above: Tensor, below: Tensor, varies: np.ndarray) -> Tensor:
+    """A sparse Jacobian's zeros stay known, however large it is."""
+    if not above.held_as_cells or varies.sum() > FEW * len(varies):
+        return finite(where(varies, above - below, 0.0)) * (0.5 / REACH)
+    changes = iter((finite(above[varies] - below[varies]) * (0.5 / REACH)).cells)
+    return Tensor(varies.shape, [next(changes) if entry else 0.0 for entry in varies.flat])
 
 
 def _noise_change(centre: Tensor, above: Tensor, below: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -252,11 +265,13 @@ def _summed(along: Callable[[Tensor], tuple[Tensor, ...]], k: int) -> tuple[Tens
     def computed() -> dict[int, jax.Array]:
         return {id(leaf): leaf for leaf in jax.tree.leaves(terms) if isinstance(leaf, jax.Array)}
 
+    @jax.jit
     def visit(axis: jax.Array) -> list[jax.Array]:
         terms[:] = along(Tensor((k,), [jnp.where(axis == index, 1.0, 0.0) for index in range(k)]))
         return list(computed().values())
 
     # Only what is computed passes through the loop, so known zeros stay known.
-    sums = [reduce(jnp.add, stacked) for stacked in lax.map(visit, jnp.arange(k))]
+    zeros = [np.zeros(term.shape) for term in visit.eval_shape(np.int64(0))]
+    sums = lax.scan(lambda sums, axis: (list(map(jnp.add, sums, visit(axis))), None), zeros, jnp.arange(k))[0]
     by_leaf = dict(zip(computed(), sums, strict=True))
     return tuple(jax.tree.map(lambda leaf: by_leaf[id(leaf)] if id(leaf) in by_leaf else leaf * k, terms))

@@ -28,8 +28,6 @@ UNROLL = 5
 _UNROLLED = ContextVar("unrolled", default=UNROLL)
 # A sparse matrix has at most this many rows with more than this many entries.
 FEW = 3
-# A sum of up to this many arrays is written out, since XLA fuses additions with their neighbours, and not reductions.
-SHORT_SUM = 16
 
 Shape: TypeAlias = tuple[int, ...]
 # What arithmetic takes: a tensor, one cell, or known numbers.
@@ -233,7 +231,7 @@ class Tensor:
         a = self if len(self.shape) == 2 else self[None, :]
         b = other if len(other.shape) == 2 else other[:, None]
         if not _small(a.shape, b.shape):
-            return Tensor.from_array(_product(a, b).reshape(*shape, -1))
+            return Tensor.from_array(_product(a, b).reshape(*shape, max(a.width, b.width)))
         (rows, inner), columns = a.shape, b.shape[1]
         products = (
             zip(a.cells[i * inner :], b.cells[j::columns], strict=False) for i in range(rows) for j in range(columns)
@@ -244,8 +242,7 @@ class Tensor:
         """Over the first axis."""
         if _small(self.shape) or self.is_zero:
             return reduce(Tensor.__add__, self, Tensor.zeros(*self.shape[1:]))
-        is_short = self.width > 1 and len(self) <= SHORT_SUM
-        return Tensor.from_array(reduce(jnp.add, self.array) if is_short else self.array.sum(0))
+        return Tensor.from_array(self.array.sum(0))
 
     def across_particles(self, function: Callable[..., Array]) -> Tensor:
         """Applies `function` along the particle axis, which it gets last. What is shared stays as it is."""
@@ -308,16 +305,13 @@ def _combine(on_cells: Callable[..., Cell], on_arrays: Callable, *tensors: Tenso
 
 
 def _product(a: Tensor, b: Tensor) -> Array:
-    if a.width == 1 and _is_sparse(a):
+    if _is_sparse(a):
         return _sparse_product(a, b.array)
-    if b.width == 1 and (_is_sparse(b.T) or a.width > 1):
+    if _is_sparse(b.T) or a.width > b.width:
         return _product(b.T, a.T).swapaxes(0, 1)
-    x, y = a.array, b.array
     if a.width == 1:
-        return (x[..., 0] @ y.reshape(len(y), -1)).reshape(len(x), -1, b.width)
-    if len(y) > SHORT_SUM:
-        return jnp.einsum("ijn,jkn->ikn", x, y)
-    return reduce(jnp.add, (x[:, j, None] * y[None, j] for j in range(len(y))))
+        return lax.dot_general(a.array[..., 0], b.array, (([1], [0]), ([], [])))
+    return lax.dot_general(a.array, b.array, (([1], [0]), ([2], [2]))).transpose(1, 2, 0)
 
 
 def _is_sparse(a: Tensor) -> bool:
@@ -352,7 +346,10 @@ def where(condition: Operand, a: Operand, b: Operand) -> Tensor:
             return x
         return (x if test else y) if isinstance(test, float) else jnp.where(test, x, y)
 
-    return _combine(choose, jnp.where, *map(Tensor.of, (condition, a, b)))
+    condition, a, b = map(Tensor.of, (condition, a, b))
+    if condition.is_zero and b.is_zero:
+        return Tensor.zeros(*np.broadcast_shapes(condition.shape, a.shape, b.shape))
+    return _combine(choose, jnp.where, condition, a, b)
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:

@@ -86,7 +86,6 @@ def systematic(
         shares, offset = tally(chosen, len(shares)), jnp.full((), 0.5)
     scale = count / jnp.sum(shares)
 
-    # Plain loops, since a scatter would keep the rows' loop from being compiled as one kernel.
     def mark(index: jax.Array, carry: Pair) -> Pair:
         reached, marks = carry
         return reached + item(shares, index) * scale, with_item(marks, reached.astype(jnp.int32), index)
@@ -154,12 +153,7 @@ def without_duplicates(
 
 def tally(chosen: Array, among: int, shares: Array | None = None) -> jax.Array:
     """Each particle's share of a list, (among,). The arguments are as for `concentration`."""
-
-    def add(index: jax.Array, totals: jax.Array) -> jax.Array:
-        share = 1 / len(chosen) if shares is None else item(shares, index)
-        return with_item(totals, item(chosen, index), item(totals, item(chosen, index)) + share)
-
-    return lax.fori_loop(0, len(chosen), add, jnp.zeros(among))
+    return jnp.zeros(among).at[chosen].add(1 / len(chosen) if shares is None else shares, mode="clip")
 
 
 def concentration(chosen: Array, among: int, shares: Array | None = None) -> jax.Array:

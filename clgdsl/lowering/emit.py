@@ -17,7 +17,7 @@ from clgdsl.kernels.types import Cell
 from clgdsl.lowering.routines import run_routine
 
 # Past this many nodes, emitting them one by one makes compilation slow.
-BULK = 150
+BULK = 4000
 # A batch costs as much as this many single nodes, so a deep and narrow graph, like a Runge-Kutta step, gains nothing.
 BATCH_COST = 12
 

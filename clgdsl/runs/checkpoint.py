@@ -135,9 +135,8 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
             for name in ("position", "latest_z", *(readings.FIELDS if description["version"] > 1 else ())):
                 series[name][slots] = array(name, series[name])
             if computing and filtering.job.program.columns:
-                own = computing.series.slots_of(description["series"])
-                computing.series.array["memory"][own] = array("memory", computing.series.array["memory"])
-                computing.series.array["position"][own] = series["position"][slots]
+                memory = array("memory", computing.series.array["memory"])
+                computing.restore(description["series"], series["position"][slots], memory)
         saved = description["monitor"]
         least = saved["ess_least"] if saved["ess_least"] < 1e300 else np.inf
         filtering.monitor.merge(

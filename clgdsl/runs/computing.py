@@ -51,6 +51,10 @@ class Computing:
         if self._pending:
             self.series.array[self._pending[0]] = self._pending[1]
 
+    def restore(self, names: list[str], positions: np.ndarray, memory: np.ndarray) -> None:
+        slots = self.series.slots_of(names)
+        self.series.array["position"][slots], self.series.array["memory"][slots] = positions, memory
+
 
 class Value(NamedTuple):
     numbers: np.ndarray

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clgdsl.compiler.program import names
+from clgdsl.compiler.program import Program, names
 from clgdsl.engine import records
 from clgdsl.engine.job import Job
 from clgdsl.errors import OptionError
@@ -50,17 +50,11 @@ class Estimates:
 
     def erase_gaps(self, job: Job) -> None:
         """A report or a prediction has no value where a computed column that it reads has a gap."""
-        program, table = job.program, self.table
-        quantities = len(program.states + program.reports)
-        for index, element in enumerate(program.states + program.reports + program.sensors):
-            if element.needs:
-                gaps = np.isnan(self.batch.inputs[:, element.needs]).any(1)
-                mean, sd, column = (
-                    (table.mean, table.sd, index)
-                    if index < quantities
-                    else (table.predicted, table.predicted_sd, index - quantities)
-                )
-                mean[gaps, column] = sd[gaps, column] = self.quantiles[gaps, index] = np.nan
+        program = job.program
+        reached = (index for index, own in enumerate(program.states + program.reports + program.sensors) if own.needs)
+        for index, (needs, places) in zip(reached, gap_places(program), strict=True):
+            gaps = np.flatnonzero(np.isnan(self.batch.inputs[:, needs]).any(1))
+            self.numbers[gaps[:, None], places] = self.quantiles[gaps, index] = np.nan
 
     def erase_unknown(self, job: Job) -> None:
         """What a flat prior still rules has no mean, and an infinite sd."""
@@ -89,6 +83,14 @@ class Estimates:
     def columns(self, job: Job) -> Columns:
         numbers = self.all_numbers()
         return self.labels(job) | {name: numbers[:, place] for name, place in number_columns(job).items()}
+
+
+def gap_places(program: Program) -> list[tuple[list[int], list[int]]]:
+    """For each report and prediction that a gap can reach: the inputs that it needs, and where its mean and sd lie."""
+    at = records.places(len(program.states + program.reports), len(program.sensors))
+    pairs = zip([*at.mean, *at.predicted], [*at.sd, *at.predicted_sd], strict=True)
+    elements = program.states + program.reports + program.sensors
+    return [(list(own.needs), list(pair)) for own, pair in zip(elements, pairs, strict=True) if own.needs]
 
 
 def number_columns(job: Job) -> dict[str, int]:

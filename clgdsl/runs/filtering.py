@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,13 @@ def no_progress(*counts: int) -> None:
     pass
 
 
+class Stepped(NamedTuple):
+    """Of rows that have been stepped one by one: the state after them, and their numbers."""
+
+    state: np.ndarray
+    numbers: np.ndarray
+
+
 class Filtering:
     """`series` has one record per series: all that is needed to go on from its last row."""
 
@@ -38,10 +46,9 @@ class Filtering:
         job: Job,
         progress: Progress = no_progress,
         on_chunk: Callable[[Chunk], None] | None = None,
-        single_row: bool = False,
     ) -> None:
         self.job, self.progress, self.on_chunk = job, progress, on_chunk
-        self.monitor, self.single_row = Monitor.of(job), single_row
+        self.monitor = Monitor.of(job)
         self.failures: dict[str, str] = {}
         self.failures_to_explain = FAILURES_EXPLAINED
         self.series = Records(
@@ -59,19 +66,16 @@ class Filtering:
     @cached_property
     def forward(self) -> Forward:
         """A copy finds it again, or compiles it."""
-        return Forward.of(self.job, keeps=self.on_chunk is not None, single_row=self.single_row)
+        return Forward.of(self.job, keeps=self.on_chunk is not None)
 
-    def feed(self, batch: Batch, computed: tuple[np.ndarray, np.ndarray] | None = None) -> Estimates:
-        """If this raises, no series has moved on. With several series, one that fails gets NaN and is noted.
-
-        For rows that have been stepped one by one, `computed` has the state after them and their numbers.
-        """
+    def feed(self, batch: Batch, stepped: Stepped | None = None) -> Estimates:
+        """If this raises, no series has moved on. With several series, one that fails gets NaN and is noted."""
         slots = self.series.slots_of(batch.series()[0])
         series = self.series.array[slots]
-        rows = timeline.advance(self.job, batch, series["position"])
+        rows = timeline.advance(self.job, batch, series["position"], checks=not stepped)
         estimates, offered = Estimates.blank(self.job, rows.batch, rows.times), rows.batch.values
-        if computed:
-            series["state"], estimates.numbers[:] = computed
+        if stepped:
+            series["state"], estimates.numbers[:] = stepped
         else:
             self._filter(rows, series["state"], estimates)
         if self.job.gate:

@@ -1,49 +1,80 @@
 """Filters one row at a time, at little more than the cost of one compiled call."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from clgdsl.engine import records
+from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Compiled
+from clgdsl.engine.stepping import Stepper
 from clgdsl.errors import OptionError
 from clgdsl.findings import WARNING, texts
-from clgdsl.kernels.types import Array
 from clgdsl.kernels.wide import UNKNOWN_SD
-from clgdsl.lowering.rows import Row, row_entries
+from clgdsl.lowering.rows import row_entries
 from clgdsl.options.groups import InferOptions
 from clgdsl.runs import checkpoint, timeline
 from clgdsl.runs.computing import Computing
-from clgdsl.runs.estimates import Estimates, number_columns
-from clgdsl.runs.filtering import Filtering
+from clgdsl.runs.estimates import Estimates, gap_places, number_columns
+from clgdsl.runs.filtering import Filtering, Stepped
 from clgdsl.runs.preparing import prepare
+from clgdsl.runs.row_formulas import RowFormulas
 from clgdsl.runs.summary import Summary
 from clgdsl.runs.timeline import Ticks
 from clgdsl.runs.verdict import lost_warning
 from clgdsl.tables.batch import Batch, Times
-from clgdsl.tables.cells import Places, from_numpy
-from clgdsl.tables.reader import PlainRow, Reader
+from clgdsl.tables.cells import Places
+from clgdsl.tables.plain_rows import PlainRow, PlainRows
+from clgdsl.tables.reader import Reader
 
-# The series' record and statistics take in this many rows at once, which costs less than row by row.
-BACKLOG = 256
+# The history takes in this many rows at once, which costs less than row by row.
+BACKLOG = 1024
 
 
 class Latest(NamedTuple):
-    """The series' record as Python numbers, and its state as JAX holds it."""
+    """All that the next row needs. None of it is changed in place."""
 
     rows: int
     origin: Ticks[float]
     time: Ticks[float]
     inputs: list[float]
-    state: Array
+    memory: list[float]
+    state: np.ndarray
+    loglik: float
+
+
+class Waiting(NamedTuple):
+    """A row that has been stepped, and that the history has not seen."""
+
+    time: object
+    ticks: Ticks[float] | None
+    inputs: list[float]
+    values: list[float]
+    numbers: np.ndarray
+
+
+@dataclass
+class History:
+    """What a run over a file would keep, and a checkpoint holds."""
+
+    filtering: Filtering
+    reader: Reader
+    computing: Computing
+    processed: checkpoint.Processed
 
 
 class OnlineRun:
-    """A row of plain numbers is stepped at once, and fed to `Filtering` later. Any other row is fed straight away."""
+    """A plain row is stepped at once, and joins the history later. Any other row goes the way of a file's.
+
+    Copies share the history until one of them changes it, and they share whatever has been prepared for speed.
+    """
 
     def __init__(self, model: Compiled, options: InferOptions, warn: Callable[[list[str]], None]) -> None:
         self.plan, self.job, self.findings = prepare(model, options)
@@ -51,101 +82,137 @@ class OnlineRun:
             raise OptionError(f"online needs a filter, and {self.plan.method} is a smoother")
         program, self.warn = self.job.program, warn
         warn(texts(self.findings, WARNING))
-        self.filtering, self.reader = Filtering(self.job, single_row=True), Reader(program, options)
         self.columns, self.time_column = number_columns(self.job), program.time_column or "t"
+        self.shown, self.gap_places = itemgetter(*self.columns.values()), gap_places(program)
         self.places = records.Table(
             *(p.tolist() for p in records.places(len(program.states + program.reports), len(program.sensors)))
         )
-        self.path = None if options.checkpoint is None else Path(options.checkpoint)
-        self.computing, self.constants = Computing(program), self.job.constants
-        self.processed = checkpoint.resume(self.path, self.filtering, self.reader, self.computing)
-        self.steps_at_once = not (self.job.quantiles or self.job.gate or program.columns)
-        self.slot = self.filtering.series.slots_of([""])[0]
-        self.checks_rows = timeline.has_checks(program)
         self.largest = UNKNOWN_SD if program.diffuse.any() else math.inf
-        self.backlog: list[tuple[PlainRow, np.ndarray]] = []
+        self.path = None if options.checkpoint is None else Path(options.checkpoint)
+        parts = Filtering(self.job), Reader(program, options), Computing(program)
+        self.history, self.shares_history = History(*parts, checkpoint.resume(self.path, *parts)), False
+        self.backlog: list[Waiting] = []
         self.latest = self._on_record()
+        self.plain_rows, self.formulas, self.idle_steppers = PlainRows(), dict[object, RowFormulas](), list[Stepper]()
 
     def __getstate__(self) -> dict[str, object]:
-        """JAX's own copy of the state would come back in single precision."""
-        self._catch_up()
-        return {name: value for name, value in vars(self).items() if name != "_one_row"}
+        return vars(self) | {"formulas": {}, "idle_steppers": []}
 
-    @cached_property
-    def _one_row(self) -> Callable[[Array, np.ndarray], tuple[Array, np.ndarray]]:
-        return self.filtering.forward.row_by_row(self.job.key(""), self.constants)
+    def __deepcopy__(self, copies: object) -> "OnlineRun":
+        self.shares_history = True
+        other = object.__new__(OnlineRun)
+        vars(other).update(vars(self), backlog=self.backlog.copy())
+        return other
 
     def update(self, row: Mapping[str, object]) -> tuple[object, np.ndarray]:
         """The row's time as it was given, and its numbers."""
-        plain = self.reader.plain_row(row) if self.latest.rows and self.steps_at_once else None
-        if plain and (numbers := self._step(plain)) is not None:
-            return self.latest.rows - 1 if plain.time is None else plain.time, numbers
-        self._catch_up()
-        batch = self.computing(self.reader.one_row(row, self.latest.rows + 1))
+        plain = self.plain_rows.read(self.history.reader, row) if self.latest.rows and not self.job.quantiles else None
+        if plain and (result := self._step(plain)):
+            return result
+        history = self._caught_up()
+        batch = history.computing(history.reader.one_row(row, self.latest.rows + 1))
         numbers = self._feed(batch).all_numbers()[0]
         return self.latest.rows - 1 if batch.time_cells is None else batch.time_cells[0].as_py(), numbers
 
-    @property
-    def loglik(self) -> float:
-        return self.filtering.monitor.loglik + sum(float(numbers[self.places.loglik]) for _, numbers in self.backlog)
-
     def summary(self) -> Summary:
-        self._catch_up()
-        return Summary.of(self.plan, self.filtering, self.reader.notes + self.findings)
+        history = self._caught_up()
+        return Summary.of(self.plan, history.filtering, history.reader.notes + self.findings)
 
     def save(self, path: Path) -> None:
-        self._catch_up()
-        checkpoint.save(path, self.filtering, self.reader, self.computing, self.processed)
+        checkpoint.save(path, *vars(self._caught_up()).values())
 
-    def _step(self, row: PlainRow) -> np.ndarray | None:
+    def _step(self, row: PlainRow) -> tuple[object, np.ndarray] | None:
         """Gives None, and changes nothing, where `Filtering` would have a fault to explain or a value to erase."""
-        job, latest = self.job, self.latest
-        now = None if row.time is None else Ticks(0, row.time)
-        clock = timeline.clock(latest.rows, now, latest.time, latest.origin, 1.0)
-        if clock.gap < 0:
-            return None
-        data = np.array([row_entries(clock, row.inputs, latest.inputs, row.values)], dtype=float)
-        if self.checks_rows:
-            timeline.check_rows(Row(job.program, data.T, self.constants), _places(latest.rows, 1))
-        state, numbers = self._one_row(latest.state, data)
-        listed = numbers.tolist()
-        if not abs(sum(listed)) < self.largest or listed[self.places.undefined] > records.MOST_UNDEFINED:
-            return None
-        self.latest = Latest(latest.rows + 1, latest.origin, now or latest.time, row.inputs, state)
-        self.backlog.append((row, numbers))
-        if len(self.backlog) >= BACKLOG or self.filtering.monitor.alarming(job, self.places, listed, row.values):
-            self._catch_up()
-        return numbers
-
-    def _catch_up(self) -> None:
-        if not self.backlog:
-            return
-        (rows, numbers), self.backlog = zip(*self.backlog, strict=True), []
-        times, inputs, values = (np.array(part, dtype=float) for part in zip(*rows, strict=True))
-        timed = (
-            (Times(np.zeros(len(rows), np.int64), times, 1.0), from_numpy(times)) if rows[0].time is not None else ()
+        latest, reader, time = self.latest, self.history.reader, row.time
+        now, declared = row.ticks and Ticks(*row.ticks), len(reader.wanted.inputs)
+        if formulas := self._formulas_for(row):
+            known = formulas.start(row.numbers, latest.memory)
+            if formulas.time is not None:
+                now = Ticks(0, time := known[formulas.time])
+        clock = timeline.clock(
+            latest.rows, now, latest.time, latest.origin, reader.times.ticks_per_unit if row.ticks else 1.0
         )
-        batch = Batch(_places(self.latest.rows - len(rows), len(rows)), inputs, values, *timed)
-        self._feed(batch, (np.asarray(self.latest.state), np.array(numbers)))
+        if not 0 <= clock.gap < math.inf or math.isnan(sum(row.numbers[:declared])):
+            return None
+        completed: Any = row.numbers[:declared], row.numbers[declared:], latest.memory
+        if formulas and not (completed := formulas.finish(known, clock.time, clock.gap)):
+            return None
+        inputs, values, memory = completed
+        entries = row_entries(clock, inputs, latest.inputs, values)
+        try:
+            stepper = self.idle_steppers.pop()
+        except IndexError:
+            stepper = Stepper(self.job, Forward.of(self.job), len(entries))
+        is_stepped = stepper(latest.state, entries)
+        numbers, state, admitted = stepper.outputs.numbers[0].copy(), stepper.after[0].copy(), stepper.outputs.admitted
+        gated = admitted is not None and admitted.tobytes() != stepper.data.tobytes()
+        self.idle_steppers.append(stepper)
+        listed = numbers.tolist()
+        if not (is_stepped and abs(sum(self.shown(listed))) < self.largest) or gated:
+            return None
+        if listed[self.places.undefined] > records.MOST_UNDEFINED:
+            return None
+        loglik = latest.loglik + listed[self.places.loglik]
+        self.latest = Latest(latest.rows + 1, latest.origin, now or latest.time, inputs, memory, state, loglik)
+        self.backlog.append(Waiting(time, now, inputs, values, numbers))
+        if len(self.backlog) >= BACKLOG or self.history.filtering.monitor.alarming(
+            self.job, self.places, listed, values
+        ):
+            self._caught_up()
+        if self.gap_places and math.isnan(sum(inputs)):
+            numbers = numbers.copy()
+            numbers[[p for needs, own in self.gap_places if any(math.isnan(inputs[n]) for n in needs) for p in own]] = (
+                math.nan
+            )
+        return latest.rows if time is None else time, numbers
 
-    def _feed(self, batch: Batch, computed: tuple[np.ndarray, np.ndarray] | None = None) -> Estimates:
+    def _formulas_for(self, row: PlainRow) -> RowFormulas | None:
+        if not self.job.program.columns:
+            return None
+        if (key := (row.layout.given, row.layout.time is None)) not in self.formulas:
+            self.formulas[key] = RowFormulas(self.job.program, row.layout)
+        return self.formulas[key]
+
+    def _caught_up(self) -> History:
+        """The history, as this filter's own and with all its rows."""
+        if self.shares_history:
+            program = self.job.program
+            fixed = self.job, program, program.columns, self.history.reader.options
+            self.history, self.shares_history = copy.deepcopy(self.history, {id(own): own for own in fixed}), False
+        if self.backlog:
+            (cells, ticks, inputs, values, numbers), self.backlog = zip(*self.backlog, strict=True), []
+            history, latest, timed = self.history, self.latest, list[Any]()
+            if ticks[0]:
+                whole, rest = zip(*ticks, strict=True)
+                reader = history.reader.times
+                per_unit = 1.0 if reader.dated is None else reader.ticks_per_unit
+                timed = [Times(np.array(whole, np.int64), np.array(rest), per_unit), pa.array(list(map(str, cells)))]
+            places = Places("the data", "row", latest.rows - len(cells) + 1 + np.arange(len(cells)))
+            batch = Batch(places, np.array(inputs, float), np.array(values, float), *timed)
+            self._feed(batch, Stepped(latest.state, np.array(numbers)))
+        return self.history
+
+    def _feed(self, batch: Batch, stepped: Stepped | None = None) -> Estimates:
         """Warns of each kind of trouble the first time that it comes."""
-        monitor = self.filtering.monitor
+        filtering, computing = self.history.filtering, self.history.computing
+        monitor = filtering.monitor
         quiet, on_track = [tally for tally in monitor.tallies if not tally.rows], not monitor.lost
-        estimates = self.filtering.feed(batch, computed)
-        self.computing.commit()
-        self.processed.count(batch)
+        estimates = filtering.feed(batch, stepped)
+        if stepped:
+            computing.restore([""], filtering.series.array["position"][:1], np.array([self.latest.memory]))
+        else:
+            computing.commit()
+        self.history.processed.count(batch)
         self.latest = self._on_record()
         lost = [lost_warning(self.job, monitor.lost).text] if on_track and monitor.lost else []
         self.warn([tally.first for tally in quiet if tally.rows] + lost)
         return estimates
 
     def _on_record(self) -> Latest:
-        record = self.filtering.series.array[self.slot]
-        position = record["position"]
+        filtering, computing = self.history.filtering, self.history.computing
+        slot, own = filtering.series.slots_of([""])[0], computing.series.slots_of([""])[0]
+        record = filtering.series.array[slot]
+        position, memory = record["position"], computing.series.array["memory"][own].tolist()
         origin, last = (Ticks(*position[name].item()) for name in ("origin", "last"))
-        return Latest(int(position["rows"]), origin, last, position["inputs"].tolist(), record["state"][None].copy())
-
-
-def _places(done: int, count: int) -> Places:
-    return Places("the data", "row", done + 1 + np.arange(count))
+        inputs, state = position["inputs"].tolist(), record["state"].copy()
+        return Latest(int(position["rows"]), origin, last, inputs, memory, state, filtering.monitor.loglik)

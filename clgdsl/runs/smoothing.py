@@ -1,8 +1,6 @@
 """Smooths each series of a table: over its whole record, or with a fixed lag."""
 
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,7 +14,6 @@ from clgdsl.engine.job import Job
 from clgdsl.engine.passes import Passes
 from clgdsl.errors import OptionError
 from clgdsl.kernels.wide import UNKNOWN_SD
-from clgdsl.lowering.rows import Clock
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.failure import UNDEFINED_HELP
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
@@ -59,10 +56,6 @@ class Smoothing:
         )
         waiting: list[Estimates] = []
         for batch in batches:
-            if not (waiting or passes.driver.is_compiled):
-                # XLA compiles on one core, so the two passes can be compiled side by side.
-                width = len(Clock._fields) + 2 * batch.inputs.shape[1] + batch.values.shape[1]
-                threading.Thread(target=_quietly, args=(passes.compile, width)).start()
             step = len(batch) if lag is None else max(self.backward.driver.length, lag // 8)
             for start in range(0, len(batch), step):
                 waiting.append(self.filtering.feed(batch[start : start + step]))
@@ -129,9 +122,3 @@ class Smoothing:
         estimates.erase_unknown(job)
         estimates.erase_gaps(job)
         return estimates
-
-
-def _quietly(work: Callable[[int], None], argument: int) -> None:
-    """Any error will come again where the work is needed."""
-    with suppress(Exception):
-        work(argument)

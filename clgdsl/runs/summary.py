@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from clgdsl.backend.proof import kernels_have_failed
 from clgdsl.compiler.graph import reads
 from clgdsl.engine.job import Job
 from clgdsl.findings import CHECK, NOTE, WARNING, Finding, Kind, at_level, texts
@@ -34,7 +33,7 @@ class Summary:
         """`findings` are those on the options and the table."""
         job, monitor = filtering.job, filtering.monitor
         switched = [Kind.SWITCHED(why=plan.why)] if plan.requested not in (plan.method, "auto", "smooth") else []
-        switched += [Kind.SLOW_PATH()] * kernels_have_failed()
+        switched += [Kind.SLOW_PATH(why=why) for why in sorted(job.model.fallbacks)]
         unseen = [sensor.name for sensor, count in zip(job.program.sensors, monitor.sums[0], strict=True) if not count]
         if unseen and monitor.missing >= len(unseen) * monitor.rows > 0:
             findings = [*findings, Kind.NEVER_MEASURED(sensors=quoted(unseen, "or"))]

@@ -129,12 +129,6 @@ def _check_order(program: Program, batch: Batch, gap: np.ndarray) -> None:
         )
 
 
-def has_checks(program: Program) -> bool:
-    """Whether `check_rows` could refuse any row."""
-    by_row = any(requirement.needs_a_run for requirement in program.requirements)
-    return by_row or any(sensor.non_gaussian for sensor in program.sensors)
-
-
 def check_rows(rows: Row, places: Places) -> None:
     """Refuses data that put a spread or an argument out of range, or that a distribution cannot produce."""
     program = rows.program

@@ -1,9 +1,8 @@
 """The one reader behind every command: from a table to batches of numbers that a model can use."""
 
-import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -18,14 +17,8 @@ from clgdsl.tables.characters import trimmed
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.sources import read_cells
-from clgdsl.tables.times import LARGE, TimeReader
+from clgdsl.tables.times import TimeReader
 from clgdsl.wording import nearest, option
-
-
-class PlainRow(NamedTuple):
-    time: float | None
-    inputs: list[float]
-    values: list[float]
 
 
 class Conventions(TypedDict):
@@ -71,8 +64,6 @@ class Reader:
             raise OptionError(f"{option('time_unit')} is for a column of the file, and the model computes '{time}'")
         self.numbers = Numbers(options, self.notes)
         self.times = TimeReader(program.time_unit, options, self.numbers, self.notes)
-        self._titles = [self.wanted.title(name) for name in self.wanted.inputs + self.wanted.sensors]
-        self._time_title = time and self.wanted.title(time)
 
     def batches(self, data: Data) -> Iterator[Batch]:
         empty = True
@@ -87,24 +78,10 @@ class Reader:
     def whole(self, data: Data) -> Batch:
         return joined(list(self.batches(data)))
 
-    def plain_row(self, row: Mapping[str, object]) -> PlainRow | None:
-        """The quick way, for Python numbers that need no more thought. None leaves the row to `one_row`."""
-        if self.times.dated or self.options.time_unit or self.numbers.missing_values:
-            return None
-        cells, time = [row.get(title) for title in self._titles], row.get(self._time_title or "")
-        numbers = [
-            math.nan if cell is None else cell for cell in cells if cell is None or isinstance(cell, float | int)
-        ]
-        inputs, values = numbers[: len(self.wanted.inputs)], numbers[len(self.wanted.inputs) :]
-        if len(numbers) < len(cells) or math.inf in values or -math.inf in values or not math.isfinite(sum(inputs)):
-            return None
-        if None in cells and not {self._time_title, *self._titles}.issuperset(row.keys()):
-            return None
-        if not self._time_title:
-            return PlainRow(None, inputs, values)
-        return PlainRow(time, inputs, values) if isinstance(time, float | int) and abs(time) < LARGE else None
-
     def one_row(self, row: Mapping[str, object], number: int) -> Batch:
+        return self.convert(self.row_cells(row, number))
+
+    def row_cells(self, row: Mapping[str, object], number: int) -> Cells:
         """A measurement that is absent is missing, unless some other name looks like a misspelling of it."""
         wanted, columns = self.wanted, {str(title): [value] for title, value in row.items()}
         readings = self._readings(columns)
@@ -115,7 +92,7 @@ class Reader:
             if near := nearest(title, map(wanted.title, absent)) or (absent if absent == readings else []):
                 raise DataError(f"row {number} has '{title}', which the model does not read, and lacks '{near[0]}'")
         filled = cells.columns | {name: from_numpy(np.full(1, np.nan)) for name in absent}
-        return self.convert(replace(cells, columns=filled, places=Places("the data", "row", np.array([number]))))
+        return replace(cells, columns=filled, places=Places("the data", "row", np.array([number])))
 
     def _readings(self, titles: Collection[str]) -> list[str]:
         """The columns that one row may lack. If it has a computed column under its own name, they are of that kind."""
@@ -146,8 +123,7 @@ class Reader:
         if series is not None:
             cells.refuse(str(wanted.by), flags(series.is_null()), "the name of the series is missing")
         times = None
-        taken, sources = wanted.choice(cells.columns)
-        if wanted.time in (taken if wanted.computed_time else cells.columns):
+        if self.has_time(cells):
             keys = np.array(series.to_pylist(), dtype=object) if series is not None and self.options.timezone else None
             times = self.times.read(cells, str(wanted.time), keys)
         inputs, values = np.empty((len(wanted.inputs), count)), np.empty((len(wanted.sensors), count))
@@ -156,15 +132,20 @@ class Reader:
         for name, column in zip(wanted.inputs, inputs, strict=True):
             advice = "an input needs a value on every row; only measurements may be missing"
             cells.refuse(name, np.isnan(column), "the input is missing", advice)
-        symbols = {("column", wanted.columns.sources.index(title)): title for title in sources}
-        symbols |= {("input", wanted.columns.slots[name]): name for name in taken}
-        given = {
-            symbol: self.numbers.read(cells, name)
-            for symbol, name in symbols.items()
-            if not (times and times.dated and name in taken and name == wanted.time)
-        }
+        given = {symbol: self.numbers.read(cells, name) for symbol, name in self.given(cells).items()}
         labels = self._labels(cells, wanted.time if times else None), series
         return Batch(cells.places, inputs.T, values.T, times, *labels, self._truth(cells), given)
+
+    def has_time(self, cells: Cells) -> bool:
+        wanted = self.wanted
+        return wanted.time in (wanted.choice(cells.columns).taken if wanted.computed_time else cells.columns)
+
+    def given(self, cells: Cells) -> dict[tuple[str, int], str]:
+        """The columns that computed ones come from, by the group and index of their symbols."""
+        wanted, (taken, sources) = self.wanted, self.wanted.choice(cells.columns)
+        numbers = [name for name in taken if not (self.times.dated and name == wanted.time)]
+        symbols = {("column", wanted.columns.sources.index(title)): title for title in sources}
+        return symbols | {("input", wanted.columns.slots[name]): name for name in numbers}
 
     def _labels(self, cells: Cells, name: str | None) -> pa.Array | None:
         column = cells.as_written(name) if name in cells.columns else None

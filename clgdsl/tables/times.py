@@ -55,7 +55,7 @@ class TimeReader:
             stamps = self.dates.read(cells, name, series, stamps)
         per_second, ticks = PER_SECOND[np.datetime_data(stamps.dtype)[0]], stamps.view(np.int64)
         whole = ticks // per_second
-        return Times(whole, (ticks - whole * per_second) / per_second, SECONDS_PER_UNIT[self.unit], dated=True)
+        return Times(whole, (ticks - whole * per_second) / per_second, self.ticks_per_unit, dated=True)
 
     def _holds_dates(self, column: pa.Array) -> bool:
         if self.options.date_format or pa.types.is_temporal(column.type):
@@ -78,15 +78,26 @@ class TimeReader:
         if first and self.unit not in (None, "days") and not self.options.time_unit and _like_serial_days(values):
             self.notes.append(Kind.SERIAL_DATES(unit=self.unit))
         whole, rest = self._with_all_digits(cells, name, values)
-        written_in = self.options.time_unit or self.unit
-        for unit, size in EPOCHS.items() if self.unit and not self.options.time_unit else ():
-            if unit != self.unit and size <= values[0] < 4 * size:
-                cause = f"{{}} looks like {unit} since 1970, but the model's time is in {self.unit}"
-                advice = f"say what the numbers count: {option('time_unit', unit)}, or {option('time_unit', self.unit)}"
-                raise cells.error(name, 0, cause, advice)
-        return Times(
-            whole, rest, SECONDS_PER_UNIT[self.unit] / SECONDS_PER_UNIT[written_in] if self.unit and written_in else 1.0
+        if unit := self.epoch_of(values[0]):
+            cause = f"{{}} looks like {unit} since 1970, but the model's time is in {self.unit}"
+            advice = f"say what the numbers count: {option('time_unit', unit)}, or {option('time_unit', self.unit)}"
+            raise cells.error(name, 0, cause, advice)
+        return Times(whole, rest, self.ticks_per_unit)
+
+    @property
+    def ticks_per_unit(self) -> float:
+        """Dates tick in seconds."""
+        if not self.unit:
+            return 1.0
+        return SECONDS_PER_UNIT[self.unit] / (
+            1 if self.dated else SECONDS_PER_UNIT[self.options.time_unit or self.unit]
         )
+
+    def epoch_of(self, time: float) -> str | None:
+        """The unit in which this number would be a present-day date, if that is not the one that it is taken in."""
+        if time < EPOCHS["seconds"] or not self.unit or self.options.time_unit:
+            return None
+        return next((unit for unit, size in EPOCHS.items() if unit != self.unit and size <= time < 4 * size), None)
 
     def _with_all_digits(self, cells: Cells, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         column, sizes = cells.columns[name], np.abs(values)

@@ -22,7 +22,6 @@ def table(text):
     return pd.read_csv(io.StringIO(text), engine="pyarrow")
 
 
-@pytest.mark.optimized
 def test_infer_reads_what_simulate_writes_and_numbers_read_back_exactly(tmp_path):
     model = EXAMPLES / "system_b.clg"
     simulated = run("simulate", model, "--rows", 30, "--seed", 3, "--set", "q=0.02").stdout

@@ -11,6 +11,13 @@ from support import assert_same, compiled, draws_of
 SIZES = {"particles": 12, "resample_below": 1}
 
 
+@pytest.fixture
+def monkeypatch(monkeypatch):
+    """The cache of machine code knows the source files, and not what a test has put in their place."""
+    monkeypatch.setenv("CLGDSL_CACHE", "off")
+    return monkeypatch
+
+
 def both(system, method, **sizes):
     model, sizes = compiled(system.source), SIZES | sizes
     return model.infer(system.data, method, **sizes), draws_of(model, method, len(system.data), **sizes)
@@ -46,7 +53,6 @@ def test_tf_adds_the_z_N_weight(system, iterations, monkeypatch):
     assert np.abs(result.mean - marginalized.mpf(system, draws)[0]).max() > 1e-3
 
 
-@pytest.mark.optimized
 def test_tf_guided():
     result, draws = both(awkward, "tf-guided")
     assert_same(result, *marginalized.guided(awkward, draws, spread_out(2, 12)), tolerance=1e-7)

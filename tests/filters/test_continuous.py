@@ -206,7 +206,6 @@ def wells():
     return x, kernel, {"at": 0.8 * np.arange(len(y)), "y": y}, exact
 
 
-@pytest.mark.optimized
 @pytest.mark.parametrize("method", ["mpf", "smooth"])
 def test_noise_that_hops_between_wells_matches_a_grid(wells, method):
     x, _, data, exact = wells

@@ -5,34 +5,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-import clgdsl
-from clgdsl.kernels import draws, elementary
+from clgdsl.backend.function import Function, Origin
+from clgdsl.kernels import draws
 from clgdsl.kernels.factor import factorize
 from clgdsl.kernels.precision import float64
+from clgdsl.kernels.pseudo import eigen
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.weights import distinct, systematic
 from reference import basics
-from reference.systems import awkward
-from support import assert_same, compiled
 
 
 @pytest.fixture(autouse=True)
 def in_float64():
     with float64():
         yield
-
-
-@pytest.mark.parametrize("name", ["sin", "cos", "log", "atan", "atan2"])
-def test_elementary_functions_match_numpy(name):
-    random = np.random.default_rng(0)
-    special = [0.0, -0.0, 1, -1, np.pi, np.pi / 2, np.nan]
-    x = np.r_[random.normal(size=100_000) * 10 ** random.uniform(-12, 7, 100_000), special, np.inf, -np.inf]
-    x = np.r_[x, 1e-300, 1e300] if name in ("log", "atan") else x
-    pairs = np.hstack([[x, random.permutation(x)], np.reshape(np.meshgrid(special, special), (2, -1))])
-    arguments = pairs if name == "atan2" else [x]
-    with np.errstate(all="ignore"):
-        expected = getattr(np, name)(*arguments)
-    np.testing.assert_allclose(jax.jit(getattr(elementary, name))(*arguments), expected, rtol=1e-15, atol=1e-25)
 
 
 @settings(max_examples=30)
@@ -71,11 +57,17 @@ def test_a_sparse_product_is_the_dense_one():
     )
 
 
-def test_whole_loop_kernels_change_results_only_by_rounding(monkeypatch):
-    whole = compiled(awkward.source).infer(awkward.data, "mpf", particles=12, resample_below=1)
-    monkeypatch.setenv("CLGDSL_KERNELS", "off")
-    plain = clgdsl.compile(awkward.source).infer(awkward.data, "mpf", particles=12, resample_below=1)
-    assert_same(plain, whole.mean, whole.sd, whole.loglik, tolerance=1e-12)
+@settings(max_examples=8)
+@given(st.integers(3, 9), st.sampled_from([1, 3, 20]), st.integers(-100, 100), st.integers(0, 1000))
+def test_eigenvalues_and_vectors_match_lapack(size, count, exponent, seed):
+    random = np.random.default_rng(seed)
+    roots = random.normal(size=(count, size, size - seed % 3))
+    matrices = (roots * random.choice([-1, 1], roots.shape[-1])) @ roots.transpose(0, 2, 1)
+    function = Function(lambda x: [part.array for part in eigen(Tensor.from_array(x))], Origin(None, set()))
+    values, vectors = (np.moveaxis(part, -1, 0) for part in function(np.moveaxis(matrices, 0, -1) * 10.0**exponent))
+    values /= 10.0**exponent
+    np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(matrices), atol=1e-12)
+    np.testing.assert_allclose(vectors * values[:, None] @ vectors.transpose(0, 2, 1), matrices, atol=1e-12)
 
 
 @pytest.mark.parametrize("count", [20, 300, 1000, 3000])

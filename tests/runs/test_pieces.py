@@ -147,7 +147,6 @@ def test_the_default_goes_on_with_the_filter_that_wrote_the_checkpoint(tmp_path)
     assert "a new run would use tf-adaptive" in rest.summary["notes"][0]
 
 
-@pytest.mark.optimized
 def test_a_killed_run_goes_on_with_no_row_lost_or_repeated(tmp_path):
     run("simulate", EXAMPLES / "system_b.clg", "--rows", 40_000, "-o", "data.csv", cwd=tmp_path)
     command = ["infer", str(EXAMPLES / "system_b.clg"), "data.csv", "--particles", "200"]

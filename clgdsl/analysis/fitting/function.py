@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clgdsl.analysis.fitting.fitting import prepare_likelihood
-from clgdsl.analysis.fitting.likelihood import ParticleLikelihood, kalman_function
+from clgdsl.analysis.fitting.likelihood import ParticleLikelihood, in_blocks, kalman_function
+from clgdsl.backend.function import Function
 from clgdsl.engine.job import Compiled
 from clgdsl.errors import OptionError
 from clgdsl.kernels.precision import float64
@@ -21,6 +22,8 @@ from clgdsl.runs.timeline import advance
 from clgdsl.tables.reader import Reader
 
 Arrays = dict[str, jax.Array]
+# Reverse mode can keep the intermediate values of this many rows.
+FEW_ROWS = 2048
 
 
 def likelihood_function(model: Compiled, options: LikelihoodOptions) -> Callable[..., float | jax.Array]:
@@ -37,10 +40,11 @@ def likelihood_function(model: Compiled, options: LikelihoodOptions) -> Callable
             return likelihood.value(parameter_vector(job.program, values, job.parameters), 0)
 
         return estimated
-    total = jax.jit(kalman_function(job))
+    total, data = jax.jit(kalman_function(job)), rows.data if len(rows.data) <= FEW_ROWS else in_blocks(rows)
+    native = Function(kalman_function(job), job.origin("total"), [None, "rows"])
 
     def in_float64(values: Mapping[str, ArrayLike]) -> jax.Array:
-        return total(traced_parameters(job.program, job.parameters, values), rows.data, job.constants)
+        return total(traced_parameters(job.program, job.parameters, values), data, job.constants)
 
     # JAX would transpose and differentiate at the caller's precision, so the gradient is made here too.
     @jax.custom_jvp
@@ -59,7 +63,10 @@ def likelihood_function(model: Compiled, options: LikelihoodOptions) -> Callable
         if traced and jnp.zeros(()).dtype == jnp.float32:
             return in_float32({name: jnp.asarray(value, dtype=float) for name, value in values.items()})
         with float64():
-            return in_float64(values) if traced else np.float64(in_float64(values))
+            if traced:
+                return in_float64(values)
+            parameters = np.asarray(traced_parameters(job.program, job.parameters, values))
+        return np.float64(native(parameters, rows.data, job.constants))
 
     return exact
 

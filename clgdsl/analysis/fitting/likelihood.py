@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.backend.compilation import Kernel
+from clgdsl.backend.function import Function
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.records import Rows
 from clgdsl.errors import DataError, OptionError
 from clgdsl.filters.base import Filter
-from clgdsl.kernels.precision import float64
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row
@@ -22,11 +21,9 @@ from clgdsl.processes import on_all_cores
 from clgdsl.runs.timeline import PackedRows, check_rows
 
 # Reverse mode keeps this many rows' intermediate values at a time, and computes the rest again.
-REMEMBERED_ROWS = 256
+REMEMBERED_ROWS = 32
 # Up to this many slopes go forwards with the rows, which is quicker to compile and keeps nothing.
 MOST_FORWARD = 8
-# A kernel's first argument.
-ZERO = np.zeros((), np.int32)
 
 
 def is_allowed(rows: PackedRows, parameters: np.ndarray) -> bool:
@@ -42,7 +39,10 @@ def is_allowed(rows: PackedRows, parameters: np.ndarray) -> bool:
 
 
 def kalman_function(job: Job) -> Callable[[jax.Array, jax.Array, Constants], jax.Array]:
-    """f(parameters, rows, constants), which JAX can differentiate. Each series starts from the prior by itself."""
+    """f(parameters, rows, constants), which JAX can differentiate. Each series starts from the prior by itself.
+
+    The rows are packed ones, or what `in_blocks` makes of them.
+    """
     kalman: Filter = implementation(job.settings.method)(job.program, job.partition, job.settings)
 
     def total(parameters: jax.Array, rows: jax.Array, others: Constants) -> jax.Array:
@@ -57,16 +57,25 @@ def kalman_function(job: Job) -> Callable[[jax.Array, jax.Array, Constants], jax
             return state, jnp.sum(logliks)
 
         # A transition from the blank state is thrown away, but a NaN in it would still spoil the gradient.
-        start = kalman.init()
-        prior = kalman.system.prior(Tensor.zeros(len(kalman.system.sampled)), Row(job.program, rows[0], constants))
+        start, first = kalman.init(), rows[(0,) * (rows.ndim - 1)]
+        prior = kalman.system.prior(Tensor.zeros(len(kalman.system.sampled)), Row(job.program, first, constants))
         start = lax.stop_gradient(start._replace(l=prior.l_mean.as_carry(kalman.count)))
-        if len(rows) <= 8 * REMEMBERED_ROWS:
-            return block(start, rows)[1]
-        whole = len(rows) - len(rows) % REMEMBERED_ROWS
-        state, sums = lax.scan(jax.checkpoint(block), start, rows[:whole].reshape(-1, REMEMBERED_ROWS, rows.shape[1]))
-        return jnp.sum(sums) + block(state, rows[whole:])[1]
+        return block(start, rows)[1] if rows.ndim == 2 else jnp.sum(lax.scan(jax.checkpoint(block), start, rows)[1])
 
     return total
+
+
+def in_blocks(rows: PackedRows) -> np.ndarray:
+    """Blocks by rows by columns, for reverse mode. The last is filled up with first rows that have no readings."""
+    blank = rows.data[0].copy()
+    blank[-len(rows.job.program.sensors) :] = np.nan
+    filled = np.vstack([rows.data, np.tile(blank, (-len(rows.data) % REMEMBERED_ROWS, 1))])
+    return filled.reshape(-1, REMEMBERED_ROWS, len(blank))
+
+
+def rows_for_slopes(rows: PackedRows, count: int) -> np.ndarray:
+    """In the form that suits `with_slopes` along `count` directions."""
+    return in_blocks(rows) if count > MOST_FORWARD else rows.data
 
 
 def with_slopes(
@@ -85,7 +94,11 @@ class KalmanLikelihood:
     """Minus infinity where the model cannot have produced the data."""
 
     def __init__(self, job: Job, rows: PackedRows) -> None:
+        def both(rows: jax.Array, at: jax.Array, directions: jax.Array, constants: Constants) -> object:
+            return with_slopes(lambda x: kalman_function(job)(x, rows, constants), at, directions)
+
         self.job, self.rows = job, rows
+        self.function = job.model.kept(("slopes", job.settings), lambda: Function(both, job.origin("slopes"), ["rows"]))
 
     def values(self, points: Sequence[np.ndarray]) -> np.ndarray:
         def value(parameters: np.ndarray) -> float:
@@ -98,21 +111,10 @@ class KalmanLikelihood:
     def with_slopes(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
         """The slopes are by these entries."""
         job, directions = self.job, 1.0 * (entries[:, None] == np.arange(len(parameters)))
-        arguments = ZERO, parameters, directions, self.rows.data, job.constants
-
-        def compiled() -> jax.stages.Compiled:
-            def both(
-                zero: jax.Array, at: jax.Array, directions: jax.Array, rows: jax.Array, constants: Constants
-            ) -> object:
-                return with_slopes(lambda x: kalman_function(job)(x, rows, constants) + zero, at, directions)
-
-            kernel = Kernel(both, *arguments)
-            return kernel.compiled(kernel.__call__, *arguments)
-
         if is_allowed(self.rows, parameters):
-            with float64():
-                key = "likelihood", job.settings, job.table_shapes, len(self.rows.data), len(entries)
-                value, slopes = map(np.asarray, job.model.kept(key, compiled)(*arguments))
+            value, slopes = self.function(
+                rows_for_slopes(self.rows, len(entries)), parameters, directions, job.constants
+            )
             if np.isfinite(value):
                 return float(value), np.nan_to_num(slopes, posinf=0, neginf=0)
         return -np.inf, np.zeros(len(entries))
@@ -124,7 +126,7 @@ class ParticleLikelihood:
     def __init__(self, job: Job, rows: PackedRows) -> None:
         self.job, self.rows = job, rows
         self.forward = Forward.of(job)
-        self.driver = self.forward.likelihood(int(np.diff(rows.bounds).max()))
+        self.driver = self.forward.likelihood
 
     def value(self, parameters: np.ndarray, draw: int) -> float:
         job, rows, total = self.job, self.rows, 0.0

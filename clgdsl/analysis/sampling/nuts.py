@@ -1,6 +1,5 @@
 """BlackJAX's no-U-turn sampler, on a likelihood that has a gradient."""
 
-import threading
 from functools import partial
 
 import jax
@@ -8,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.analysis.fitting.likelihood import ZERO, kalman_function, with_slopes
+from clgdsl.analysis.fitting.likelihood import kalman_function, rows_for_slopes, with_slopes
 from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.sampling.chains import BLOCK, Block, Moves
-from clgdsl.backend.compilation import Kernel
+from clgdsl.backend.function import Function
 from clgdsl.compiler.graph import PARAM, array_of, traits
 from clgdsl.compiler.requirements import RULES
 from clgdsl.engine.job import Job
-from clgdsl.kernels.precision import float64
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Constants
 from clgdsl.runs.timeline import advance
@@ -23,59 +21,53 @@ from clgdsl.runs.timeline import advance
 ACCEPTANCE = 0.87
 # A start at which there is no density is moved towards the given values, this many times at most.
 RETRIES = 30
-COMPILING = threading.Lock()
 # A filter would take a negative sd for a positive one. Other rules are checked on the draws.
 SIGNS = ("not negative", "positive", "probability", "chances")
 
 
 def run_block(job: Job, block: Block) -> Moves:
-    space, rows = block.space(job), advance(job, block.batch).data
-    seed = np.array(divmod(block.key, 1 << 32), np.uint32)
-    arguments = ZERO, rows, job.constants, block.chain.u, block.chain.log_step, block.shape.cov, block.gains, seed
-    key = "nuts", job.settings, job.table_shapes, len(rows), tuple(block.free), job.parameters.tobytes()
-    with float64():
-        with COMPILING:
-            compiled = job.model.kept(key, partial(_compiled, job, space, arguments))
-        moves = jax.device_get(compiled(*arguments))
+    space, seed = block.space(job), np.array(divmod(block.key, 1 << 32), np.uint32)
+    key = "nuts", tuple(block.free), job.parameters.tobytes()
+    function = job.model.kept(
+        (job.settings, key), lambda: Function(partial(_moves, job, space), job.origin(key), ["rows"])
+    )
+    rows = rows_for_slopes(advance(job, block.batch), len(space))
+    moves = function(rows, job.constants, block.chain.u, block.chain.log_step, block.shape.cov, block.gains, seed)
     block.tick(BLOCK)
     return moves
 
 
-def _compiled(job: Job, space: Space, arguments: tuple) -> jax.stages.Compiled:
+def _moves(job: Job, space: Space, rows: jax.Array, constants: Constants, *others: jax.Array) -> Moves:
     from blackjax.mcmc import nuts
 
-    def both(zero: jax.Array, rows: jax.Array, constants: Constants, u: jax.Array) -> object:
-        return with_slopes(lambda u: _log_density(job, space, rows, constants, u) + zero, u, np.eye(len(space)))
+    start, log_step, cov, gains, seed = others
 
-    kernel = Kernel(both, *arguments[:4])
+    @jax.jit
+    def both(u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return with_slopes(partial(_log_density, job, space, rows, constants), u, np.eye(len(space)))
 
-    def block(zero: jax.Array, rows: jax.Array, constants: Constants, *others: jax.Array) -> Moves:
-        start, log_step, cov, gains, seed = others
+    @jax.custom_jvp
+    def density(u: jax.Array) -> jax.Array:
+        return both(u)[0]
 
-        @jax.custom_jvp
-        def density(u: jax.Array) -> jax.Array:
-            return kernel(zero, rows, constants, u)[0]
+    @density.defjvp
+    def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+        value, gradient = both(primals[0])
+        return value, gradient @ tangents[0]
 
-        @density.defjvp
-        def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-            value, gradient = kernel(zero, rows, constants, primals[0])
-            return value, gradient @ tangents[0]
+    def retry(carry: tuple) -> tuple:
+        return carry[0] + 1, nuts.init(space.start() + (start - space.start()) * 0.5 ** carry[0], density)
 
-        def retry(carry: tuple) -> tuple:
-            return carry[0] + 1, nuts.init(space.start() + (start - space.start()) * 0.5 ** carry[0], density)
+    def move(carry: tuple, inputs: tuple[jax.Array, jax.Array]) -> tuple[tuple, Moves]:
+        (state, log_step), (key, gain) = carry, inputs
+        state, info = nuts.build_kernel()(key, state, density, jnp.exp(log_step), cov)
+        moved = Moves(state.position, state.logdensity, log_step, info.acceptance_rate, info.is_divergent)
+        return (state, log_step + gain * (jnp.nan_to_num(info.acceptance_rate) - ACCEPTANCE)), moved
 
-        def move(carry: tuple, inputs: tuple[jax.Array, jax.Array]) -> tuple[tuple, Moves]:
-            (state, log_step), (key, gain) = carry, inputs
-            state, info = nuts.build_kernel()(key, state, density, jnp.exp(log_step), cov)
-            moved = Moves(state.position, state.logdensity, log_step, info.acceptance_rate, info.is_divergent)
-            return (state, log_step + gain * (jnp.nan_to_num(info.acceptance_rate) - ACCEPTANCE)), moved
-
-        none = nuts.init(start, lambda u: u.sum() * jnp.nan)
-        state = lax.while_loop(lambda now: (now[0] < RETRIES) & ~jnp.isfinite(now[1].logdensity), retry, (0, none))[1]
-        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), BLOCK)
-        return lax.scan(move, (state, log_step), (keys, gains))[1]
-
-    return kernel.compiled(block, *arguments)
+    none = nuts.init(start, lambda u: u.sum() * jnp.nan)
+    state = lax.while_loop(lambda now: (now[0] < RETRIES) & ~jnp.isfinite(now[1].logdensity), retry, (0, none))[1]
+    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), BLOCK)
+    return lax.scan(move, (state, log_step), (keys, gains))[1]
 
 
 def _log_density(job: Job, space: Space, rows: jax.Array, constants: Constants, u: jax.Array) -> jax.Array:

@@ -1,0 +1,1 @@
+"""From code to a function that Python can call."""

@@ -1,0 +1,80 @@
+"""Steps a filter through one row at a time, with every array in place beforehand."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.backend.function import Function
+from clgdsl.compiler.graph import STATE, array_of, traits
+from clgdsl.compiler.program import Program
+from clgdsl.compiler.requirements import ROUNDING, RULES, SUM_ROUNDING, Requirement
+from clgdsl.engine.forward import Forward
+from clgdsl.engine.job import Job
+from clgdsl.engine.records import Rows
+from clgdsl.kernels.factor import factorize
+from clgdsl.lowering.emit import Emitter
+from clgdsl.lowering.rows import Constants, Row
+
+
+class Stepper:
+    """Its arrays are for one thread at a time. It holds nothing from one row to the next."""
+
+    def __init__(self, job: Job, forward: Forward, width: int) -> None:
+        self.state, self.data = forward.driver.blank[None].copy(), np.zeros((1, width))
+        span, rows = np.array([[0, 1]], np.int64), Rows.of(self.data, job.key(""))
+        self.step, (self.after, self.outputs) = forward.driver.chunk.bound(span, self.state, rows, job.constants)
+        self.check, self.is_sound = None, np.array(True)
+        if has_checks(job.program):
+            function = job.model.kept("sound", lambda: Function(partial(_is_sound, job.program), job.origin("sound")))
+            self.check, self.is_sound = function.bound(self.data[0], job.constants)
+
+    def __call__(self, state: np.ndarray, entries: list[float]) -> bool:
+        """Fills `after` and `outputs` from a flat state and a packed row, unless the row may break a requirement."""
+        self.state[0], self.data[0] = state, entries
+        if self.check:
+            self.check()
+            if not self.is_sound:
+                return False
+        self.step()
+        return True
+
+
+def has_checks(program: Program) -> bool:
+    by_row = any(requirement.needs_a_run for requirement in program.requirements)
+    return by_row or any(sensor.non_gaussian for sensor in program.sensors)
+
+
+def _is_sound(program: Program, data: jax.Array, constants: Constants) -> jax.Array:
+    """True only if `timeline.check_rows` would pass this row, which is not a series' first."""
+    row, sound = Row(program, data, constants), jnp.array(True)
+    for requirement in program.requirements:
+        if requirement.needs_a_run and requirement.stage == "transition":
+            sound &= _holds(requirement, Emitter(row.transition_scope()))
+        elif requirement.needs_a_run and requirement.stage == "measure":
+            own = np.flatnonzero([sensor.variable in requirement.sensors for sensor in program.sensors])
+            sound &= jnp.isnan(row.values[own]).all() | _holds(requirement, Emitter(row.own_scope()))
+    for sensor, value in zip(program.sensors, row.values, strict=False):
+        if (law := sensor.non_gaussian) and law.distribution.largest:
+            bound = array_of([law.distribution.largest(*law.arguments)], ())
+            most = jnp.inf if traits(bound) & STATE else Emitter(row.own_scope())(bound).value
+            sound &= jnp.isnan(value) | (RULES["count"][0](value) & (value <= most))  # type: ignore[arg-type]
+        elif law:
+            sound &= ~((value <= law.distribution.support[0]) | (value >= law.distribution.support[1]))
+    return sound
+
+
+def _holds(requirement: Requirement, emit: Emitter) -> jax.Array:
+    tensor = emit(requirement.values)
+    values = tensor.vector
+    holds = jnp.isfinite(values).all()
+    if requirement.rule in RULES.keys() - {"finite"}:
+        holds &= RULES[requirement.rule][0](values).all()  # type: ignore[arg-type]
+    if requirement.rule == "chances":
+        holds &= (jnp.abs(values.sum(-1) - 1) < SUM_ROUNDING).all()
+    if requirement.rule == "covariance":
+        # It is this close to a matrix that is a covariance for certain.
+        lower, sds = factorize(tensor).lower.vector, jnp.sqrt(values.diagonal())
+        holds &= (jnp.abs(lower @ lower.T - values) <= ROUNDING / (2 * len(sds)) * jnp.outer(sds, sds)).all()
+    return holds

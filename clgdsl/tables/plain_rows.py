@@ -1,0 +1,174 @@
+"""Reads one row of Python values in microseconds, once the reader has found where its columns are.
+
+It takes only what needs no thought, and gives None for the rest. The reader then reads that row, or says what is wrong.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from datetime import UTC, date, datetime, timedelta
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from clgdsl.errors import DataError
+from clgdsl.tables.reader import Reader
+from clgdsl.tables.times import LARGE
+
+NUMBERS = frozenset([float, int, bool, np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8])
+SEQUENCES = frozenset([list, tuple, np.ndarray])
+DECIMAL = re.compile(r"-?[0-9]{1,17}(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+ISO = re.compile(
+    r"[0-9]{4}-[0-9]{2}-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]{1,6})?)?(Z|[-+][0-9]{2}:[0-9]{2})?)?"
+)
+# By whether a time has a zone.
+EPOCH = {False: datetime(1970, 1, 1), True: datetime(1970, 1, 1, tzinfo=UTC)}
+# A number this close to a mark for missing values may be that mark in a narrower type.
+NEAR_A_MARK = 1e-3
+MOST_LAYOUTS = 1024
+
+
+class Layout(NamedTuple):
+    """For rows with the same titles: the `names` to read, and their `places` among the row's cells; -1 if absent.
+
+    The names are the declared inputs, the measurements, and then the sources of computed columns, as in `given`.
+    """
+
+    names: list[str]
+    places: list[int]
+    given: tuple[tuple[str, int], ...]
+    time: int | None
+
+
+class PlainRow(NamedTuple):
+    """The `numbers` are in the order of the layout's names. `ticks` has the time's whole part and its rest."""
+
+    layout: Layout
+    numbers: list[float]
+    time: object
+    ticks: tuple[int, float] | None
+
+
+class PlainRows:
+    """Remembers the layouts that it has met. It changes nothing else, so copies of a filter can share it."""
+
+    def __init__(self) -> None:
+        self.layouts: dict[tuple[object, ...], Layout] = {}
+
+    def read(self, reader: Reader, row: Mapping[str, Any]) -> PlainRow | None:
+        titles, cells = list[object](), list[Any]()
+        for title, cell in row.items():
+            if type(cell) not in SEQUENCES:
+                titles.append(title)
+                cells.append(cell)
+            elif getattr(cell, "ndim", 1) == 1:
+                titles.append((title, len(cell)))
+                cells += cell.tolist() if type(cell) is np.ndarray else cell
+            else:
+                return None
+        if not (layout := self.layouts.get(key := tuple(titles)) or self._learnt(reader, row, key)):
+            return None
+        cells.append(math.nan)
+        numbers = [cells[place] for place in layout.places]
+        try:
+            if reader.numbers.missing_values or not NUMBERS.issuperset(map(type, numbers)):
+                numbers = [_number(reader, name, cell) for name, cell in zip(layout.names, numbers, strict=True)]
+            numbers = list(map(float, numbers))
+            time, ticks = (None, None) if layout.time is None else _time(reader, cells[layout.time])
+        except (ValueError, OverflowError):
+            return None
+        if math.inf in numbers or -math.inf in numbers:
+            return None
+        return PlainRow(layout, numbers, time, ticks)
+
+    def _learnt(self, reader: Reader, row: Mapping[str, object], key: tuple[object, ...]) -> Layout | None:
+        try:
+            cells = reader.row_cells(row, 0)
+        except DataError:
+            return None
+        flat = [
+            own
+            for title in key
+            for own in ([f"{title[0]}[{i}]" for i in range(title[1])] if isinstance(title, tuple) else [str(title)])
+        ]
+        if len(set(flat)) < len(flat) or not set(cells.titles.values()) <= set(flat):
+            return None
+        wanted, given = reader.wanted, reader.given(cells)
+        places = {name: flat.index(title) for name, title in cells.titles.items()}
+        direct = [
+            -1 if name in wanted.columns.slots else places.get(name, -1) for name in wanted.inputs + wanted.sensors
+        ]
+        if len(self.layouts) >= MOST_LAYOUTS:
+            self.layouts.clear()
+        layout = self.layouts[key] = Layout(
+            [*wanted.inputs, *wanted.sensors, *given.values()],
+            direct + [places.get(name, -1) for name in given.values()],
+            tuple(given),
+            places[str(wanted.time)] if reader.has_time(cells) else None,
+        )
+        return layout
+
+
+def _number(reader: Reader, name: str, cell: Any) -> float:
+    """Text counts once the reader has seen that its column has decimal points."""
+    if cell is None or (type(cell) is str and cell.strip().lower() in reader.numbers.missing):
+        return math.nan
+    if type(cell) is str and (match := DECIMAL.fullmatch(cell)):
+        if match[1] and (reader.options.decimal or reader.numbers.decimals.get(name)) != ".":
+            raise ValueError
+    elif type(cell) not in NUMBERS:
+        raise ValueError
+    number, marks = float(cell), reader.numbers.missing_values
+    if number not in marks and any(math.isclose(number, mark, rel_tol=NEAR_A_MARK) for mark in marks):
+        raise ValueError
+    return math.nan if number in marks else number
+
+
+def _time(reader: Reader, cell: Any) -> tuple[object, tuple[int, float]]:
+    """The time as an estimate gives it back, and its ticks."""
+    if reader.times.dated:
+        return _date(reader, cell)
+    number = _number(reader, str(reader.wanted.time), cell)
+    if not abs(number) < 2.0**62 or reader.times.epoch_of(number) or type(cell) is bool:
+        raise ValueError
+    if abs(number) < LARGE:
+        return cell.item() if isinstance(cell, np.generic) else cell, (0, number)
+    if type(cell) is str:
+        whole, _, fraction = cell.partition(".")
+        if not (whole.isdigit() and f"{fraction}0".isdigit()):
+            raise ValueError
+        return cell, (int(whole), int(fraction or 0) / 10 ** len(fraction))
+    cell = cell.item() if isinstance(cell, np.generic) else cell
+    return cell, (math.floor(cell), float(cell - math.floor(cell)))
+
+
+def _date(reader: Reader, cell: Any) -> tuple[object, tuple[int, float]]:
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        import pandas as pd
+
+        cell = pd.Timestamp(cell) if isinstance(cell, np.datetime64) else pd.Timedelta(cell)
+    moment = cell
+    if type(cell) is str and not reader.options.date_format and ISO.fullmatch(cell):
+        moment = datetime.fromisoformat(cell)
+    elif type(cell) is date:
+        moment = datetime(cell.year, cell.month, cell.day)
+    if not isinstance(moment, datetime | timedelta) or moment != moment:
+        raise ValueError
+    if isinstance(moment, timedelta):
+        since, nanoseconds = moment, getattr(moment, "nanoseconds", 0)
+    else:
+        nanoseconds = getattr(moment, "nanosecond", 0)
+        since = _since_1970(reader, moment if type(moment) is datetime else moment.to_pydatetime(warn=False))  # type: ignore[attr-defined]
+    return cell, (since.days * 86400 + since.seconds, (since.microseconds * 1000 + nanoseconds) / 10**9)
+
+
+def _since_1970(reader: Reader, moment: datetime) -> timedelta:
+    if (zoned := moment.tzinfo is not None) != reader.times.style.zoned:
+        raise ValueError
+    if zoned or not reader.options.timezone:
+        return moment - EPOCH[zoned]
+    early, late = (moment.replace(tzinfo=ZoneInfo(str(reader.options.timezone)), fold=fold) for fold in (0, 1))
+    if early.utcoffset() != late.utcoffset():
+        raise ValueError
+    return early - EPOCH[True]
