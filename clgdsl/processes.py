@@ -6,8 +6,9 @@ import inspect
 import linecache
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
@@ -15,14 +16,16 @@ from clgdsl.errors import InferenceError
 
 Answer = TypeVar("Answer")
 CORES = min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+# Planning and tracing add derivatives to a model's graph, which is not for two threads at once.
+GRAPHS = threading.RLock()
 # Set to 1 once nobody waits for this thread's work any more. Machine code looks at it during long loops.
-CANCELLED = ContextVar("cancelled", default=ctypes.c_int32(0))  # noqa: B039 (the default is never set)
+CANCELLED = ContextVar("cancelled", default=(ctypes.c_int32 * 1)())  # noqa: B039 (the default is never set)
 _forked_from_jax = False
 
 
 def on_all_cores(work: Callable[..., Answer], *arguments: Iterable[object]) -> list[Answer]:
     """As `map`, in threads, which compiled code does not hold up."""
-    pool, cancelled = ThreadPoolExecutor(CORES), ctypes.c_int32(0)
+    pool, cancelled = ThreadPoolExecutor(CORES), (ctypes.c_int32 * 1)()
 
     def cancellable(*own: object) -> Answer:
         CANCELLED.set(cancelled)
@@ -32,13 +35,8 @@ def on_all_cores(work: Callable[..., Answer], *arguments: Iterable[object]) -> l
         futures = [pool.submit(copy_context().run, cancellable, *own) for own in zip(*arguments, strict=True)]
         return [future.result() for future in futures]
     finally:
-        cancelled.value = 1
+        cancelled[0] = 1
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def raise_if_cancelled() -> None:
-    if CANCELLED.get().value:
-        raise CancelledError
 
 
 def _note_fork() -> None:

@@ -16,9 +16,8 @@ from clgdsl.backend.machine import target as targets
 from clgdsl.backend.machine.cache import cached
 from clgdsl.backend.machine.executable import Binary, Executable, Form
 from clgdsl.kernels.precision import float64
+from clgdsl.processes import GRAPHS
 
-# Tracing adds derivatives to a model's graph, which is not for two threads at once.
-TRACING = threading.RLock()
 # With these, JAX 0.10.2 gets some sums wrong (jax-ml/jax#39103).
 XLA_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} if jax.__version__.startswith("0.10.") else {}
 
@@ -76,7 +75,7 @@ class Function:
         if compiled:
             call, results = compiled[0].bound(lengths, arrays)
             return call, jax.tree.unflatten(compiled[1], results)
-        with TRACING, float64():
+        with GRAPHS, float64():
             held = jax.tree.map(lambda part: np.empty(part.shape, part.dtype), self._jitted.eval_shape(*arguments))
 
         def call_jitted() -> None:
@@ -113,7 +112,7 @@ class Function:
         target = targets.host()
 
         def printed() -> tuple[str, Binary]:
-            with TRACING, float64(), _without_garbage_collection():
+            with GRAPHS, float64(), _without_garbage_collection():
                 return translate(self.function, structure, forms, lengths, target)
 
         def assembled(text: str, rest: Binary) -> Binary:

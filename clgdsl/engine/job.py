@@ -19,6 +19,7 @@ from clgdsl.planning.conditions import Structure
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.planning.settings import Settings
+from clgdsl.processes import GRAPHS
 
 if TYPE_CHECKING:
     from clgdsl.backend.function import Origin
@@ -45,10 +46,11 @@ class Compiled:
 
     def kept(self, key: Hashable, make: Callable[[], T]) -> T:
         """The result of `make`, which is called only if nothing recent has this key."""
-        self._kept[key] = self._kept.pop(key) if key in self._kept else make()
-        if len(self._kept) > MOST_KEPT:
-            del self._kept[next(iter(self._kept))]
-        return self._kept[key]
+        with GRAPHS:
+            self._kept[key] = self._kept.pop(key) if key in self._kept else make()
+            if len(self._kept) > MOST_KEPT:
+                del self._kept[next(iter(self._kept))]
+            return self._kept[key]
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from clgdsl.compiler.flow import Integration
 from clgdsl.compiler.routines import Routine, Slopes
+from clgdsl.kernels.tensor import Tensor
 from clgdsl.lowering.integrator import integrate
 from clgdsl.lowering.repeats import repeat
 
@@ -42,8 +43,7 @@ def _results(routine: Routine, arguments: list[Any]) -> jax.Array:
         return _with_slopes(routine.routine, arguments, routine.by)[1].reshape(routine.size, -1)
     if isinstance(routine, Integration):
         return (repeat if routine.steps else integrate)(routine, arguments)
-    width = max(jnp.size(argument) for argument in arguments)
-    stacked = jnp.stack([jnp.broadcast_to(jnp.asarray(argument, float), width) for argument in arguments])
+    stacked = jnp.asarray(Tensor((len(arguments),), arguments).array, float)
     return routine.compute(jnp, lax.while_loop, stacked)
 
 

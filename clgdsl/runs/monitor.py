@@ -193,14 +193,15 @@ class Monitor:
 
     def alarming(self, job: Job, at: Table[list[int], int], numbers: list[float], values: list[float]) -> bool:
         """A quick look at one row's numbers: might it be the first to deserve a warning of some kind?"""
-        readings = zip(values, at.predicted, at.predicted_sd, strict=True)
+        for y, mean, sd in () if self.wild.rows else zip(values, at.predicted, at.predicted_sd, strict=True):
+            if abs(y - numbers[mean]) > WILD * numbers[sd]:
+                return True
         return (
             (not self.lost and numbers[at.thinned_state] + numbers[at.misfit_sensor] > 0)
-            or (not self.collapsed.rows and numbers[at.ess] < too_few(job.settings.particles))
+            or (not self.collapsed.rows and job.settings.particles > 0 and numbers[at.ess] < too_few(job.settings.particles))
             or (not self.undefined.rows and numbers[at.undefined] + job.predictions * numbers[at.unpredicted] > 0)
             or (not self.rounded.rows and numbers[at.shrinkage] > MOST_SHRINKAGE)
             or (not self.outside.rows and numbers[at.outside] > 0)
-            or (not self.wild.rows and any(abs(y - numbers[mean]) > WILD * numbers[sd] for y, mean, sd in readings))
         )
 
     def merge(self, other: "Monitor") -> None:

@@ -1,9 +1,10 @@
-"""Computes the columns of one row, to the same bits as `computing.Evaluation` and a hundred times sooner.
+"""Computes the columns of one row, to the same bits as `computing.Evaluation` and with no arrays.
 
 The formulas become a list of steps on a list of numbers. As there, a gap is NaN and a failure is infinite.
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from operator import itemgetter
@@ -17,25 +18,18 @@ from clgdsl.compiler.primitives import PRIMITIVES
 from clgdsl.compiler.program import Program, names
 from clgdsl.tables.plain_rows import Layout
 
-# Python's floats compute these as NumPy does.
-EXACT = ("add", "sub", "mul", "div", "neg", "<", "<=", ">", ">=", "==", "!=", "differs")
-
-
-class Floats:
-    """As much of NumPy as the exact operations need."""
-
-    @staticmethod
-    def where(condition: bool, a: float, b: float) -> float:
-        return a if condition else b
+# Python's floats compute these as NumPy does, and an operand that is not finite gives a result that is not.
+ARITHMETIC: dict[str, Callable[..., float]] = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
+COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 
 
 class Step(NamedTuple):
-    """`compute` of the `operands` goes to `place`. If it `inherits`, an operand's gap or failure is its own."""
+    """`compute` of the `operands` goes to `place`. A result that is not finite is put right if it `is_arithmetic`."""
 
     place: int
     compute: Callable[..., float]
     operands: Callable[[list[float]], Sequence[float]]
-    inherits: bool
+    is_arithmetic: bool
 
 
 class RowFormulas:
@@ -49,7 +43,7 @@ class RowFormulas:
         self.next_memory = list(range(self.memory.start, self.memory.stop))
         computes_time = layout.time is None and program.time_column in columns.slots
         self.time = self._named(str(program.time_column)) if computes_time else None
-        self.for_time = len(self.steps)
+        self.time_steps, self.steps = self.steps, []
         used = {*program.driving_inputs, *columns.in_conditions}
         self.inputs = [self._named(name) if name in used else self._place(0.0) for name in program.inputs]
         self.readings = [self._reading(index) for index in range(len(program.sensors))]
@@ -59,12 +53,14 @@ class RowFormulas:
 
     def start(self, numbers: list[float], memory: list[float]) -> list[float]:
         """The list, with all that the time needs."""
-        return _run(self.steps[: self.for_time], numbers + memory + self.blank)
+        known = numbers + memory + self.blank
+        _run(self.time_steps, known)
+        return known
 
     def finish(self, known: list[float], t: float, dt: float) -> tuple[list[float], list[float], list[float]] | None:
         """The inputs, the measurements and the next memory, or None if the row has a fault."""
         known[self.memory.stop : self.memory.stop + 2] = t, dt
-        _run(self.steps[self.for_time :], known)
+        _run(self.steps, known)
         inputs, values = [known[place] for place in self.inputs], [known[place] for place in self.readings]
         holds = [known[place] for place in self.conditions.values()]
         if math.inf in map(abs, inputs + values + holds) or any(math.isnan(inputs[slot]) for slot in self.without_gaps):
@@ -109,32 +105,25 @@ class RowFormulas:
         if node.op in REMEMBERING:
             number = self.program.columns.remembered.index(node)
             before = self.memory.start + number
-            self.next_memory[number] = self._step(_first if node.op == "first" else _latest, [*operands, before], False)
+            self.next_memory[number] = self._step(_first if node.op == "first" else _latest, [*operands, before])
             return self.next_memory[number] if node.op == "first" else before
-        if node.op in SETTLED_BY_ONE:
-            return self._step(SETTLED_BY_ONE[node.op], operands, inherits=False)
-        if node.op in EXACT:
-            return self._step(partial(PRIMITIVES[node.op].compute, Floats), operands, inherits=node.op != "differs")
-        return self._step(partial(_in_numpy, node), operands, inherits=True)
+        if node.op in ARITHMETIC:
+            return self._step(ARITHMETIC[node.op], operands, is_arithmetic=True)
+        if node.op in COMPARISONS:
+            return self._step(partial(_inheriting, getattr(operator, COMPARISONS[node.op])), operands)
+        return self._step(WITH_OWN_RULES.get(node.op) or partial(_inheriting, _in_numpy(node)), operands)
 
-    def _step(self, compute: Callable[..., float], operands: list[int], inherits: bool) -> int:
+    def _step(self, compute: Callable[..., float], operands: list[int], is_arithmetic: bool = False) -> int:
         getter: Any = itemgetter(*operands) if len(operands) > 1 else itemgetter(slice(operands[0], operands[0] + 1))
-        self.steps.append(Step(self._place(0.0), compute, getter, inherits))
+        self.steps.append(Step(self._place(0.0), compute, getter, is_arithmetic))
         return self.steps[-1].place
 
 
-def _run(steps: list[Step], known: list[float]) -> list[float]:
-    for place, compute, operands, inherits in steps:
-        own = operands(known)
-        if inherits and not math.isfinite(sum(own)) and not all(map(math.isfinite, own)):
-            known[place] = sum(map(abs, own))
-            continue
-        try:
-            value = compute(*own)
-        except ZeroDivisionError:
-            value = math.inf
-        known[place] = value if not inherits or math.isfinite(value) else math.inf
-    return known
+def _run(steps: list[Step], known: list[float]) -> None:
+    for place, compute, operands, is_arithmetic in steps:
+        known[place] = value = compute(*operands(known))
+        if is_arithmetic and value - value:
+            known[place] = sum(map(abs, operands(known))) + math.inf
 
 
 def _fault(values: Iterable[float]) -> float:
@@ -142,9 +131,21 @@ def _fault(values: Iterable[float]) -> float:
     return sum(abs(value) for value in values if not math.isfinite(value))
 
 
-def _in_numpy(node: Node, *operands: float) -> float:
-    with np.errstate(all="ignore"):
-        return float(PRIMITIVES[node.op].run(np, list(map(np.array, operands)), node.detail))
+def _inheriting(compute: Callable[..., Any], *operands: float) -> float:
+    if not all(map(math.isfinite, operands)):
+        return sum(map(abs, operands))
+    value = float(compute(*operands))
+    return value if math.isfinite(value) else math.inf
+
+
+def _in_numpy(node: Node) -> Callable[..., Any]:
+    """NumPy's functions give a float what they give an array, which Python's own power may not."""
+    primitive, quietly = PRIMITIVES[node.op], np.errstate(all="ignore")
+    if node.op == "div":
+        return lambda a, b: a / b if b else math.inf
+    if node.op == "pow" or node.detail is not None:
+        return quietly(lambda *operands: primitive.run(np, list(map(np.array, operands)), node.detail))
+    return quietly(partial(primitive.compute, np))
 
 
 def _first(x: float, before: float) -> float:
@@ -166,7 +167,9 @@ def _logical(settling: bool, a: float, b: float) -> float:
     return _fault((a, b)) or float(not settling)
 
 
-SETTLED_BY_ONE: dict[str, Callable[..., float]] = {
+# A gap or a failure in an operand need not reach the result of these.
+WITH_OWN_RULES: dict[str, Callable[..., float]] = {
+    "differs": lambda a, b: float(a == a and a != b),
     "where": _where,
     "and": partial(_logical, False),
     "or": partial(_logical, True),

@@ -30,11 +30,13 @@ def clock(
     """For one row, or for arrays of them. `now` is None if the model has no time column."""
     if now is None:
         return Clock(number, number, number - (number > 0), number * 0 + 1.0)
+    return Clock(
+        number, _between(origin, now) / per_unit, _between(origin, before) / per_unit, _between(before, now) / per_unit
+    )
 
-    def between(start: Ticks[Number], end: Ticks[Number]) -> Number:
-        return ((end.whole - start.whole) + (end.rest - start.rest)) / per_unit
 
-    return Clock(number, between(origin, now), between(origin, before), between(before, now))
+def _between(start: Ticks[Number], end: Ticks[Number]) -> Number:
+    return (end.whole - start.whole) + (end.rest - start.rest)
 
 
 def position_type(program: Program) -> np.dtype:

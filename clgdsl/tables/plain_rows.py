@@ -57,8 +57,11 @@ class PlainRows:
         self.layouts: dict[tuple[object, ...], Layout] = {}
 
     def read(self, reader: Reader, row: Mapping[str, Any]) -> PlainRow | None:
-        titles, cells = list[object](), list[Any]()
-        for title, cell in row.items():
+        titles: list[object] = []
+        cells: list[Any] = []
+        # A pandas series is slow to go through item by item.
+        is_series = type(row) is not dict and hasattr(row, "iloc")
+        for title, cell in zip(row.index.tolist(), row.tolist(), strict=True) if is_series else row.items():  # type: ignore[attr-defined]
             if type(cell) not in SEQUENCES:
                 titles.append(title)
                 cells.append(cell)
@@ -120,7 +123,7 @@ def _number(reader: Reader, name: str, cell: Any) -> float:
     elif type(cell) not in NUMBERS:
         raise ValueError
     number, marks = float(cell), reader.numbers.missing_values
-    if number not in marks and any(math.isclose(number, mark, rel_tol=NEAR_A_MARK) for mark in marks):
+    if marks and number not in marks and any(math.isclose(number, mark, rel_tol=NEAR_A_MARK) for mark in marks):
         raise ValueError
     return math.nan if number in marks else number
 
@@ -129,6 +132,8 @@ def _time(reader: Reader, cell: Any) -> tuple[object, tuple[int, float]]:
     """The time as an estimate gives it back, and its ticks."""
     if reader.times.dated:
         return _date(reader, cell)
+    if type(cell) is float and abs(cell) < LARGE and not reader.numbers.missing_values:
+        return cell, (0, cell)
     number = _number(reader, str(reader.wanted.time), cell)
     if not abs(number) < 2.0**62 or reader.times.epoch_of(number) or type(cell) is bool:
         raise ValueError
@@ -155,20 +160,22 @@ def _date(reader: Reader, cell: Any) -> tuple[object, tuple[int, float]]:
         moment = datetime(cell.year, cell.month, cell.day)
     if not isinstance(moment, datetime | timedelta) or moment != moment:
         raise ValueError
-    if isinstance(moment, timedelta):
-        since, nanoseconds = moment, getattr(moment, "nanoseconds", 0)
-    else:
-        nanoseconds = getattr(moment, "nanosecond", 0)
-        since = _since_1970(reader, moment if type(moment) is datetime else moment.to_pydatetime(warn=False))  # type: ignore[attr-defined]
-    return cell, (since.days * 86400 + since.seconds, (since.microseconds * 1000 + nanoseconds) / 10**9)
+    if isinstance(moment, datetime) and (moment.tzinfo is not None) != reader.times.style.zoned:
+        raise ValueError
+    if isinstance(moment, datetime) and moment.tzinfo is None and reader.options.timezone:
+        moment = _in_zone(moment, ZoneInfo(reader.options.timezone))
+    if hasattr(moment, "value"):
+        # One of pandas' own, which counts nanoseconds.
+        whole, nanoseconds = divmod(moment.value, 10**9)
+        return cell, (whole, nanoseconds / 10**9)
+    since = moment if isinstance(moment, timedelta) else moment - EPOCH[moment.tzinfo is not None]
+    return cell, (since.days * 86400 + since.seconds, since.microseconds / 10**6)
 
 
-def _since_1970(reader: Reader, moment: datetime) -> timedelta:
-    if (zoned := moment.tzinfo is not None) != reader.times.style.zoned:
+def _in_zone(local: datetime, zone: ZoneInfo) -> datetime:
+    """An hour that the clocks skip, or that comes twice, is the reader's business."""
+    plain = datetime.combine(local.date(), local.time())
+    early, late = (plain.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
+    if early.utcoffset() != late.utcoffset() or getattr(local, "nanosecond", 0):
         raise ValueError
-    if zoned or not reader.options.timezone:
-        return moment - EPOCH[zoned]
-    early, late = (moment.replace(tzinfo=ZoneInfo(str(reader.options.timezone)), fold=fold) for fold in (0, 1))
-    if early.utcoffset() != late.utcoffset():
-        raise ValueError
-    return early - EPOCH[True]
+    return early

@@ -97,7 +97,10 @@ class TimeReader:
         """The unit in which this number would be a present-day date, if that is not the one that it is taken in."""
         if time < EPOCHS["seconds"] or not self.unit or self.options.time_unit:
             return None
-        return next((unit for unit, size in EPOCHS.items() if unit != self.unit and size <= time < 4 * size), None)
+        for unit, size in EPOCHS.items():
+            if size <= time < 4 * size:
+                return None if unit == self.unit else unit
+        return None
 
     def _with_all_digits(self, cells: Cells, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         column, sizes = cells.columns[name], np.abs(values)

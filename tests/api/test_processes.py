@@ -45,19 +45,20 @@ def test_a_forked_pool_is_told_the_cure(tmp_path):
     (tmp_path / "script.py").write_text(
         f"""import multiprocessing, clgdsl
 model = clgdsl.compile({WALK!r})
-def work(y):
+def work(y, method="kf"):
     try:
-        return model.infer({{"y": [y]}}).mean[0, 0].round(3)
+        return model.infer({{"y": [y]}}, method).mean[0, 0].round(3)
     except clgdsl.ClgError as error:
         return error
 for _ in range(2):
     with multiprocessing.get_context("fork").Pool(1) as pool:
         print(pool.apply_async(work, [2.0]).get(60))
+        print(pool.apply_async(work, [2.0, "ukf"]).get(60))
     work(2.0)
 """
     )
-    before_jax, after = run("script.py", command=PYTHON, cwd=tmp_path).stdout.split("\n", 1)
-    assert before_jax == "1.4" and 'get_context("spawn")' in after
+    *before_jax, compiled_before, after = run("script.py", command=PYTHON, cwd=tmp_path).stdout.split("\n", 3)
+    assert before_jax == ["1.4", "1.4"] and compiled_before == "1.4" and 'get_context("spawn")' in after
 
 
 def test_jobs_in_a_script_with_no_main_guard(tmp_path):
@@ -76,7 +77,7 @@ except clgdsl.OptionError as error:
 def test_a_damaged_cache_entry_is_replaced(tmp_path):
     arguments, environment = ("infer", EXAMPLES / "nile.clg", EXAMPLES / "nile.csv"), {"CLGDSL_CACHE": str(tmp_path)}
     first = run(*arguments, env=os.environ | environment)
-    (entry,) = tmp_path.glob("jit_chunk-*-cache")
+    (entry,) = tmp_path.glob("*.code")
     entry.write_bytes(entry.read_bytes()[:100])
     again = run(*arguments, env=os.environ | environment)
     assert (again.stdout, again.stderr) == (first.stdout, first.stderr) and entry.stat().st_size > 1000

@@ -13,7 +13,7 @@ import pytest
 import clgdsl
 from clgdsl.planning.methods import METHODS
 from reference.systems import awkward, plain
-from support import COMMAND, EXAMPLES, WALK, compiled, example, run
+from support import COMMAND, EXAMPLES, command_after, WALK, compiled, example, run
 
 FILTERS = [name for name, method in METHODS.items() if not method.forward and name not in ("kf", "hmm")]
 SAMPLES = Path(__file__).parent.parent / "formats"
@@ -149,12 +149,13 @@ def test_the_default_goes_on_with_the_filter_that_wrote_the_checkpoint(tmp_path)
 
 def test_a_killed_run_goes_on_with_no_row_lost_or_repeated(tmp_path):
     run("simulate", EXAMPLES / "system_b.clg", "--rows", 40_000, "-o", "data.csv", cwd=tmp_path)
-    command = ["infer", str(EXAMPLES / "system_b.clg"), "data.csv", "--particles", "200"]
+    command = ["infer", str(EXAMPLES / "system_b.clg"), "data.csv", "--particles", "2000"]
     run(*command, "-o", "whole.csv", cwd=tmp_path)
     command += ["-o", "out.csv", "--checkpoint", "state", "--skip-done"]
     size = (tmp_path / "whole.csv").stat().st_size
+    saving_often = command_after("from clgdsl.runs import inference; inference.SECONDS_BETWEEN_CHECKPOINTS = 0.2")
     for share in (0, 0.3, 0.6, 0.8):
-        process = subprocess.Popen([*COMMAND, *command], cwd=tmp_path, stderr=subprocess.DEVNULL)
+        process = subprocess.Popen([*saving_often, *command], cwd=tmp_path, stderr=subprocess.DEVNULL)
         while process.poll() is None:
             if (tmp_path / "out.csv").exists() and (tmp_path / "out.csv").stat().st_size > share * size:
                 process.kill()

@@ -1,6 +1,7 @@
 """The log-likelihood of fixed data as a function of the parameter vector."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -43,24 +44,36 @@ def kalman_function(job: Job) -> Callable[[jax.Array, jax.Array, Constants], jax
 
     The rows are packed ones, or what `in_blocks` makes of them.
     """
+    return job.model.kept(("total", job.settings), lambda: _kalman_function(job))
+
+
+def _kalman_function(job: Job) -> Callable[[jax.Array, jax.Array, Constants], jax.Array]:
     kalman: Filter = implementation(job.settings.method)(job.program, job.partition, job.settings)
+
+    # These two are traced once, for the value and its slopes alike.
+    @jax.jit
+    def step(constants: Constants, state: object, data: jax.Array) -> tuple[object, Cell]:
+        state, outcome = kalman.step(state, Row(job.program, data, constants), None)
+        return state, outcome.loglik
+
+    @jax.jit
+    def start(constants: Constants, data: jax.Array) -> object:
+        """A transition from the blank state is thrown away, but a NaN in it would still spoil the gradient."""
+        prior = kalman.system.prior(Tensor.zeros(len(kalman.system.sampled)), Row(job.program, data, constants))
+        state = kalman.init()._replace(l=prior.l_mean.as_carry(kalman.count))
+        return jax.tree.map(lambda part: jnp.asarray(part, np.float64), state)
 
     def total(parameters: jax.Array, rows: jax.Array, others: Constants) -> jax.Array:
         constants = others._replace(parameters=parameters)
 
-        def step(state: object, data: jax.Array) -> tuple[object, Cell]:
-            state, outcome = kalman.step(state, Row(job.program, data, constants), None)
-            return state, outcome.loglik
-
         def block(state: object, some_rows: jax.Array) -> tuple[object, jax.Array]:
-            state, logliks = lax.scan(step, state, some_rows)
+            state, logliks = lax.scan(partial(step, constants), state, some_rows)
             return state, jnp.sum(logliks)
 
-        # A transition from the blank state is thrown away, but a NaN in it would still spoil the gradient.
-        start, first = kalman.init(), rows[(0,) * (rows.ndim - 1)]
-        prior = kalman.system.prior(Tensor.zeros(len(kalman.system.sampled)), Row(job.program, first, constants))
-        start = lax.stop_gradient(start._replace(l=prior.l_mean.as_carry(kalman.count)))
-        return block(start, rows)[1] if rows.ndim == 2 else jnp.sum(lax.scan(jax.checkpoint(block), start, rows)[1])
+        state = start(lax.stop_gradient(constants), rows[(0,) * (rows.ndim - 1)])
+        # Otherwise JAX differentiates the step again for each part of the state that it finds to have slopes.
+        state = jax.tree.map(lambda part: part + 0 * jnp.sum(jnp.tanh(parameters)), state)
+        return block(state, rows)[1] if rows.ndim == 2 else jnp.sum(lax.scan(jax.checkpoint(block), state, rows)[1])
 
     return total
 

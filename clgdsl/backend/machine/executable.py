@@ -3,13 +3,14 @@
 import ctypes
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from clgdsl.backend.code import Scratch
 from clgdsl.backend.machine.target import load
-from clgdsl.processes import CANCELLED, raise_if_cancelled
+from clgdsl.processes import CANCELLED
 
 ALIGNMENT = 64
 
@@ -63,8 +64,9 @@ class Executable:
             except IndexError:
                 arena = (memory := _aligned(self.arena.size)), memory.ctypes.data
             pointers[arena_place] = arena[1]
-            self.run(pointers, ctypes.byref(CANCELLED.get()))
+            self.run(pointers, cancelled := CANCELLED.get())
             self.idle_arenas.append(arena)
-            raise_if_cancelled()
+            if cancelled[0]:
+                raise CancelledError
 
         return call, results
