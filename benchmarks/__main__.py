@@ -1,7 +1,9 @@
 """python -m benchmarks [STUDY or STUDY.PART ...]"""
 
 import importlib
+import os
 import sys
+import tempfile
 import warnings
 
 import clgdsl
@@ -11,6 +13,7 @@ STUDIES = (
     "speed",
     "reading",
     "scaling",
+    "release",
     "accuracy",
     "papers",
     "fitting",
@@ -27,4 +30,6 @@ for argument in sys.argv[1:] or STUDIES:
     if not parts:
         sys.exit(f"there is no study '{argument}'; choose from {', '.join(STUDIES)}")
     for part in parts:
-        part()
+        # Each starts with nothing compiled.
+        with tempfile.TemporaryDirectory() as os.environ["CLGDSL_CACHE"]:
+            part()

@@ -12,6 +12,7 @@ import numpy as np
 import clgdsl
 from benchmarks.common import duration, publish, side_by_side, timed
 from clgdsl.backend.driver import Driver
+from clgdsl.backend.function import Origin
 from clgdsl.kernels.tensor import NOTHING, Tensor
 from clgdsl.lowering.rows import Constants, Row
 from clgdsl.lowering.system import System
@@ -49,7 +50,7 @@ def _ours(rates: str, starts: np.ndarray, gap: float) -> Callable[[], Any]:
         moved = system.transition(NOTHING, Tensor.from_array(x), Row(program, data, constants))
         return x, (moved.l_mean.array, moved.A_L.array)
 
-    driver = Driver(step, lambda data: None, starts.T, ROWS)
+    driver = Driver(step, lambda data: None, Origin(None, set()), starts.T, ROWS)
     return lambda: driver.run(driver.blank, np.tile([1, gap, 0, gap, 0.0], (ROWS, 1)), Constants(np.zeros(0)))[1]
 
 

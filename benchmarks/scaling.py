@@ -35,7 +35,9 @@ def sizes() -> None:
     rows = []
     for kind, (counts, _) in CASES.items():
         for count in counts:
-            peak, output = peak_megabytes(sys.executable, "-m", "benchmarks.scaling", kind, count)
+            peak, output = peak_megabytes(
+                "env", "CLGDSL_CACHE=off", sys.executable, "-m", "benchmarks.scaling", kind, count
+            )
             per_row, compilation = map(float, output.split())
             rows.append(
                 [

@@ -4,6 +4,8 @@ import compileall
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from copy import copy
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -91,12 +93,35 @@ def _kalman() -> Iterator[Pair]:
             live.predict()
             live.update(row)
 
-    online, records = model.online("kf"), data[model.measurements][:1000].to_dict("records")
-    updates = partial(by_filterpy, y[:1000])
-    yield "1000 online updates, 4 states", "filterpy", lambda: [online.update(row) for row in records], updates
-    add = jax.jit(jax.numpy.add)
-    calls = partial(lambda rows: [np.asarray(add(row, row)) for row in rows], y[:1000])
-    yield "the same", "compiled calls that only add", lambda: [online.update(row) for row in records], calls
+    for form, work in _online_updates(y[:5000]).items():
+        yield f"5000 online updates, 4 states: {form}", "filterpy", work, partial(by_filterpy, y[:5000])
+
+
+def _online_updates(y: np.ndarray) -> dict[str, Callable[[], Any]]:
+    """The same readings, written in several ways. A clock changes nothing in this model but the reading of its rows."""
+    source = f"""state {{ x[4] ~ normal(0.01, var = 1e-4) }}
+        transition {{ x' ~ normal({A.tolist()} @ x, var = 1e-4 * dt) }}
+        measure {{ y ~ normal(x, var = 1e-2) }}\n"""
+    dates = [datetime(2024, 1, 1) + timedelta(seconds=second) for second in range(len(y))]
+    sources = [dict(zip("abcd", row, strict=True)) for row in y.tolist()]
+    forms = {
+        "numbers": ("", [{f"y[{i}]": value for i, value in enumerate(row)} for row in y.tolist()]),
+        "a list": ("", [{"y": row} for row in y.tolist()]),
+        "an array and a time": ("time at", [{"at": float(at), "y": row} for at, row in enumerate(y)]),
+        "an array and a date": ("time at in seconds", [{"at": at, "y": row} for at, row in zip(dates, y, strict=True)]),
+        "computed columns": ('data y = column("a", "b", "c", "d") / 3.6', sources),
+        "degrees on the Earth": (
+            'data y = concat(east_north(column("a"), column("b")), column("c", "d"))',
+            [row | {"a": 45 + row["a"] * 1e-5, "b": 10 + row["b"] * 1e-5} for row in sources],
+        ),
+    }
+
+    def updates(line: str, rows: list[dict[str, Any]]) -> Callable[[], Any]:
+        online = clgdsl.compile(source + line).online()
+        online.update(rows[0])
+        return lambda: list(map(copy(online).update, rows))
+
+    return {form: updates(*own) for form, own in forms.items()}
 
 
 def _seasonal() -> Iterator[Pair]:

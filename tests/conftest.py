@@ -2,7 +2,10 @@ import gc
 import os
 import tempfile
 
+import pytest
 from hypothesis import HealthCheck, settings
+
+from clgdsl.backend.graph import UnsupportedError
 
 settings.register_profile(
     "quick", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -19,3 +22,10 @@ def pytest_configure(config):
         os.environ["CLGDSL_CACHE"] = folder.name
     for name in ("CLGDSL_DEBUG", "CLGDSL_KERNELS", "PYTHONDONTWRITEBYTECODE"):
         os.environ.pop(name, None)
+
+
+@pytest.fixture(autouse=True)
+def as_machine_code(request, monkeypatch):
+    """No test may pass on the fallback to jax.jit unnoticed."""
+    if not request.node.get_closest_marker("falls_back"):
+        monkeypatch.setattr(UnsupportedError, "__init__", lambda _, what: pytest.fail(f"fell back for {what}"))

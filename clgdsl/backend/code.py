@@ -37,11 +37,15 @@ class Memory(NamedTuple):
 
 
 class Address(NamedTuple):
-    """The element at `offset` plus each of `terms` times its stride. A vector among them gives each lane its own."""
+    """The element at `offset` plus each of `terms` times its stride, for the first lane.
+
+    The other lanes follow it `step` apart, unless a vector among the terms gives each its own.
+    """
 
     memory: Memory
     offset: int
     terms: tuple[tuple[Value, int], ...]
+    step: int
 
 
 class Let(NamedTuple):

@@ -35,6 +35,7 @@ class Driver(Generic[State, Inputs, Draws, Outputs]):
         example: a state of the right form. Outside compiled code a state is one flat vector.
         length: the most rows in a chunk.
         spans: the most runs of rows in a chunk. Each starts from its own state: one per series, or per window.
+        backwards: each span is run from its last row to its first.
     """
 
     def __init__(
@@ -45,22 +46,24 @@ class Driver(Generic[State, Inputs, Draws, Outputs]):
         example: State,
         length: int,
         spans: int = 1,
+        backwards: bool = False,
     ) -> None:
-        self.length, self.spans = length, spans
+        self.length, self.spans, self.backwards = length, spans, backwards
         self.step, self.draw = jax.jit(step), jax.jit(draw)
         self.blank, self.unflatten = np.asarray(flatten(example)), Flat(example).restore
-        self.chunk = Function(self._loop, origin, ("spans", "spans", "rows"))
+        self.chunk = Function(self._loop, origin.part(backwards), ("spans", "spans", "rows"))
 
     def __call__(
         self, states: np.ndarray, spans: np.ndarray, rows: Inputs, constants: Constants
     ) -> tuple[np.ndarray, Outputs]:
         """Runs one chunk. `spans` has a (start, stop) for each of `states`. Gives the states after, and the outputs."""
         spans = np.asarray(spans, np.int64)
-        if self.chunk.is_native(spans, states, rows, constants):
-            return self.chunk(spans, states, rows, constants)
-        # XLA compiles for each length.
-        padded = jax.tree.map(lambda part: _padded(part, self.length), rows)
-        after, outputs = self.chunk(_padded(spans, self.spans), _padded(states, self.spans), padded, constants)
+        if not (bound := self.chunk.native(spans, states, rows, constants)):
+            # XLA compiles for each length.
+            padded = jax.tree.map(lambda part: _padded(part, self.length), rows)
+            bound = self.chunk.jitted(_padded(spans, self.spans), _padded(states, self.spans), padded, constants)
+        call, (after, outputs) = bound
+        call()
         return after[: len(states)], sliced(outputs, slice(_length(rows)))
 
     def run(self, state: np.ndarray, rows: Inputs, constants: Constants) -> tuple[np.ndarray, Outputs]:
@@ -75,24 +78,28 @@ class Driver(Generic[State, Inputs, Draws, Outputs]):
     def _loop(
         self, spans: jax.Array, states: jax.Array, rows: Inputs, constants: Constants
     ) -> tuple[jax.Array, Outputs]:
-        def advance(state: State, index: jax.Array, start: jax.Array) -> tuple[State, Outputs]:
+        def advance(state: State, index: jax.Array, opens_span: jax.Array) -> tuple[State, Outputs]:
             row = jax.tree.map(lambda x: item(x, index), rows)
-            return self.step(state, row, self.draw(row), constants, index == start)
+            return self.step(state, row, self.draw(row), constants, opens_span)
 
         def run_span(span: Index, carry: tuple[jax.Array, Outputs]) -> tuple[jax.Array, Outputs]:
             states, outputs = carry
             start, stop = item(spans, span)
 
-            def run_row(index: jax.Array, carry: tuple[State, Outputs]) -> tuple[State, Outputs]:
-                state, output = advance(carry[0], index, start)
+            def run_row(turn: jax.Array, carry: tuple[State, Outputs]) -> tuple[State, Outputs]:
+                index = start + stop - 1 - turn if self.backwards else turn
+                state, output = advance(carry[0], index, turn == start)
                 return state, jax.tree.map(lambda whole, part: with_item(whole, index, part), carry[1], output)
 
             state, outputs = lax.fori_loop(start, stop, run_row, (self.unflatten(item(states, span)), outputs))
             return with_item(states, span, flatten(state)), outputs
 
         index, count = jax.ShapeDtypeStruct((), spans.dtype), jax.tree.leaves(rows)[0].shape[0]
-        shapes = jax.eval_shape(lambda flat, index: advance(self.unflatten(flat), index, index)[1], self.blank, index)
-        outputs = jax.tree.map(lambda shape: jnp.zeros((count, *shape.shape), shape.dtype), shapes)
+        shapes = jax.eval_shape(
+            lambda flat, index: advance(self.unflatten(flat), index, index == 0)[1], self.blank, index
+        )
+        # A row that is in no span has no outputs.
+        outputs = jax.tree.map(lambda shape: lax.empty((count, *shape.shape), shape.dtype), shapes)
         return lax.fori_loop(0, jnp.asarray(states.shape[0]), run_span, (states, outputs))
 
 

@@ -20,6 +20,7 @@ from clgdsl.processes import GRAPHS
 
 # With these, JAX 0.10.2 gets some sums wrong (jax-ml/jax#39103).
 XLA_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} if jax.__version__.startswith("0.10.") else {}
+Bound = tuple[Callable[[], None], Any]
 
 
 class Origin(NamedTuple):
@@ -28,7 +29,7 @@ class Origin(NamedTuple):
     Attributes:
         description: all that decides what it computes, besides the forms of its arguments. With it, the cache spares
             the tracing. It is None if the function calls code of the user's.
-        fallbacks: gets the reason if it has to run under `jax.jit`.
+        fallbacks: gets what in it has to run under `jax.jit`, if anything does.
     """
 
     description: str | None
@@ -65,16 +66,19 @@ class Function:
         call()
         return results
 
-    def is_native(self, *arguments: Any) -> bool:
-        """Compiles it, if need be."""
-        return self._prepared(arguments)[0] is not None
-
-    def bound(self, *arguments: Any) -> tuple[Callable[[], None], Any]:
+    def bound(self, *arguments: Any) -> Bound:
         """A call that costs next to nothing, and the arrays that it fills. It sees changes to contiguous arguments."""
+        return self.native(*arguments) or self.jitted(*arguments)
+
+    def native(self, *arguments: Any) -> Bound | None:
+        """As `bound`, if it can run as our own machine code."""
         compiled, lengths, arrays = self._prepared(arguments)
-        if compiled:
-            call, results = compiled[0].bound(lengths, arrays)
-            return call, jax.tree.unflatten(compiled[1], results)
+        if not compiled:
+            return None
+        call, results = compiled[0].bound(lengths, arrays)
+        return call, jax.tree.unflatten(compiled[1], results)
+
+    def jitted(self, *arguments: Any) -> Bound:
         with GRAPHS, float64():
             held = jax.tree.map(lambda part: np.empty(part.shape, part.dtype), self._jitted.eval_shape(*arguments))
 
@@ -87,7 +91,7 @@ class Function:
     def _prepared(
         self, arguments: Sequence[Any]
     ) -> tuple[tuple[Executable, Any] | None, dict[str, int], list[np.ndarray]]:
-        """Machine code trusts its arguments' sizes, so each is either part of what it is compiled for or passed to it."""
+        """Machine code trusts its arguments' sizes, so each is compiled in or passed to it."""
         arrays, forms, structures, lengths = [], [], [], dict[str, int]()
         for number, argument in enumerate(arguments):
             leaves, structure = jax.tree.flatten(argument)
@@ -98,8 +102,7 @@ class Function:
                 if name and not 0 < lengths.setdefault(name, len(array)) == len(array):
                     raise ValueError(f"the arrays of length '{name}' must be equally long, and not empty")
                 forms.append((array.dtype, (name, *array.shape[1:]) if name else array.shape))
-        if reason := why_not_native():
-            self.origin.fallbacks.add(reason)
+        if why_not_native():
             return None, lengths, arrays
         if (key := (*structures, *forms, targets.host())) not in self._compiled:
             with self._compiling:
@@ -127,7 +130,7 @@ class Function:
                 parts = printed()
                 binary = cached(repr(parts), target, lambda: assembled(*parts))
         except UnsupportedError as error:
-            self.origin.fallbacks.add(f"it uses {error}")
+            self.origin.fallbacks.add(f"the model uses {error}")
             return None
         return Executable(binary), jax.tree.structure(binary.tree)
 

@@ -46,7 +46,7 @@ class Region:
 
 @dataclass(eq=False)
 class Buffer:
-    """`size` elements, times each of the `lengths` that only a call knows. Its rows are `lanes` long, if that is not 0."""
+    """`size` elements, times each of the `lengths` that only a call knows. Unless 0, `lanes` is its rows' length."""
 
     dtype: str
     size: int

@@ -106,7 +106,7 @@ def simulate(model: ModelFile, options: SimulateOptions, output: Output = None, 
     with table_or_preview(output) as writer:
         columns, notes = simulated_table(loaded._compiled, options)
         writer.write(columns)
-    tell(*loaded.warnings, *map(str, notes))
+    tell(*_remarks(loaded), *map(str, notes))
 
 
 @app.command(epilog="Example: clgdsl compare model.clg --methods mpf,tf,tf-guided --particles 20,200")
@@ -126,7 +126,7 @@ def compare(
 
     with progress_bar("runs") as progress:
         result = comparison.compare(loaded._compiled, options, progress)
-    tell(*loaded.warnings, *(f"warning: {warning}" for warning in result.warnings))
+    tell(*_remarks(loaded), *(f"warning: {warning}" for warning in result.warnings))
     with whole_file(output) as file:
         file.write((json.dumps(result.to_dict(), indent=2) if as_json else str(result)).encode() + b"\n")
     if plot:
@@ -144,7 +144,7 @@ def fit(model: ModelFile, options: FitOptions, output: Output = None, params_fil
     fitting = Fitting(loaded._compiled, options)
     with progress_bar("series" if options.each else "likelihoods") as progress:
         fits = fitting.fits(progress)
-    tell(*loaded.warnings, *map(str, fitting.reader.notes))
+    tell(*_remarks(loaded), *map(str, fitting.reader.notes))
     tell(*(f"{options.by} '{name}', {one}" if options.each else str(one) for name, one in fits.items()))
     tell(*(f"error: {failure}" for failure in fitting.failures.values()))
     series = {name: one.to_dict() for name, one in fits.items()}
@@ -172,7 +172,7 @@ def sample(
         sampling = Sampling(loaded._compiled, options)
         with progress_bar("draws") as progress:
             posterior = sampling.posterior(progress)
-        tell(*loaded.warnings, *map(str, sampling.reader.notes), str(posterior))
+        tell(*_remarks(loaded), *map(str, sampling.reader.notes), str(posterior))
         writer.write(posterior._columns())
     if plot:
         posterior.plot(plot)
@@ -216,8 +216,14 @@ def lsp() -> None:
     server.start_io()
 
 
+def _remarks(model: clgdsl.Model) -> list[str]:
+    """On the model, and on how its code has run."""
+    from clgdsl.runs.summary import fallback_notes
+
+    return [*model.warnings, *map(str, fallback_notes(model._compiled))]
+
+
 def _load(model: str, outputs: dict[str, Path | None], *inputs: object) -> clgdsl.Model:
-    """Every command that computes begins here, before JAX is imported."""
     loaded = clgdsl.load(model)
     check_outputs(outputs, [str(path) for path in (model, *inputs) if path])
     return loaded

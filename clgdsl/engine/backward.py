@@ -54,7 +54,7 @@ class Backward:
         self.record = Flat(forward.blank_record())
         windows = 1 if job.lag is None else min(length, WINDOWS_AT_ONCE)
         origin = forward.origin.part("backward", job.paths)
-        self.driver = Driver(self._step, self._draw, origin, self.smoother.init(), length, windows)
+        self.driver = Driver(self._step, self._draw, origin, self.smoother.init(), length, windows, backwards=True)
         self.conditional, self.second_pass = Conditional(self.smoother), None
         if (
             system.sampled

@@ -35,7 +35,6 @@ class Compiled:
     def __init__(self, source: Source, functions: Functions) -> None:
         self.structure, self.functions = Structure(*build(source, functions)), functions
         self._kept: dict[Hashable, Any] = {}
-        # Why any of that code runs under jax.jit.
         self.fallbacks: set[str] = set()
 
     def __reduce__(self) -> tuple[type, tuple[Source, Functions]]:
@@ -51,6 +50,12 @@ class Compiled:
             if len(self._kept) > MOST_KEPT:
                 del self._kept[next(iter(self._kept))]
             return self._kept[key]
+
+    def fallback_reasons(self) -> list[str]:
+        """Why its code so far has run under `jax.jit`, if any has."""
+        from clgdsl.backend.function import why_not_native
+
+        return [reason] if (reason := why_not_native()) else sorted(self.fallbacks)
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ class Passes:
             window = slice(start, start + count + lag)
             if count + lag <= self.driver.length:
                 # Later windows come later, so each row is last written by the window that starts at it.
-                spans = np.arange(count)[REVERSED, None] + [0, lag + 1]
+                spans = np.arange(count)[:, None] + [0, lag + 1]
                 part = self._reversed(
                     np.tile(self.driver.blank, (count, 1)), spans, data[window], records[window], None
                 )[1]
@@ -79,8 +79,8 @@ class Passes:
     ) -> tuple[np.ndarray, Smoothed]:
         following = np.vstack([data[1:], data[-1] if after is None else after])
         inputs = Inputs(Rows.of(data, self.key), records, following, np.full(len(data), after is None))
-        states, outputs = self.driver(states, spans, sliced(inputs, REVERSED), self.job.constants)
-        return states, sliced(self._summary(outputs), REVERSED)
+        states, outputs = self.driver(states, spans, inputs, self.job.constants)
+        return states, self._summary(outputs)
 
     def _summary(self, part: Smoothed) -> Smoothed:
         quantiles = quantiles_of(self.job, self.backward.forward, part.components, [np.asarray(part.mean)], {})

@@ -59,7 +59,7 @@ def _is_sound(program: Program, data: jax.Array, constants: Constants) -> jax.Ar
         if (law := sensor.non_gaussian) and law.distribution.largest:
             bound = array_of([law.distribution.largest(*law.arguments)], ())
             most = jnp.inf if traits(bound) & STATE else Emitter(row.own_scope())(bound).value
-            sound &= jnp.isnan(value) | (RULES["count"][0](value) & (value <= most))  # type: ignore[arg-type]
+            sound &= jnp.isnan(value) | (RULES["count"][0](value) & (value <= most))
         elif law:
             sound &= ~((value <= law.distribution.support[0]) | (value >= law.distribution.support[1]))
     return sound

@@ -48,9 +48,9 @@ def _jacobi(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (carry[0] < MOST_SWEEPS) & jnp.any((squares * (1 - eye)).sum((0, 1)) > DIAGONAL * squares.sum((0, 1)))
 
     def sweep(carry: tuple[jax.Array, Pair]) -> tuple[jax.Array, Pair]:
-        return carry[0] + 1, lax.scan(rotate, carry[1], np.transpose(np.triu_indices(len(eye), 1)))[0]
+        return carry[0] + 1, lax.scan(rotate, carry[1], jnp.array(np.triu_indices(len(eye), 1)).T)[0]
 
-    A, vectors = lax.while_loop(is_unfinished, sweep, (jnp.zeros((), int), (matrix, eye + jnp.zeros_like(matrix))))[1]
+    A, vectors = lax.while_loop(is_unfinished, sweep, (jnp.zeros((), int), (matrix, jnp.zeros_like(matrix) + eye)))[1]
     return (A * eye).sum(0), vectors.swapaxes(0, 1)
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.kernels.factor import Factor, factorize, inverse_or_zero
+from clgdsl.kernels.factor import Factor, factorize, inverse_or_zero, root
 from clgdsl.kernels.kalman import transformed, wrap_marked
 from clgdsl.kernels.tensor import FEW, Tensor, diagonal_matrix, each, outer, where
 
@@ -157,6 +157,7 @@ def linearize(
     slopes = where(np.isin(np.arange(len(axes.mean)), form.bent), finite(centre.jacobian), centre.jacobian)
     middle = _rows(centre._replace(jacobian=slopes), form.curved)
     precisions = resolution(centre._replace(jacobian=slopes))[form.curved]
+    resolutions = each(root, precisions)
     rest = [index for index in np.flatnonzero(form.varies.any(0)).tolist() if index not in form.bent]
     rest_cov = (axes.cov[rest][:, rest] - axes.C[rest] @ axes.C[rest].T).symmetric()
 
@@ -169,7 +170,8 @@ def linearize(
         own = axis.odd * axis.odd * (2 / 3) + (by_rest * with_rest).T.sum()
         noise_change, information = _noise_change(middle.noise, *axis.noise_changes, k)
         alone = (own + information) @ precisions + (axis.rough * precisions).sum() * ROUGH
-        leftover, bend = (pairs * 0.5 + by_rest @ with_rest.T), hessian.T * precisions @ hessian
+        scaled = hessian * resolutions[:, None]
+        leftover, bend = pairs * 0.5 + by_rest @ with_rest.T, scaled.T @ scaled
         if leftover.held_as_cells and bend.held_as_cells:
             leftover, bend = leftover.symmetric(), bend.symmetric()
         return axis.curvature * 0.5, outer(axis.odd, pick), leftover, noise_change, bend, pick * alone
@@ -271,7 +273,7 @@ def _summed(along: Callable[[Tensor], tuple[Tensor, ...]], k: int) -> tuple[Tens
         return list(computed().values())
 
     # Only what is computed passes through the loop, so known zeros stay known.
-    zeros = [np.zeros(term.shape) for term in visit.eval_shape(np.int64(0))]
+    zeros = [jnp.zeros(term.shape) for term in visit.eval_shape(np.int64(0))]
     sums = lax.scan(lambda sums, axis: (list(map(jnp.add, sums, visit(axis))), None), zeros, jnp.arange(k))[0]
     by_leaf = dict(zip(computed(), sums, strict=True))
     return tuple(jax.tree.map(lambda leaf: by_leaf[id(leaf)] if id(leaf) in by_leaf else leaf * k, terms))

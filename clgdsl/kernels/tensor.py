@@ -347,7 +347,7 @@ def where(condition: Operand, a: Operand, b: Operand) -> Tensor:
         return (x if test else y) if isinstance(test, float) else jnp.where(test, x, y)
 
     condition, a, b = map(Tensor.of, (condition, a, b))
-    if condition.is_zero and b.is_zero:
+    if b.is_zero and (condition.is_zero or a.is_zero):
         return Tensor.zeros(*np.broadcast_shapes(condition.shape, a.shape, b.shape))
     return _combine(choose, jnp.where, condition, a, b)
 

@@ -198,7 +198,11 @@ class Monitor:
                 return True
         return (
             (not self.lost and numbers[at.thinned_state] + numbers[at.misfit_sensor] > 0)
-            or (not self.collapsed.rows and job.settings.particles > 0 and numbers[at.ess] < too_few(job.settings.particles))
+            or (
+                not self.collapsed.rows
+                and job.settings.particles > 0
+                and numbers[at.ess] < too_few(job.settings.particles)
+            )
             or (not self.undefined.rows and numbers[at.undefined] + job.predictions * numbers[at.unpredicted] > 0)
             or (not self.rounded.rows and numbers[at.shrinkage] > MOST_SHRINKAGE)
             or (not self.outside.rows and numbers[at.outside] > 0)

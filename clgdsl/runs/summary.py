@@ -5,13 +5,17 @@ from statistics import NormalDist
 from typing import Any
 
 from clgdsl.compiler.graph import reads
-from clgdsl.engine.job import Job
+from clgdsl.engine.job import Compiled, Job
 from clgdsl.findings import CHECK, NOTE, WARNING, Finding, Kind, at_level, texts
 from clgdsl.planning.plan import Plan
 from clgdsl.runs.accuracy import Accuracy
 from clgdsl.runs.filtering import Filtering
 from clgdsl.runs.verdict import FALSE_ALARMS, FEWEST_ROWS, Diagnostics, diagnose, innovation_checks, troubles
 from clgdsl.wording import counted, quoted
+
+
+def fallback_notes(model: Compiled) -> list[Finding]:
+    return [Kind.SLOW_PATH(why=why) for why in model.fallback_reasons()]
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Summary:
         """`findings` are those on the options and the table."""
         job, monitor = filtering.job, filtering.monitor
         switched = [Kind.SWITCHED(why=plan.why)] if plan.requested not in (plan.method, "auto", "smooth") else []
-        switched += [Kind.SLOW_PATH(why=why) for why in sorted(job.model.fallbacks)]
+        switched += fallback_notes(job.model)
         unseen = [sensor.name for sensor, count in zip(job.program.sensors, monitor.sums[0], strict=True) if not count]
         if unseen and monitor.missing >= len(unseen) * monitor.rows > 0:
             findings = [*findings, Kind.NEVER_MEASURED(sensors=quoted(unseen, "or"))]

@@ -35,7 +35,10 @@ class Adjoint(NamedTuple):
 
 
 class State(NamedTuple):
-    adjoint: Adjoint
+    """The adjoint of r; and that of r and z together, which only a row with a wide factor uses and sets."""
+
+    narrow: Adjoint
+    wide: Adjoint
     paths: Tensor
 
 
@@ -47,29 +50,38 @@ class RauchTungStriebel(Smoother[State, jax.Array | None]):
 
     def init(self) -> State:
         d = len(self.system.gaussian)
-        adjoint = _padded(Adjoint(Tensor.zeros(d), Tensor.zeros(d, d), Tensor.zeros(d, d)))
-        return State(
-            Adjoint(*(part.as_carry(1) for part in adjoint)), Tensor.zeros(d * self.with_paths).as_carry(self.count)
-        )
+        narrow = Adjoint(Tensor.zeros(d), Tensor.zeros(d, d), Tensor.zeros(d, 0))
+        narrow, wide = (Adjoint(*(part.as_carry(1) for part in own)) for own in (narrow, _padded(narrow)))
+        return State(narrow, wide, Tensor.zeros(d * self.with_paths).as_carry(self.count))
 
     def step(self, state: State, now: BackwardRow, draws: jax.Array | None) -> tuple[State, SmootherInfo]:
         before = now.record.before
         assert isinstance(before, kalman.State)
         row = self.forward.memo.recall(before.memo, now.row)[1]
 
-        def run(wide: bool) -> tuple[Gaussian, Adjoint, Adjoint]:
+        def run(wide: bool) -> tuple[Gaussian, Adjoint, Adjoint, Adjoint]:
+            """A pass begins from `init`, so the adjoints are blank at the last row."""
             stages = self.forward.stages(before, row, wide)
-            later = state.adjoint if wide else _of_r(state.adjoint)
-            blank = self.init().adjoint if wide else _of_r(self.init().adjoint)
-            later = Adjoint(*(where(now.last, *pair) for pair in zip(blank, later, strict=True)))
-            mean, P, W = stages.posterior
-            smoothed = later.mapped(concatenate([P, W.T]).T if wide else P, mean, P)
-            return stages.posterior, smoothed, _retraced(later, stages) if wide else _padded(_retraced(later, stages))
+            (mean, P, W), (r, cov, _) = stages.posterior, state.narrow
+            d = len(mean)
+            if not wide:
+                later = Adjoint(r, cov, Tensor.zeros(d, d))
+                return stages.posterior, later.mapped(P, mean, P), _of_r(_retraced(later, stages), d), state.wide
+            both = state.wide.cov
+            later = Adjoint(
+                concatenate([r, state.wide.mean[d:]]),
+                _blocks(cov, both[:d, d:], both[d:, :d], both[d:, d:]),
+                state.wide.Y,
+            )
+            earlier = _retraced(later, stages)
+            return stages.posterior, later.mapped(concatenate([P, W.T]).T, mean, P), _of_r(earlier, d), earlier
 
-        filtered, smoothed, earlier = self.forward.by_width(before, now.row, run)
+        filtered, smoothed, *earlier = self.forward.by_width(before, now.row, run)
         paths = state.paths if draws is None else self._paths(filtered, state.paths, now, draws)
         belief = Mixture.gaussian(smoothed.mean, smoothed.cov)
-        return State(earlier, paths.as_carry(self.count)), SmootherInfo(belief, 1.0, paths, wide=smoothed.Y)
+        return State(earlier[0], earlier[1], paths.as_carry(self.count)), SmootherInfo(
+            belief, 1.0, paths, wide=smoothed.Y
+        )
 
     def _paths(self, filtered: Gaussian, later: Tensor, now: BackwardRow, normals: jax.Array) -> Tensor:
         """Each path's next state is a measurement of this one."""
@@ -90,7 +102,11 @@ def _retraced(later: Adjoint, stages: Stages) -> Adjoint:
         return weighted @ update.innovations(update.reading.residual(predicted), angles=True)[1]
 
     if len(later.mean) == d:
-        return later.mapped(L.T, pull(predicted), -(weighted @ G)).mapped(stages.A.T, Tensor.zeros(d), zeros)
+        # L is the identity less gains' G, which costs less to apply than L itself if the measurements are few.
+        half = later.cov - G.T @ (update.gains @ later.cov)
+        cov = (half - (half @ update.gains.T + weighted) @ G).symmetric()
+        earlier = Adjoint(later.mean - G.T @ (update.gains @ later.mean) + pull(predicted), cov, later.Y)
+        return earlier.mapped(stages.A.T, Tensor.zeros(d), zeros)
     z_mean, U, HW = _update_of_z(stages)
     T = _blocks(L.T, -(weighted @ update.innovations(product(HW, U))[1]), zeros, U)
     earlier = later.mapped(
@@ -112,9 +128,8 @@ def _update_of_z(stages: Stages) -> tuple[Tensor, Tensor, Tensor]:
     return innovations @ whole.gains[:, d:], stacked[d:], where(whole.reading.seen[:, None], product(H, W), 0.0)
 
 
-def _of_r(both: Adjoint) -> Adjoint:
-    d = len(both.mean) // 2
-    return Adjoint(both.mean[:d], both.cov[:d, :d], Tensor.zeros(d, d))
+def _of_r(both: Adjoint, d: int) -> Adjoint:
+    return Adjoint(both.mean[:d], both.cov[:d, :d], Tensor.zeros(d, 0))
 
 
 def _padded(r: Adjoint) -> Adjoint:

@@ -176,6 +176,6 @@ def _in_zone(local: datetime, zone: ZoneInfo) -> datetime:
     """An hour that the clocks skip, or that comes twice, is the reader's business."""
     plain = datetime.combine(local.date(), local.time())
     early, late = (plain.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
-    if early.utcoffset() != late.utcoffset() or getattr(local, "nanosecond", 0):
+    if early.utcoffset() != late.utcoffset() or getattr(local, "nanosecond", 0) > 0:
         raise ValueError
     return early

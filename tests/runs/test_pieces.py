@@ -13,7 +13,7 @@ import pytest
 import clgdsl
 from clgdsl.planning.methods import METHODS
 from reference.systems import awkward, plain
-from support import COMMAND, EXAMPLES, command_after, WALK, compiled, example, run
+from support import EXAMPLES, WALK, command_after, compiled, example, run
 
 FILTERS = [name for name, method in METHODS.items() if not method.forward and name not in ("kf", "hmm")]
 SAMPLES = Path(__file__).parent.parent / "formats"

@@ -50,7 +50,7 @@ class Executable:
     def bound(
         self, lengths: dict[str, int], arguments: Sequence[np.ndarray]
     ) -> tuple[Callable[[], None], list[np.ndarray]]:
-        """A call on these very arrays, which must be contiguous and of the forms compiled for; and those that it fills."""
+        """A call on these very arrays, contiguous and of the forms compiled for; and the arrays that it fills."""
         sizes = np.array(list(lengths.values()), np.int64)
         results = [np.empty([lengths.get(size, size) for size in shape], dtype) for dtype, shape in self.results]  # type: ignore[arg-type]
         scratch = [_aligned(size * math.prod(int(sizes[number]) for number in own)) for size, own in self.scratch]

@@ -163,9 +163,9 @@ class Instructions(ABC):
             instruction = f"insertelement {own} {so_far}, {TYPES[dtype]} {element}, i64 {lane}"
         return instruction
 
-    def _pointers(self, address: Address, dtype: str) -> list[str]:
+    def _pointers(self, address: Address, dtype: str, width: int) -> list[str]:
         """One, or one for each lane if they are not contiguous. Buffers with the same strides share the arithmetic."""
-        element, (pointer, start), spread, width = TYPES[dtype], self.base(address.memory), "", 1
+        element, (pointer, start), spread = TYPES[dtype], self.base(address.memory), ""
         for value, stride in address.terms:
             own, scaled = type_of("int64", value.width), self.name(value)
             if stride != 1:
@@ -173,17 +173,20 @@ class Instructions(ABC):
             if value.width == 1:
                 pointer = self.say_once(f"getelementptr {element}, ptr {pointer}, i64 {scaled}")
             else:
-                spread, width = f"{own} {self.say_once(f'add {spread}, {scaled}') if spread else scaled}", value.width
+                spread = f"{own} {self.say_once(f'add {spread}, {scaled}') if spread else scaled}"
         steps = (f"getelementptr {element}, ptr {pointer}, i64 {self._lane(spread, lane)}" for lane in range(width))
         start += address.offset * BITS[element] // 8
-        return [self.past(own, start) for own in (map(self.say_once, steps) if spread else [pointer])]
+        if spread:
+            return [self.past(self.say_once(own), start) for own in steps]
+        apart = address.step * BITS[element] // 8
+        return [self.past(pointer, start + lane * apart) for lane in range(width if address.step != 1 else 1)]
 
     def past(self, pointer: str, offset: int) -> str:
         return self.say(f"getelementptr i8, ptr {pointer}, i64 {offset}") if offset else pointer
 
     def load(self, step: Load) -> None:
         (dtype, width, number), held = step.target, _in_memory(step.target.dtype)
-        pointers, own = self._pointers(step.address, held), type_of(held, width)
+        pointers, own = self._pointers(step.address, held, width), type_of(held, width)
         if len(pointers) == 1:
             value = self.say(f"load {own}, ptr {pointers[0]}, align 1")
         else:
@@ -192,7 +195,7 @@ class Instructions(ABC):
 
     def store(self, step: Store) -> None:
         held, value = _in_memory(step.value.dtype), self.typed(step.value)
-        pointers, own = self._pointers(step.address, held), type_of(held, step.value.width)
+        pointers, own = self._pointers(step.address, held, step.value.width), type_of(held, step.value.width)
         if held != step.value.dtype:
             value = f"{own} {self.say(f'zext {value} to {own}')}"
         for lane, pointer in enumerate(pointers):

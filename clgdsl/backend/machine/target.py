@@ -53,7 +53,7 @@ def compile_ir(text: str, target: Target) -> bytes:
 
 
 def load(object_file: bytes) -> Callable[[object, object], None]:
-    """The function `run`, which keeps its machine code alive. It is called with Python's lock, and releases it itself."""
+    """The function `run`, which keeps its machine code alive. It releases Python's lock by itself."""
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
     engine.finalize_object()

@@ -9,13 +9,12 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from functools import reduce
 from itertools import accumulate, product
 from typing import TypeAlias
 
 import numpy as np
 
-from clgdsl.backend.graph import Buffer, Graph, Index, Nest, Node, Region, Store
+from clgdsl.backend.graph import Buffer, Graph, Index, Nest, Node, Region, Store, UnsupportedError
 
 Shape: TypeAlias = tuple[Index, ...]
 Indices: TypeAlias = tuple[Index, ...]
@@ -31,7 +30,13 @@ LONGEST_CHAIN = 32
 
 def extent(shape: Sequence[Index]) -> float:
     """The number of elements, which is infinite if only a call knows it."""
-    return math.inf if any(isinstance(size, Node) for size in shape) else math.prod(shape)  # type: ignore[arg-type]
+    return math.inf if any(isinstance(size, Node) for size in shape) else math.prod(map(fixed, shape))
+
+
+def fixed(size: Index) -> int:
+    if isinstance(size, Node):
+        raise UnsupportedError("a length that varies, where only a fixed one will do")
+    return size
 
 
 def lane_axis(shape: Shape) -> int | None:
@@ -43,7 +48,7 @@ def lane_axis(shape: Shape) -> int | None:
 
 
 def lanes_of(shape: Shape) -> int:
-    return 0 if (axis := lane_axis(shape)) is None else int(extent([shape[axis]]))
+    return 0 if (axis := lane_axis(shape)) is None else fixed(shape[axis])
 
 
 def is_small(shape: Shape) -> bool:
@@ -52,7 +57,7 @@ def is_small(shape: Shape) -> bool:
 
 def every_index(graph: Graph, shape: Shape, axis: int | None) -> list[Indices]:
     """With the lane at `axis`."""
-    sizes = (int(extent([size])) for size in shape)
+    sizes = (fixed(size) for size in shape)
     return list(product(*([graph.lane(size)] if k == axis else range(size) for k, size in enumerate(sizes))))
 
 
@@ -61,9 +66,7 @@ def loop_index(graph: Graph, shape: Shape, axis: int | None, outer: int = 0) -> 
     counts: list[Index] = []
     index: list[Index] = []
     for k, size in enumerate(shape):
-        index.append(
-            graph.lane(int(extent([size]))) if k == axis else 0 if size == 1 else graph.index(outer + len(counts))
-        )
+        index.append(graph.lane(fixed(size)) if k == axis else 0 if size == 1 else graph.index(outer + len(counts)))
         if k != axis and size != 1:
             counts.append(size)
     return counts, tuple(index)
@@ -71,7 +74,10 @@ def loop_index(graph: Graph, shape: Shape, axis: int | None, outer: int = 0) -> 
 
 def position(index: Indices, shape: Shape) -> Index:
     """In row order."""
-    return reduce(lambda total, pair: total * pair[1] + pair[0] if total else pair[0], zip(index, shape), 0)  # type: ignore  # noqa: B905
+    total: Index = 0
+    for along, size in zip(index, shape, strict=True):
+        total = total * size + along if total else along
+    return total
 
 
 def as_index(node: Node) -> Index:
@@ -111,7 +117,7 @@ class Array:
         """Nests that store each element at the position `where` of its index."""
         graph, axis = self.graph, lane_axis(self.shape)
         if is_small(self.shape):
-            counts, indices = [], every_index(graph, self.shape, axis)
+            counts, indices = list[Index](), every_index(graph, self.shape, axis)
         else:
             counts, index = loop_index(graph, self.shape, axis)
             indices = [index]
@@ -146,6 +152,10 @@ class Stored(Array):
         """This array as the nests fill it, or an equal one that is there already."""
         graph = self.graph
         region = graph.home(node for nest in nests for node in nest.operands)
+        if all(value.op == "const" for nest in nests for _, value in nest.stores):
+            # Filling it where it is needed costs less than copying it from elsewhere.
+            self.buffer.region = graph.add(nests, graph.region)
+            return self
         key = self.shape, self.dtype, *map(_content, nests)
         if key not in region.known:
             self.buffer.region = graph.add(nests, region)
@@ -188,7 +198,7 @@ class Joined(Array):
 
     def __init__(self, parts: Sequence[Array], axis: int) -> None:
         self.parts, self.axis = parts, axis
-        self.starts = [0, *accumulate(int(extent([part.shape[axis]])) for part in parts)]
+        self.starts = [0, *accumulate(fixed(part.shape[axis]) for part in parts)]
         shape = (*parts[0].shape[:axis], self.starts[-1], *parts[0].shape[axis + 1 :])
         super().__init__(parts[0].graph, shape, parts[0].dtype, self._element, max(part.chain for part in parts))
 

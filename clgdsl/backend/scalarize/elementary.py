@@ -152,7 +152,7 @@ def _erf_inv_series(degree: int) -> Polynomial:
 def erf_inv(x: Node, precision: str = "float64") -> Node:
     series = _erf_inv_series(ERF_INV_DEGREES[precision])
     offset, scale = map(float, series.mapparms())
-    value = _polynomial(offset + scale / (SHIFT - log((1 - x) * (1 + x))), series.coef.tolist())
+    value = _polynomial(offset + scale / (SHIFT - log((1 - x) * (1 + x))), series.coef.astype(float).tolist())
     return abs(x).equals(1).select(math.inf, value) * x
 
 

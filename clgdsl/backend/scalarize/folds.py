@@ -16,6 +16,7 @@ from clgdsl.backend.scalarize.arrays import (
     constant,
     every_index,
     extent,
+    fixed,
     is_small,
     lane_axis,
     lanes_of,
@@ -25,10 +26,12 @@ from clgdsl.backend.scalarize.arrays import (
 
 # From the index of a result and that of one of its terms.
 Term = Callable[[Indices, Indices], Node]
-# A product keeps a tile of this many results in registers, by one axis or by each of two, and so loads less.
-TILES = {1: 8, 2: 4}
+# A product keeps a tile of results in registers, and so loads less. This many fit, along one axis or along two.
+TILES = {1: 8, 2: 18}
 # Sums that have no more terms than this in all are written out.
 FEW_TERMS = 40
+# A product of matrices takes the axis that it sums over as its lanes if that is this many times the longest.
+LONG_SUM = 4
 
 
 def identity(op: str, dtype: str) -> float:
@@ -50,25 +53,45 @@ def _over_lanes(graph: Graph, op: str, dtype: str, shape: Shape, over: Shape, ax
         result, (counts, outer) = Stored.blank(graph, own, dtype), loop_index(graph, own, None)
         more, inner = loop_index(graph, over, axis, len(counts))
         store = Store(graph.place(result.buffer, result.position(outer)), term(index(outer), inner))
-        return result.filled([Nest([*counts, *more], int(extent([over[axis]])), [store], op, len(more), across=True)])
+        return result.filled([Nest([*counts, *more], fixed(over[axis]), [store], op, len(more), across=True)])
 
     if lanes_of(shape) or not is_small(shape):
         return folded(shape, tuple)
     return written_out(graph, shape, dtype, lambda index: folded((), lambda _: index).scalar)
 
 
-def _tiles(graph: Graph, shape: Shape, tiled: Sequence[int]) -> tuple[list[Index], list[Indices]]:
+def _tile_widths(sizes: Sequence[int], is_square: bool) -> tuple[int, ...]:
+    """Those with the least work, counting the loads and what the last tiles do over again."""
+
+    def work(widths: tuple[int, ...]) -> float:
+        covered = math.prod(-(-size // width) * width for size, width in zip(sizes, widths, strict=True))
+        return covered * (1 + sum(1 / width for width in widths))
+
+    every = product(*(range(1, min(size, TILES[1]) + 1) for size in sizes))
+    return min(
+        (own for own in every if math.prod(own) <= TILES[len(sizes)] and len(set(own)) <= 2 - is_square), key=work
+    )
+
+
+def _tiles(graph: Graph, shape: Shape, tiled: Sequence[int], is_symmetric: bool) -> tuple[list[Index], list[Indices]]:
     """Loops over tiles, and the indices of one. A last tile that would stick out overlaps the one before."""
-    sizes = {axis: int(extent([shape[axis]])) for axis in tiled}
-    numbers = {axis: -(-size // TILES[len(tiled)]) for axis, size in sizes.items()}
+    sizes = [fixed(shape[axis]) for axis in tiled]
+    widths = _tile_widths(sizes, is_symmetric) if tiled else ()
+    numbers = {axis: -(-size // width) for axis, size, width in zip(tiled, sizes, widths, strict=True)}
     counts, index = loop_index(graph, tuple(numbers.get(k, size) for k, size in enumerate(shape)), lane_axis(shape))
+    if is_symmetric and isinstance(row := index[tiled[0]], Node):
+        counts[row.detail + 1] = row + 1
     along: list[Sequence[Index]] = [[i] for i in index]
-    for axis, size in sizes.items():
-        width = -(-size // numbers[axis])
+    for axis, size, width in zip(tiled, sizes, widths, strict=True):
         start = index[axis] * width
         start = start.min(size - width) if isinstance(start, Node) and size % width else start
         along[axis] = [start + offset for offset in range(width)]
     return counts, list(product(*along))
+
+
+def _mirrored(index: Indices, axes: Sequence[int]) -> Indices:
+    swaps = dict(zip(axes, reversed(axes), strict=True))
+    return tuple(index[swaps.get(axis, axis)] for axis in range(len(index)))
 
 
 def _within_lanes(
@@ -81,8 +104,14 @@ def _within_lanes(
             return reduce(lambda a, b: graph.apply(op, a, b), terms)
 
         return written_out(graph, shape, dtype, element)
-    result, (counts, indices) = Stored.blank(graph, shape, dtype), _tiles(graph, shape, tiled)
+    # Of a product like A A', only the tiles up to the diagonal are computed. Equal nodes are one, which shows it.
+    counts, index = loop_index(graph, shape, lane_axis(shape))
+    inner = loop_index(graph, over, None, len(counts))[1]
+    is_symmetric = len(tiled) == 2 and tiled[0] + 1 == tiled[1] and shape[tiled[0]] == shape[tiled[1]]
+    is_symmetric = is_symmetric and term(index, inner) is term(_mirrored(index, tiled), inner)
+    result, (counts, indices) = Stored.blank(graph, shape, dtype), _tiles(graph, shape, tiled, is_symmetric)
     more, inner = loop_index(graph, over, None, len(counts))
+    indices += [_mirrored(index, tiled) for index in indices if is_symmetric]
     stores = [Store(graph.place(result.buffer, result.position(index)), term(index, inner)) for index in indices]
     return result.filled([Nest([*counts, *more], lanes_of(shape), stores, op if more else None, len(more))])
 
@@ -92,7 +121,7 @@ def fold(x: Array, op: str, axes: Sequence[int]) -> Array:
     axes, moved = sorted(axes), x.transposed([*kept, *sorted(axes)])
     shape, over = moved.shape[: len(kept)], moved.shape[len(kept) :]
     if not extent(over):
-        return constant(x.graph, np.full(shape, identity(op, x.dtype)).astype(x.dtype))  # type: ignore[arg-type]
+        return constant(x.graph, np.full(list(map(fixed, shape)), identity(op, x.dtype), x.dtype))
 
     def term(outer: Indices, inner: Indices) -> Node:
         return moved.at((*outer, *inner))
@@ -132,7 +161,7 @@ def dot(a: Array, b: Array, dtype: str, numbers: tuple[tuple[Sequence[int], Sequ
     sizes = {label: x.shape[axis] for x, own in zip(operands, labels, strict=True) for axis, label in own.items()}
     over = tuple(sizes[rank + k] for k in range(len(summed[0])))
     if not extent(over):
-        return constant(graph, np.zeros([sizes[label] for label in range(rank)], dtype))  # type: ignore[arg-type]
+        return constant(graph, np.zeros([fixed(sizes[label]) for label in range(rank)], dtype))
 
     contiguous = [labels[n].get(_contiguous_axis(x)) for n, x in enumerate(operands)]  # type: ignore[arg-type]
     lanes = _lane_label(contiguous, sizes, rank)
@@ -158,7 +187,7 @@ def dot(a: Array, b: Array, dtype: str, numbers: tuple[tuple[Sequence[int], Sequ
 
 
 def _lane_label(contiguous: list[int | None], sizes: dict[int, Index], rank: int) -> int | None:
-    """The longest axis that an operand has contiguous. Summing across lanes is slow, so it needs a good reason."""
+    """The longest axis that an operand has contiguous. Summing across lanes is slower, unless it saves a transpose."""
 
     def length(label: int) -> float:
         return 0 if isinstance(sizes[label], Node) else extent([sizes[label]])
@@ -166,14 +195,10 @@ def _lane_label(contiguous: list[int | None], sizes: dict[int, Index], rank: int
     results = [label for label in range(rank) if length(label) > 1]
 
     def merit(label: int) -> float:
-        return (
-            length(label)
-            if label < rank
-            else length(label) / (4 if len(results) > 1 else 0.99 if contiguous[0] == contiguous[1] else 1.01)
-        )
+        if label < rank:
+            return length(label)
+        is_natural = len(results) < 2 and contiguous[0] == contiguous[1]
+        return math.inf if is_natural else length(label) / LONG_SUM
 
-    return max(
-        [*(label for label in contiguous if label is not None and length(label)), *results[-1:]],
-        key=merit,
-        default=None,
-    )
+    labels = [label for label in contiguous if label is not None and length(label)]
+    return max(labels + results[-1:], key=merit, default=None)

@@ -193,7 +193,11 @@ class Interpreter:
                 axis = parameters["dimension"]
                 return Array(graph, shape, dtype, lambda index: graph.alike([index[axis]])[0].convert(dtype))
             case "empty" | "empty2", []:
-                return layout.broadcast(single(graph.const(0, dtype)), shape, ())
+                zeros = layout.broadcast(single(graph.const(0, dtype)), shape, ())
+                return zeros if extent(shape) < np.inf else Stored.blank(graph, shape, dtype)
+            case "platform_index", []:
+                suits = [own is None or "cpu" in own for own in parameters["platforms"]]
+                return single(graph.const(suits.index(True), dtype))
             case "dim_as_value", []:
                 return single(graph.alike([self.size(parameters["dim"])])[0].convert(dtype))
             case "random_wrap", [data]:

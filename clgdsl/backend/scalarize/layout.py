@@ -19,6 +19,7 @@ from clgdsl.backend.scalarize.arrays import (
     clamped,
     computed,
     extent,
+    fixed,
     is_small,
     lane_axis,
     lanes_of,
@@ -54,7 +55,9 @@ def reshape(x: Array, shape: Shape) -> Array:
         own: list[Index] = [index[kept[axis]] if axis in kept else 0 for axis in range(len(x.shape))]
         flat = position(tuple(index[axis] for axis in new), tuple(shape[axis] for axis in new))
         for axis in reversed(old):
-            flat, own[axis] = (0, flat) if axis == old[0] else (flat // x.shape[axis], flat % x.shape[axis])
+            flat, own[axis] = (
+                (0, flat) if axis == old[0] else (flat // fixed(x.shape[axis]), flat % fixed(x.shape[axis]))
+            )
         return own
 
     return x.view(shape, source)
@@ -77,7 +80,7 @@ def dynamic_slice(x: Array, shape: Shape, starts: Sequence[Array]) -> Array:
 
 
 def split(x: Array, shapes: Sequence[Shape], axis: int) -> list[Array]:
-    x, edges = x.shared(), accumulate((int(extent([shape[axis]])) for shape in shapes), initial=0)
+    x, edges = x.shared(), accumulate((fixed(shape[axis]) for shape in shapes), initial=0)
     starts = ([edge if k == axis else 0 for k in range(len(x.shape))] for edge in edges)
     return [window(x, shape, start) for shape, start in zip(shapes, starts, strict=False)]
 
@@ -96,7 +99,7 @@ def reverse(x: Array, axes: Sequence[int]) -> Array:
 
 
 def tile(x: Array, shape: Shape) -> Array:
-    repeats = [int(extent([size])) // int(extent([own])) for size, own in zip(shape, x.shape, strict=True)]
+    repeats = [fixed(size) // fixed(own) for size, own in zip(shape, x.shape, strict=True)]
     spread = tuple(size for pair in zip(repeats, x.shape, strict=True) for size in pair)
     return reshape(broadcast(x, spread, range(1, len(spread), 2)), shape)
 

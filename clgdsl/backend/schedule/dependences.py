@@ -19,7 +19,7 @@ def is_task(node: Node) -> bool:
 
 def reached(roots: Iterable[Node]) -> tuple[list[Node], list[Node]]:
     """The nodes that are computed along with whatever reads `roots`, and the tasks that those read."""
-    own, tasks, pending = {}, {}, list(roots)
+    own, tasks, pending = dict[Node, None](), dict[Node, None](), list(roots)
     while pending:
         node = pending.pop()
         if is_task(node):
@@ -75,12 +75,13 @@ class Dependences:
             if task.across:
                 self._mix(task.region, task.lanes)
         yield from ((node, node.lanes) for node in tasks)
-        for place in {node.detail.buffer: None for node in own if node.op == "load"}:
-            lanes = min(node.detail.own_lanes for node in own if node.op == "load" and node.detail.buffer is place)
-            for nest in place.writers:
-                # A scatter reads its own buffer.
-                if nest is not task:
-                    yield nest, _shared(lanes, nest)
+        read: dict[Buffer, int] = {}
+        for place in (node.detail for node in own if node.op == "load"):
+            read[place.buffer] = place.own_lanes if read.get(place.buffer) != 0 else 0
+        # A scatter reads its own buffer.
+        yield from (
+            (nest, _shared(read[buffer], nest)) for buffer in read for nest in buffer.writers if nest is not task
+        )
 
     def _link(self, task: Task, first: Task, lanes: int) -> None:
         """Each of the two is stood for by the control that holds it, in the innermost region that holds both."""

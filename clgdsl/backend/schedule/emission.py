@@ -7,7 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 from clgdsl.backend.code import Block, Constant, For, If, Let, Load, Register, Repeat, Routine, Store, Value
-from clgdsl.backend.graph import Buffer, Control, Index, Nest, Node, Region
+from clgdsl.backend.graph import Buffer, Control, Index, Nest, Node, Place, Region
 from clgdsl.backend.scalarize.folds import identity
 from clgdsl.backend.schedule.dependences import Dependences
 from clgdsl.backend.schedule.ordering import LaneLoop, Ordering
@@ -43,6 +43,7 @@ class Access(NamedTuple):
     offset: int
     terms: tuple[tuple[Value, int], ...] = ()
     lanes: Lanes | None = None
+    step: int = 1
 
 
 class Declare(NamedTuple):
@@ -58,6 +59,14 @@ class Assign(NamedTuple):
     source: Buffer
     lengths: tuple[Value, ...]
     body: Block
+
+
+class Overwrite(NamedTuple):
+    """A routine that fills `target`. It needs each element of the `sources` only for the element in the same place."""
+
+    target: Buffer
+    sources: list[Buffer]
+    routine: Routine
 
 
 class Emission:
@@ -123,7 +132,7 @@ class Emission:
         if node in self.spills:
             return self.load(Access(self.spills[node], 0, (), self.open[node.lanes]), width)
         if node.op == "load":
-            return self.load(self.access(*node.detail, node.detail.own_lanes), width)
+            return self.load(self.access(node.detail), width)
         if node.op == "lane":
             first = self.widened(self.open[node.lanes].first, width)
             return first if width == 1 else self.let("add", "int64", width, first, self.let("iota", "int64", width))
@@ -132,13 +141,15 @@ class Emission:
         operands = (self.widened(self.value(arg), width) for arg in node.args)
         return self.let(node.op, node.dtype, width, *operands, detail=node.detail)
 
-    def access(self, buffer: Buffer, offset: int, terms: Sequence[tuple[Node, int]], own_lanes: int) -> Access:
-        if own_lanes:
+    def access(self, place: Place) -> Access:
+        buffer, offset, terms = place
+        if own_lanes := place.own_lanes:
             others = tuple((self.value(node), stride) for node, stride in terms if not node.lanes)
             return Access(buffer, offset, others, self.open[own_lanes])
-        contiguous = all(node.op == "lane" and stride == 1 for node, stride in terms if node.lanes)
-        values = (self.open[node.lanes].first if node.lanes and contiguous else self.value(node) for node, _ in terms)
-        return Access(buffer, offset, tuple(zip(values, (stride for _, stride in terms), strict=True)))
+        is_regular = all(node.op == "lane" for node, _ in terms if node.lanes)
+        step = next((stride for node, stride in terms if node.op == "lane"), 1)
+        values = (self.open[node.lanes].first if node.lanes and is_regular else self.value(node) for node, _ in terms)
+        return Access(buffer, offset, tuple(zip(values, (stride for _, stride in terms), strict=True)), None, step)
 
     def region(self, region: Region) -> None:
         for loop in self.ordering.of(region, set(self.open)):
@@ -240,26 +251,27 @@ class Emission:
                 for node in (*inside, *(node for _, node in nest.stores)):
                     if not node.depth and node.op != "lane":
                         self.value(node)
-                self.block.append(routine := Routine())
+                routine = Routine()
+                self.block.append(Overwrite(nest.buffer, _read_in_place(nest, nodes), routine))
                 loops.enter_context(self.inside(routine.body))
             enter(loops, range(outer))
             if nest.fold and nest.folded:
                 start = Constant(nest.buffer.dtype, width, identity(nest.fold, nest.buffer.dtype))
-                routine.variables = [Buffer(start.dtype, width, 0, nest.region) for _ in nest.stores]
-                totals = [Access(variable, 0) for variable in routine.variables]
-                self.block += [Store(start, total) for total in totals]
+                totals = {node: Access(Buffer(start.dtype, width, 0, nest.region), 0) for _, node in nest.stores}
+                routine.variables = [total.buffer for total in totals.values()]
+                self.block += [Store(start, total) for total in totals.values()]
                 with ExitStack() as inner:
                     enter(inner, range(outer, len(nest.counts)))
-                    for total, (_, node) in zip(totals, nest.stores, strict=True):
+                    for node, total in totals.items():
                         self._accumulate(nest.fold, total, self.widened(self.value(node), width))
-                values = (self.load(total, width) for total in totals)
+                values = (self.load(totals[node], width) for _, node in nest.stores)
             else:
                 values = (self.widened(self.value(node), width) for _, node in nest.stores)
             for (place, _), value in zip(nest.stores, values, strict=True):
                 if nest.across:
                     self._add_to_sum(nest, value)
                 else:
-                    self.block.append(Store(value, self.access(*place, place.own_lanes)))
+                    self.block.append(Store(value, self.access(place)))
 
     def _accumulate(self, op: str, total: Access, term: Value) -> None:
         self.block.append(Store(self.let(op, term.dtype, term.width, self.load(total, term.width), term), total))
@@ -290,7 +302,7 @@ class Emission:
         with self._over_results(nest):
             total = self.load(self._running_total(nest, totals, width), width)
             total = self.let("fold", total.dtype, 1, total, detail=nest.fold) if width > 1 else total
-            self.block.append(Store(total, self.access(*nest.stores[0].place, 0)))
+            self.block.append(Store(total, self.access(nest.stores[0].place)))
 
     @contextmanager
     def _over_results(self, nest: Nest) -> Iterator[None]:
@@ -298,6 +310,15 @@ class Emission:
             for level, trips in enumerate(nest.counts[: len(nest.counts) - nest.folded]):
                 self.visible[level] = loops.enter_context(self.loop(trips))
             yield
+
+
+def _read_in_place(nest: Nest, nodes: list[Node]) -> list[Buffer]:
+    (own, _), *others = nest.stores
+    if others or nest.fold or not own.own_lanes or len(nest.buffer.writers) > 1:
+        return []
+    places = [node.detail for node in nodes if node.op == "load"]
+    elsewhere = {place.buffer for place in places if place[1:] != own[1:] or not place.own_lanes}
+    return [place.buffer for place in places if place.buffer not in elsewhere]
 
 
 def _whole(number: int) -> Constant:

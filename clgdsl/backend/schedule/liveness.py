@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clgdsl.backend.code import Block, For, If, Load, Repeat, Routine, Store
+from clgdsl.backend.code import Block, For, If, Load, Repeat, Store
 from clgdsl.backend.graph import Buffer
-from clgdsl.backend.schedule.emission import Assign, Declare, Lanes
+from clgdsl.backend.schedule.emission import Assign, Declare, Lanes, Overwrite
 
 # A buffer of up to this many bytes is a variable on the stack, which the compiler can keep in a register.
 VARIABLE_BYTES = 64
@@ -28,6 +28,7 @@ class Liveness:
 
     Attributes:
         conflicts: by buffer, those that are still needed when it is written.
+        overwritten: by buffer, those of its conflicts that it could replace element by element.
         within: by buffer, the loops over lanes that every use of it is inside.
         by_lane: by buffer, whether every use of it has each lane reach only its own column.
         copies: those that two buffers could save by sharing memory.
@@ -36,6 +37,7 @@ class Liveness:
     def __init__(self, body: Block, results: list[Buffer]) -> None:
         self.bits: dict[Buffer, int] = {}
         self.conflicts: dict[Buffer, int] = defaultdict(int)
+        self.overwritten: dict[Buffer, int] = defaultdict(int)
         self.within: dict[Buffer, tuple[Lanes, ...]] = {}
         self.by_lane: dict[Buffer, bool] = {}
         self.copies: list[Copying] = []
@@ -65,8 +67,10 @@ class Liveness:
             elif isinstance(step, Lanes):
                 self._survey(step.before, loops, depth)
                 self._survey(step.body, (*loops, step), depth + 1)
-            elif isinstance(step, For | Repeat | Routine):
+            elif isinstance(step, For | Repeat):
                 self._survey(step.body, loops, depth + 1)
+            elif isinstance(step, Overwrite):
+                self._survey(step.routine.body, loops, depth)
             elif isinstance(step, If):
                 self._survey(step.then + step.otherwise, loops, depth)
 
@@ -87,8 +91,10 @@ class Liveness:
                 if records:
                     self.conflicts[step.target] |= live & ~source if is_whole else live | source
                 live = self._declared(step.target, live | self.bits[step.target], loops) | source
-            elif isinstance(step, Routine):
-                live = self._before(step.body, live, loops, records)
+            elif isinstance(step, Overwrite):
+                local = (own for own in step.sources if self.within[own] == self.within[step.target] == loops)
+                self.overwritten[step.target] = sum({self.bits[own] for own in local}) & ~live
+                live = self._before(step.routine.body, live, loops, records)
             elif isinstance(step, If):
                 live = self._before(step.then, live, loops, records) | self._before(
                     step.otherwise, live, loops, records

@@ -20,14 +20,13 @@ from clgdsl.backend.code import (
     Memory,
     Register,
     Repeat,
-    Routine,
     Scratch,
     Store,
 )
 from clgdsl.backend.graph import Buffer
 from clgdsl.backend.scalarize.interpreter import Scalarized
 from clgdsl.backend.schedule.dependences import Dependences
-from clgdsl.backend.schedule.emission import Access, Assign, Declare, Emission, Lanes, block_width
+from clgdsl.backend.schedule.emission import Access, Assign, Declare, Emission, Lanes, Overwrite, block_width
 from clgdsl.backend.schedule.liveness import VARIABLE_BYTES, Liveness, is_variable
 
 CACHE_LINE = 64
@@ -62,11 +61,15 @@ class MemoryPlan:
     def __init__(self, program: Scalarized, liveness: Liveness, widest: int) -> None:
         self.program, self.liveness, self.widest = program, liveness, widest
         self.storages = {
-            buffer: Storage([buffer], bit, liveness.conflicts[buffer]) for buffer, bit in liveness.bits.items()
+            buffer: Storage([buffer], bit, liveness.conflicts[buffer] & ~liveness.overwritten[buffer])
+            for buffer, bit in liveness.bits.items()
         }
         self.stack: list[int] = []
         self.tables, self.scratch = bytearray(), [Scratch(0)]
         self._join_copies()
+        # Buffers that only share a slot may be laid out differently, so neither can replace the other.
+        for buffer, storage in self.storages.items():
+            storage.conflicts |= liveness.conflicts[buffer]
         self.blocked = self._blocked()
         self.local = {buffer for buffer in self.blocked if self._is_local(buffer)}
         self._allocate()
@@ -142,7 +145,7 @@ class MemoryPlan:
         return memory
 
     def _address(self, access: Access) -> Address:
-        buffer, offset, terms, lanes = access
+        buffer, offset, terms, lanes, step = access
         if lanes and buffer in self.blocked:
             offset = offset // lanes.count * lanes.width
             terms = tuple((value, stride // lanes.count * lanes.width) for value, stride in terms)
@@ -151,7 +154,9 @@ class MemoryPlan:
         elif lanes:
             terms = ((lanes.first, 1), *terms)
         offset += sum(int(value.value) * stride for value, stride in terms if isinstance(value, Constant))
-        return Address(self._memory(buffer), offset, tuple(term for term in terms if isinstance(term[0], Register)))
+        return Address(
+            self._memory(buffer), offset, tuple(term for term in terms if isinstance(term[0], Register)), step
+        )
 
     def placed(self, block: Block) -> Block:
         """The block with addresses, and with only the steps that `code` has."""
@@ -161,7 +166,8 @@ class MemoryPlan:
                 step.address = self._address(step.address)
             elif isinstance(step, For | Repeat):
                 step.body = self.placed(step.body)
-            elif isinstance(step, Routine):
+            elif isinstance(step, Overwrite):
+                step = step.routine
                 step.body, step.variables = self.placed(step.body), list(map(self._memory, step.variables))
             elif isinstance(step, If):
                 step.then, step.otherwise = self.placed(step.then), self.placed(step.otherwise)
