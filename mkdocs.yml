@@ -30,4 +30,4 @@ nav:
       - editors.md
       - limits.md
   - Methods: [methods.md, mathematics.md, papers.md, performance.md]
-  - architecture.md
+  - Inside: [architecture.md, backend.md]

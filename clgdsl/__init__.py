@@ -10,7 +10,7 @@ from clgdsl.api.result import Result
 from clgdsl.errors import ClgError, ClgWarning, DataError, InferenceError, ModelError, OptionError
 from clgdsl.planning.plan import Plan
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ClgError",

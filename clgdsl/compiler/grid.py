@@ -35,7 +35,7 @@ def cell(xp: ModuleType, grid: Grid, x: Any, axis: int) -> Any:
     knots, step = grid.axes[axis]
     knots, last = xp.asarray(knots), len(knots) - 2
     if step is None:
-        # Halving, written out: a compiled loop over rows cannot hold a library's search.
+        # A binary search, written out so that all particles take the same steps.
         found = xp.zeros_like(x, dtype=np.int32)
         for bit in reversed(range(last.bit_length())):
             trial = xp.minimum(found + (1 << bit), last)

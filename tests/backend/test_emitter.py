@@ -202,6 +202,20 @@ def test_what_users_functions_and_blackjax_bring():
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
 
 
+def test_cholesky_factors_and_triangular_solves():
+    def program(roots, b):
+        sides = [
+            {"left_side": i % 2 == 0, "lower": i % 4 < 2, "transpose_a": i < 4, "unit_diagonal": i % 3 == 0}
+            for i in range(8)
+        ]
+        matrices = roots @ roots.mT - np.array([0, 9])[:, None, None] * np.eye(4)
+        return jnp.linalg.cholesky(matrices), *(lax.linalg.triangular_solve(roots, b, **own) for own in sides)
+
+    arguments = np.random.default_rng(4).normal(size=(2, 2, 4, 4))
+    for ours, theirs in zip(native(program, *arguments), reference(program, *arguments), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+
+
 def test_subnormal_numbers_count_as_zero_inside_and_not_outside():
     assert not native(lambda x: x * 1e-10 != 0, np.full(9, 1e-300)).any()
     assert np.float64(1e-300) * 1e-10 != 0

@@ -72,7 +72,7 @@ def _kalman_function(job: Job) -> Callable[[jax.Array, jax.Array, Constants], ja
 
         state = start(lax.stop_gradient(constants), rows[(0,) * (rows.ndim - 1)])
         # Otherwise JAX differentiates the step again for each part of the state that it finds to have slopes.
-        state = jax.tree.map(lambda part: part + 0 * jnp.sum(jnp.tanh(parameters)), state)
+        state = jax.tree.map(lambda part: part + 0 * jnp.sum(parameters), state)
         return block(state, rows)[1] if rows.ndim == 2 else jnp.sum(lax.scan(jax.checkpoint(block), state, rows)[1])
 
     return total

@@ -24,6 +24,34 @@ def _cumulative(combine: Callable[..., jax.Array], x: jax.Array, *, axis: int, r
     return jnp.moveaxis(lax.scan(step, (jnp.array(False), rows[0]), rows, reverse=reverse)[1], 0, axis)
 
 
+def _cholesky(matrix: jax.Array) -> jax.Array:
+    """Of the lower triangle. As in JAX, all of the factor's is NaN if the matrix is not positive definite."""
+    index = jnp.arange(matrix.shape[-1])
+
+    def add_column(j: jax.Array, lower: jax.Array) -> jax.Array:
+        rest = matrix[..., j] - jnp.einsum("...ik,...k->...i", lower, lower[..., j, :])
+        return lower.at[..., j].set(jnp.where(index >= j, rest / jnp.sqrt(rest[..., j, None]), 0))
+
+    lower = lax.fori_loop(0, len(index), add_column, jnp.zeros_like(matrix))
+    return jnp.where(jnp.isnan(lower).any((-2, -1), keepdims=True), jnp.nan, lower)
+
+
+def _triangular_solve(
+    a: jax.Array, b: jax.Array, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: bool
+) -> jax.Array:
+    a, size = jnp.tril(a) if lower else jnp.triu(a), a.shape[-1]
+    if transpose_a == left_side:
+        a, lower = a.mT, not lower
+
+    def substitute(number: jax.Array, x: jax.Array) -> jax.Array:
+        """Row j still holds the right-hand side, which the diagonal must not multiply."""
+        j = number if lower else size - 1 - number
+        rest = x[..., j, :] - jnp.einsum("...k,...kc->...c", jnp.where(jnp.arange(size) == j, 0, a[..., j, :]), x)
+        return x.at[..., j, :].set(rest if unit_diagonal else rest / a[..., j, j, None])
+
+    return lax.fori_loop(0, size, substitute, b) if left_side else lax.fori_loop(0, size, substitute, b.mT).mT
+
+
 def batched_while(
     *operands: jax.Array, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
 ) -> list[jax.Array]:
@@ -44,6 +72,8 @@ def batched_while(
 DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     "argmax": partial(_first_extreme, jnp.max),
     "argmin": partial(_first_extreme, jnp.min),
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
     "cumsum": partial(_cumulative, jnp.add),
     "cumprod": partial(_cumulative, jnp.multiply),
     "cummax": partial(_cumulative, jnp.maximum),

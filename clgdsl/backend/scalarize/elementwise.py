@@ -114,6 +114,8 @@ RULES: dict[str, Rule] = {
     "floor": Node.floor,
     "ceil": lambda x: -(-x).floor(),
     "is_finite": lambda x: abs(x) < math.inf,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "fmuladd": lambda a, b, c: a * b + c,
     "square": lambda x: x * x,
     "sqrt": Node.sqrt,
     "rsqrt": lambda x: 1 / x.sqrt(),
