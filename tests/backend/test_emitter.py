@@ -135,7 +135,15 @@ def test_whole_numbers_never_trap(dtype):
     ]
 
     def program(x, y):
-        return [f(x, y) for f in functions] + [~x, jnp.abs(x), jnp.sign(x), x.astype(float), x.min(), x.prod(0)]
+        return [f(x, y) for f in functions] + [
+            ~x,
+            lax.population_count(x),
+            jnp.abs(x),
+            jnp.sign(x),
+            x.astype(float),
+            x.min(),
+            x.prod(0),
+        ]
 
     assert are_equal(native(program, *np.meshgrid(values, values)), reference(program, *np.meshgrid(values, values)))
 

@@ -85,6 +85,14 @@ def _select(which: Node, *cases: Node) -> Node:
     return cases[0] if len(cases) == 1 else (which >= len(cases) - 1).select(cases[-1], _select(which, *cases[:-1]))
 
 
+def _population_count(x: Node) -> Node:
+    """Sums the bits in pairs, in fours and in bytes, and then the bytes by a product."""
+    bits = x.convert(f"uint{8 * np.dtype(x.dtype).itemsize}").convert("uint64")
+    for width, mask in ((1, 0x5555555555555555), (2, 0x3333333333333333), (4, 0x0F0F0F0F0F0F0F0F)):
+        bits = (bits & mask) + (bits >> width & mask)
+    return (bits * 0x0101010101010101 >> 56).convert(x.dtype)
+
+
 def _totally_ordered(x: Node) -> Node:
     """A whole number that sorts as the float does, NaN included."""
     if not is_float(x):
@@ -122,6 +130,7 @@ RULES: dict[str, Rule] = {
     "logistic": _in_float64(lambda x: 1 / (1 + _transcendental("exp", -x))),
     "digamma": _in_float64(elementary.digamma),
     "erf_inv": lambda x: elementary.erf_inv(x.convert("float64"), x.dtype).convert(x.dtype),
+    "population_count": _population_count,
     "shift_left": partial(_shift, left=True),
     "shift_right_logical": _shift,
     "shift_right_arithmetic": partial(_shift, kind="int"),
