@@ -53,6 +53,12 @@ class Kind(Enum):
         "  help: give a prior, or remove a state that the others make redundant",
     )
 
+    SCALES_DIFFUSE = (
+        WARNING,
+        "{params} scales the diffuse {states}, so the likelihood can grow just by shrinking that scale\n"
+        "  help: start the state as 'stationary' or from a normal prior, or hold the param fixed",
+    )
+
     SLOW_PATH = NOTE, "this ran under jax.jit, which takes several times as long to compile and to run, because {why}"
 
     # The options.
@@ -96,7 +102,11 @@ class Kind(Enum):
     WILD_ROW = WARNING, "{place}: '{sensor}' is {z:.3g} sds from its prediction"
     COLLAPSED_ROW = WARNING, "{place}: the weights collapsed to {ess:.1f} effective particles of {particles:,}"
     UNDEFINED_ROW = WARNING, "{place}: the model has no finite value for {share:.2%} of the particles' weight"
-    ROUNDED_ROW = WARNING, "{place}: the sd of a state fell more than 3,000,000 times, so rounding may spoil the rest"
+    ROUNDED_ROW = (
+        WARNING,
+        "{place}: the sd of a state fell more than 3,000,000 times, or diffuse states were as hard to tell apart,"
+        " so rounding may spoil the rest",
+    )
     OUTSIDE_ROW = (
         WARNING,
         "{place}: '{argument}' is outside the table '{table}', which runs from {low:g} to {high:g}, "

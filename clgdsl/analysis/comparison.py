@@ -13,7 +13,7 @@ from clgdsl.compiler.primitives import wrap
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import InferenceError, OptionError
 from clgdsl.findings import Kind
-from clgdsl.kernels.mixture import Z_95
+from clgdsl.kernels.belief import Z_95
 from clgdsl.options.declaring import several
 from clgdsl.options.groups import CompareOptions, SimulateOptions, Sizes
 from clgdsl.planning.methods import METHODS

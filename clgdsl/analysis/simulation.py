@@ -19,8 +19,8 @@ from clgdsl.errors import DataError, InferenceError, OptionError
 from clgdsl.filters.steps import predicted_moments
 from clgdsl.findings import Finding, Kind
 from clgdsl.kernels import draws as random
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.mixture import Mixture
 from clgdsl.kernels.tensor import Tensor, concatenate
 from clgdsl.kernels.types import Array
 from clgdsl.kernels.weights import Weights
@@ -113,7 +113,7 @@ class Simulator:
         self, state: Array, inputs: Rows, normals: jax.Array, constants: Constants, _: Array
     ) -> tuple[Array, Array]:
         row, z, nothing = inputs.row(self.system.program, constants, 1), Tensor.from_array(normals), Tensor.zeros(0)
-        belief = Mixture(Weights.uniform(1), Tensor.from_array(state[:, None]), nothing, Tensor.zeros(0, 0))
+        belief = Belief(Weights.uniform(1), Tensor.from_array(state[:, None]), nothing, Tensor.zeros(0, 0))
         moments = predicted_moments(self.system, belief, row)
         x = moments.n_mean + factorize(moments.S_nn).lower @ z[: len(self.states)]
         mean, _slopes, R = self.system.measurement(x, nothing, row)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from clgdsl.backend.driver import Driver, Flat, flatten
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job, implementation
-from clgdsl.engine.marginals import Components, means_and_sds
+from clgdsl.engine.marginals import Components, summarized
 from clgdsl.engine.records import Rows
 from clgdsl.kernels.draws import subkey
 from clgdsl.kernels.tensor import Tensor
@@ -37,6 +37,7 @@ class Smoothed(NamedTuple):
 
     mean: Array
     sd: Array
+    undetermined: Array
     ess: Array
     # States by trajectories.
     paths: Array | None
@@ -99,9 +100,9 @@ class Backward:
         return state, self._outputs(info, row)
 
     def _outputs(self, info: SmootherInfo, row: Row) -> Smoothed:
-        marginals, paths = self.forward.quantities.marginals(info.belief, row, info.wide), None
+        marginals, paths = self.forward.quantities.marginals(info.belief, row), None
         if self.smoother.with_paths and info.paths is not None:
             paths = jnp.broadcast_to(info.paths.array, (len(info.paths), self.smoother.count))
-        mean, sd = means_and_sds(marginals)
+        mean, sd, undetermined = summarized(marginals)
         components = [part.components() for part in marginals if self.forward.with_components]
-        return Smoothed(mean.vector, sd.vector, Tensor.of(info.ess).vector, paths, components)
+        return Smoothed(mean.vector, sd.vector, undetermined.vector, Tensor.of(info.ess).vector, paths, components)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from clgdsl.compiler.graph import Expr, Node, apply, array_of
 from clgdsl.compiler.lookup import clamps_in
 from clgdsl.compiler.program import STAGES, Program
-from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.types import Cell
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Row
@@ -24,7 +24,7 @@ class Edges:
         self.clamps = clamps_in(program.expressions(*STAGES)) if program.tables else []
         self.outside = array_of([_outside(program, clamp) for clamp in self.clamps])
 
-    def first_outside(self, system: System, posterior: Mixture, row: Row) -> Cell:
+    def first_outside(self, system: System, posterior: Belief, row: Row) -> Cell:
         """As `Table.outside`. Each particle counts at its mean."""
         if not self.clamps:
             return 0.0

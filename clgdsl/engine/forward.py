@@ -13,15 +13,13 @@ from clgdsl.compiler.graph import array_of
 from clgdsl.engine.edges import Edges
 from clgdsl.engine.gate import gated
 from clgdsl.engine.job import Job, implementation
-from clgdsl.engine.marginals import Components, Quantities, means_and_sds, measurement_marginals, where_defined
+from clgdsl.engine.marginals import Components, Quantities, measurement_marginals, summarized, where_defined
 from clgdsl.engine.records import MOST_UNDEFINED, Rows, Table, packed, unpacked
 from clgdsl.engine.watch import Health, Watch, WatchState
-from clgdsl.filters.base import Filter, FilterInfo, Record
-from clgdsl.filters.diffuse import Diffuse
+from clgdsl.filters.base import Filter, FilterInfo, Forecast, Record
+from clgdsl.filters.diffuse import Diffuse, Directions
 from clgdsl.kernels.precision import float64
-from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array, Cell
-from clgdsl.kernels.wide import flat_credit
 from clgdsl.lowering.rows import Constants, Row, row_number
 
 MOST_SPANS = 512
@@ -32,8 +30,8 @@ class State(NamedTuple):
 
     filter: object
     watch: WatchState | None
-    # As `Diffuse` keeps it, for a particle filter.
-    diffuse: Tensor | None = None
+    # For a particle filter. A Kalman filter has them in its own state.
+    diffuse: Directions | None = None
 
 
 class Outputs(NamedTuple):
@@ -99,7 +97,12 @@ class Forward:
         return inputs.row(self.program, constants, self.filter.settings.particles)
 
     def blank_record(self) -> Record:
-        return self.filter.blank_record()._replace(wide=self.diffuse.init() if self.diffuse else None)
+        return self._with_diffuse_part(self.filter.blank_record(), self._initial())
+
+    def _with_diffuse_part(self, record: Record, state: State) -> Record:
+        if not self.diffuse or state.diffuse is None:
+            return record
+        return record._replace(posterior=record.posterior._replace(wide=self.diffuse.part(state.diffuse.W)))
 
     def _initial(self, first_row: Row | None = None, key: int = 0) -> State:
         with float64():
@@ -110,15 +113,18 @@ class Forward:
         if not self.diffuse or state.diffuse is None:
             belief, info = self.filter.step(state.filter, row, draws)
             return state._replace(filter=belief), info
-        W, flat, unpredictable = self.diffuse.step(state.diffuse, row)
+        left, gains, undetermined, loglik, cancellation = self.diffuse.step(state.diffuse, row)
         gaussian = self.filter.system.gaussian
         belief, info = self.filter.step(
-            state.filter, replace(row, flat=flat._replace(gains=flat.gains[:, gaussian])), draws
+            state.filter, replace(row, diffuse=gains._replace(gains=gains.gains[:, gaussian])), draws
         )
-        _, _, _, mean, variances = measurement_marginals(self.filter.system, info, row)
-        loglik, forecast = info.loglik + flat_credit(flat.variances).value, (mean, variances + unpredictable)
-        wide = W[gaussian][:, gaussian]
-        return state._replace(filter=belief, diffuse=W), info._replace(loglik=loglik, forecast=forecast, wide=wide)
+        measured = measurement_marginals(self.filter.system, info, row)
+        return state._replace(filter=belief, diffuse=left), info._replace(
+            posterior=info.posterior._replace(wide=self.diffuse.part(left.W[gaussian])),
+            loglik=info.loglik + loglik.value,
+            forecast=Forecast(measured.values, measured.variances, undetermined),
+            shrinkage=cancellation.value,
+        )
 
     def _draw(self, inputs: Rows) -> object:
         return self.filter.draw(inputs.key, row_number(inputs.data))
@@ -127,7 +133,11 @@ class Forward:
         def step(row: Row) -> tuple[tuple[State, Outputs], Array, Array]:
             after, outputs = self._row(state, row, draws)
             table = unpacked(outputs.numbers, len(self.program.sensors))
-            return (after, outputs), table.predicted, table.predicted_sd
+            return (
+                (after, outputs),
+                table.predicted,
+                jnp.where(table.predicted_undetermined, jnp.inf, table.predicted_sd),
+            )
 
         row = self.row(inputs, constants)
         if not self.gate:
@@ -137,18 +147,21 @@ class Forward:
 
     def _row(self, state: State, row: Row, draws: object) -> tuple[State, Outputs]:
         after, info = self._filtered(state, row, draws)
-        marginals = self.quantities.marginals(info.posterior, row, info.wide)
+        marginals = self.quantities.marginals(info.posterior, row)
         measured, unpredicted = where_defined(measurement_marginals(self.filter.system, info, row))
-        predicted, watched, health = means_and_sds([measured]), None, Health()
+        predicted, watched, health = summarized([measured]), None, Health()
         if self.watch and state.watch:
-            watched, health = self.watch.step(state.watch, info, replace(row, keys=0.0), *predicted)
-        ess = jnp.minimum(info.posterior.weights.effective_size, info.effective_parents)
-        if info.luck is not None:
-            ess = jnp.minimum(1 / jnp.sum(info.posterior.weights.share**2 * info.luck), self.filter.count)
+            judged = row.with_values(jnp.where(predicted[2].vector, jnp.nan, row.values)) if self.diffuse else row
+            watched, health = self.watch.step(state.watch, info, replace(judged, keys=0.0), *predicted[:2])
+        ess = jnp.minimum(info.posterior.weights.effective_size, info.lineage.effective_parents)
+        if info.lineage.drop_probability is not None:
+            ess = jnp.minimum(
+                1 / jnp.sum(info.posterior.weights.normalized**2 * info.lineage.drop_probability), self.filter.count
+            )
         return after._replace(watch=watched), Outputs(
             packed(
                 Table(
-                    *means_and_sds(marginals),
+                    *summarized(marginals),
                     *predicted,
                     info.loglik,
                     ess,
@@ -161,14 +174,14 @@ class Forward:
             ),
             [part.components() for part in (*marginals, measured) if self.with_components],
             self._arguments(info, row) if self.with_components else {},
-            flatten(self.filter.record(state.filter, info)._replace(wide=after.diffuse)) if self.keeps else None,
+            flatten(self._with_diffuse_part(self.filter.record(state.filter, info), after)) if self.keeps else None,
         )
 
     def _shrinkage(self, info: FilterInfo, row: Row) -> Cell:
         """The most that the row divides a variance by, where a plain covariance then loses as many digits."""
         system, exact_sensor = self.filter.system, (self.program.measurement.cov.diagonal() == 0).any()
-        if info.wide is not None or exact_sensor or not np.tril(system.coupled, -1).any():
-            return 0.0
+        if info.shrinkage is not None or exact_sensor or not np.tril(system.coupled, -1).any():
+            return 0.0 if info.shrinkage is None else info.shrinkage
         before, after = (belief.weights.mean(belief.P.diagonal()).vector for belief in (info.predicted, info.posterior))
         return jnp.where(row.first, 0.0, jnp.max(jnp.nan_to_num(before / (jnp.abs(after) + 1e-300))))
 
@@ -189,5 +202,5 @@ class Forward:
     def _prediction(self, flat: jax.Array, inputs: Rows, constants: Constants) -> Prediction:
         row = self.row(inputs, constants)
         info = self._filtered(self.driver.unflatten(flat), row, self._draw(inputs))[1]
-        (weights, n, l, P), y = info.predicted, measurement_marginals(self.filter.system, info, row)
-        return Prediction(weights.share, *(part.array for part in (n, l, P.diagonal(), y.values, y.variances)))
+        (weights, n, l, P, _), y = info.predicted, measurement_marginals(self.filter.system, info, row)
+        return Prediction(weights.normalized, *(part.array for part in (n, l, P.diagonal(), y.values, y.variances)))

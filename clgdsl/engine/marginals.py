@@ -7,14 +7,13 @@ import numpy as np
 
 from clgdsl.compiler.dependence import is_affine
 from clgdsl.compiler.graph import reads
-from clgdsl.filters.base import FilterInfo
+from clgdsl.filters.base import FilterInfo, Forecast
+from clgdsl.kernels.belief import Belief, mean_and_sd
 from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.mixture import Mixture, mean_and_sd
 from clgdsl.kernels.quadrature import normal_points
 from clgdsl.kernels.tensor import Tensor, concatenate, each, where
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.kernels.weights import Weights
-from clgdsl.kernels.wide import DIFFUSE_SD, UNKNOWN_SD, variances_of
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Affine, System
@@ -39,38 +38,38 @@ class Marginals(NamedTuple):
     weights: Weights
     values: Tensor
     variances: Tensor
+    undetermined: Tensor
 
     def components(self) -> Components:
         shape = (len(self.values), self.weights.size)
         return Components(
-            self.weights.share, *(jnp.broadcast_to(x.array, shape) for x in (self.values, self.variances))
+            self.weights.normalized, *(jnp.broadcast_to(x.array, shape) for x in (self.values, self.variances))
         )
 
 
-def means_and_sds(parts: list[Marginals]) -> tuple[Tensor, Tensor]:
-    """Each in the order of the columns."""
+def summarized(parts: list[Marginals]) -> tuple[Tensor, Tensor, Tensor]:
+    """The means, the sds and which are undetermined, each in the order of the columns."""
     order = np.argsort([column for part in parts for column in part.columns]).tolist()
     means, sds = zip(*(mean_and_sd(p.weights, p.values, p.variances, p.angles) for p in parts), strict=True)
-    return concatenate(means)[order], concatenate(sds)[order]
+    return concatenate(means)[order], concatenate(sds)[order], concatenate([part.undetermined for part in parts])[order]
 
 
 def measurement_marginals(system: System, info: FilterInfo, row: Row) -> Marginals:
-    weights, n, l, P = info.predicted
-    mean, B, R = system.measurement(n, l, row)
-    moments = info.forecast or (mean, ((B @ P) * B).T.sum() + R.diagonal())
-    return Marginals(list(range(len(mean))), row.reading.angles, weights, *moments)
+    weights, n, l, *_ = info.predicted
+    forecast = info.forecast or Forecast.of(info.predicted, *system.measurement(n, l, row))
+    return Marginals(list(range(len(forecast.mean))), row.reading.angles, weights, *forecast)
 
 
 def where_defined(marginals: Marginals) -> tuple[Marginals, Cell]:
     """Without the particles that have no finite value, and their share. A quantity that none has is left as it is."""
-    _, _, weights, values, variances = marginals
+    _, _, weights, values, variances, _ = marginals
     if max(values.width, variances.width) == 1:
         return marginals, 0.0
     undefined = each(lambda total: jnp.where(jnp.isfinite(total), 0.0, 1.0), values + variances)
     partly = each(lambda share: jnp.where(share < 1 - 1e-9, 1.0, 0.0), weights.mean(undefined))
-    kept = jnp.where((undefined @ partly).value > 0, 0.0, weights.share)
-    lost = jnp.sum(weights.share - kept)
-    return marginals._replace(weights=weights._replace(share=kept / (1 - lost))), lost
+    kept = jnp.where((undefined @ partly).value > 0, 0.0, weights.normalized)
+    lost = jnp.sum(weights.normalized - kept)
+    return marginals._replace(weights=weights._replace(normalized=kept / (1 - lost))), lost
 
 
 class Quantities:
@@ -97,27 +96,26 @@ class Quantities:
         reports = [[first + number for number in group] for group in (self.exact, *self.integrated.values())]
         return [columns for columns in (self.system.sampled, self.system.gaussian, *reports) if columns]
 
-    def marginals(self, belief: Mixture, row: Row, wide: Tensor | None) -> list[Marginals]:
-        """`wide` is as in `FilterInfo`."""
-        (weights, n, l, P), W = belief, Tensor.zeros(*belief.P.shape) if wide is None else wide
+    def marginals(self, belief: Belief, row: Row) -> list[Marginals]:
+        weights, n, l, P, wide = belief
         values, slopes = self.affine(self.system.emitter(n, l, row), l)
+        variances, undetermined = belief.marginals()
         parts = [
-            (weights, n, Tensor.zeros(len(n))),
-            (weights, l, P.diagonal() + (W * W).T.sum()),
-            (weights, values, variances_of(slopes, P, W)),
+            (weights, n, Tensor.zeros(len(n)), Tensor.zeros(len(n))),
+            (weights, l, variances, undetermined),
+            (weights, values, *belief.marginals(slopes)),
         ]
         for read, group in self.integrated.items():
-            cov, unknown = P + W @ W.T, Tensor.zeros()
-            if self.system.program.diffuse.any():
-                unknown = each(lambda variance: variance > UNKNOWN_SD**2, cov.diagonal()[list(read)].sum())
+            cov, none = P + (wide.W * (1.0 - wide.diffuse)) @ wide.W.T if wide else P, Tensor.zeros(len(group))
+            unknown = undetermined[list(read)].sum()
             shares, values = self._integrate(belief._replace(P=where(unknown, 0.0, cov)), row, list(read), group)
-            parts.append((shares, where(unknown, 0.0, values), where(unknown, np.full(len(group), DIFFUSE_SD**2), 0.0)))
+            parts.append((shares, where(unknown, 0.0, values), none, where(unknown, none + 1.0, none)))
         parts = [part for part in parts if len(part[1])]
         return [
             Marginals(columns, self.angles[columns], *part) for columns, part in zip(self.layout, parts, strict=True)
         ]
 
-    def _integrate(self, belief: Mixture, row: Row, read: list[int], group: list[int]) -> tuple[Weights, Tensor]:
+    def _integrate(self, belief: Belief, row: Row, read: list[int], group: list[int]) -> tuple[Weights, Tensor]:
         """Spreads each particle into points of its Gaussian."""
         system = self.system
         points, masses = normal_points(len(read), belief.weights.size)
@@ -129,7 +127,7 @@ class Quantities:
         spread = [system.gaussian[index] for index in read], l + root @ Tensor.from_array(jnp.asarray(points))
         emit = Emitter(row.own_scope(), (system.sampled, n), (system.points, points_held), spread)
         values = emit(system.program.report_values[group])
-        share = jnp.tile(belief.weights.share, copies) * masses
+        share = jnp.tile(belief.weights.normalized, copies) * masses
         defined = each(jnp.isfinite, values.sum()).value
         kept = jnp.sum(jnp.where(defined, share, 0.0))
         share = jnp.where(kept > 1 - UNDEFINED_SHARE, jnp.where(defined, share, 0.0) / kept, share)

@@ -1,6 +1,6 @@
 """What goes into a step and what comes out. Only this file knows how a row's numbers are laid out."""
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -49,8 +49,11 @@ class Table(NamedTuple, Generic[Vector, Scalar]):
 
     mean: Vector
     sd: Vector
+    # 1 where diffuse states leave the quantity undetermined. Its mean and sd then have no meaning.
+    undetermined: Vector
     predicted: Vector
     predicted_sd: Vector
+    predicted_undetermined: Vector
     loglik: Scalar
     ess: Scalar
     # The shares of the weight that had no finite value, in the update and in the predictions.
@@ -66,28 +69,34 @@ class Table(NamedTuple, Generic[Vector, Scalar]):
 
 
 Columns = Table[np.ndarray, np.ndarray]
-SCALARS = Table._fields[::-1].index("predicted_sd")
+SCALARS = Table._fields[::-1].index("predicted_undetermined")
 
 
 def packed(table: Table[Tensor, Cell]) -> jax.Array:
-    mean, sd, predicted, predicted_sd, *scalars = table
-    return concatenate([mean, sd, predicted, predicted_sd, Tensor((SCALARS,), scalars)]).vector
+    entries: tuple[Any, ...] = table
+    return concatenate([*entries[:-SCALARS], Tensor((SCALARS,), entries[-SCALARS:])]).vector
 
 
 def width(quantities: int, sensors: int) -> int:
-    return 2 * (quantities + sensors) + SCALARS
+    return 3 * (quantities + sensors) + SCALARS
 
 
 def unpacked(numbers: Any, sensors: int) -> Columns:
     """Views of one row's numbers, or of many with rows first."""
-    half = (numbers.shape[-1] - SCALARS) // 2 - sensors
-    edges = [0, half, 2 * half, 2 * half + sensors, 2 * (half + sensors)]
+    quantities = (numbers.shape[-1] - SCALARS) // 3 - sensors
+    edges = accumulate([quantities] * 3 + [sensors] * 3, initial=0)
     return Table(*(numbers[..., a:b] for a, b in pairwise(edges)), *(numbers[..., i] for i in range(-SCALARS, 0)))
 
 
 def places(quantities: int, sensors: int) -> Columns:
     """Where each entry lies among a row's numbers."""
     return unpacked(np.arange(width(quantities, sensors)), sensors)
+
+
+def erase_undetermined(table: Columns) -> None:
+    """An undetermined quantity has no mean, and an infinite sd."""
+    for mean, sd, undetermined in (table[:3], table[3:6]):
+        mean[undetermined > 0], sd[undetermined > 0] = np.nan, np.inf
 
 
 def failed(table: Columns, with_predictions: bool) -> np.ndarray:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.filters.base import Filter, FilterInfo
+from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.factor import inverse_or_zero
-from clgdsl.kernels.kalman import Reading, prepare_update, transformed
-from clgdsl.kernels.mixture import centred
+from clgdsl.kernels.kalman import Reading, transformed
 from clgdsl.kernels.stencil import finite
 from clgdsl.kernels.tensor import NOTHING, Tensor, as_array_code, diagonal_matrix, each, where
 from clgdsl.kernels.types import Array, Cell
@@ -80,13 +80,13 @@ class Watch:
         self, state: WatchState, info: FilterInfo, row: Row, predicted: Tensor, sds: Tensor
     ) -> tuple[WatchState, Health]:
         """`predicted` and `sds` are the filter's for the row's measurements."""
-        weights, n, l, P = info.posterior
+        weights, n, l, P, _ = info.posterior
         x = States((self.system.sampled, n), (self.system.gaussian, l)).tensor
         mean, deviations = centred(weights, x, self.whole.angles)
         place = Tensor.of(np.eye(self.size)[:, self.system.gaussian])
         # A state that is known exactly has no error beyond rounding.
         variances = weights.mean(deviations * deviations) + place @ weights.mean(P.diagonal()) + mean * mean * 1e-24
-        by_chance = deviations if info.luck is None else deviations * jnp.sqrt(info.luck)
+        by_chance = deviations if (dropped := info.lineage.drop_probability) is None else deviations * jnp.sqrt(dropped)
         shares = _between_blocks(weights, by_chance) * each(inverse_or_zero, variances)
         risk = jnp.maximum(state.risk, jnp.sqrt(jnp.max(shares.vector)))
 
@@ -128,16 +128,17 @@ class Watch:
         # What the particles' predictions spread beyond the linear ones counts as noise.
         linear = ((H @ _pick(P, 0)) * H).T.sum() + R.diagonal()
         R += diagonal_matrix(each(lambda more: jnp.maximum(more, 0.0), finite(sds * sds - linear)))
-        kalman = prepare_update(P, H, R, readings)
-        offset, expected = kalman.apply(offset, H @ offset)[0], _pick(kalman.cov, 0)
+        _, _, offset, after, _ = Belief.gaussian(offset, P).conditioned(readings, H @ offset, H, R)[0]
+        expected = _pick(after, 0)
 
-        squares = jnp.sum(weights.share**2)
-        families = squares if info.ancestors is None else concentration(info.ancestors, self.count, weights.share)
+        squares = jnp.sum(weights.normalized**2)
+        ancestors = info.lineage.ancestors
+        families = squares if ancestors is None else concentration(ancestors, self.count, weights.normalized)
         lost = jnp.clip(DRIFT * jnp.where(row.first, squares, families - before.concentration), 0.0, 1.0)
         scatter = weights.cov(deviations)
         error_mean = finite(_pick(offset, 1) - _pick(offset, 0))
         # After a collapse the scatter is gone, so what it should have been takes over.
-        error_cov = finite(_pick(kalman.cov, 1) - expected + (scatter + expected * lost) * lost)
+        error_cov = finite(_pick(after, 1) - expected + (scatter + expected * lost) * lost)
         cov = scatter + within
         rounding = mean * mean * 1e-24 + _pick(P, 0).diagonal() * 1e-14
         errors = (error_mean * error_mean + error_cov.diagonal()) * each(inverse_or_zero, cov.diagonal() + rounding)
@@ -153,10 +154,10 @@ def _between_blocks(weights: Weights, deviations: Tensor) -> Tensor:
         padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -weights.size % blocks)])
         return padded.reshape(*values.shape[:-1], blocks, -1).sum(-1)
 
-    others = jnp.maximum(1 - sums(weights.share), 0.05)
+    others = jnp.maximum(1 - sums(weights.normalized), 0.05)
 
     def variance(values: Array) -> jax.Array:
-        shifts = sums(jnp.where(weights.share > 0, weights.share * values, 0.0)) / others
+        shifts = sums(jnp.where(weights.normalized > 0, weights.normalized * values, 0.0)) / others
         return jnp.sum(shifts * shifts, -1) * (1 - 1 / blocks)
 
     return finite(deviations.across_particles(variance))

@@ -14,16 +14,16 @@ from jax import lax
 
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.filters.base import Filter, FilterInfo, Record
+from clgdsl.filters.base import Filter, FilterInfo, Forecast, Lineage, Record
+from clgdsl.filters.branching import Branching
 from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, weighed
 from clgdsl.kernels import draws as random
-from clgdsl.kernels.kalman import prepare_update, transformed
-from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.splitting import drawn_part, guided_draw, split, typical
 from clgdsl.kernels.stencil import Axes, Linear, Local, finite, linearize, pinned, quadratize
-from clgdsl.kernels.tensor import NOTHING, Tensor, each, take, where
+from clgdsl.kernels.tensor import NOTHING, Tensor, each, either, take, where
 from clgdsl.kernels.types import Array, Cell, Index
-from clgdsl.kernels.weights import Weights, effective_size, normalized, without_duplicates
+from clgdsl.kernels.weights import Weights, effective_size, normalized
 from clgdsl.lowering.curves import Curves
 from clgdsl.lowering.priors import draw_priors
 from clgdsl.lowering.rows import Row
@@ -53,7 +53,7 @@ class Pass(NamedTuple, Generic[Found]):
 
     number: Index
     again: Cell
-    belief: Mixture
+    belief: Belief
     found: Found
 
 
@@ -65,27 +65,30 @@ class Update(NamedTuple):
     effective_parents: Cell
 
 
-class Adaptive(Filter[Mixture, Draws]):
+class Adaptive(Filter[Belief, Draws]):
     selection_power = TEMPER
 
     def sampled(self, program: Program, partition: Partition) -> list[int]:
         return []
 
+    @cached_property
+    def branching(self) -> Branching:
+        return Branching(self.system, self.count, self.selection_power)
+
     @property
     def order(self) -> np.ndarray | None:
-        ways = self.system.program.pick_values.shape[1]
-        return np.argsort(np.arange(self.count) % ways, kind="stable") if ways > 1 else None
+        return self.branching.order
 
     @cached_property
     def curves(self) -> Curves:
         return Curves(self.system)
 
-    def as_state(self, belief: Mixture) -> Mixture:
+    def as_state(self, belief: Belief) -> Belief:
         spread = ~np.isin(self.system.gaussian, self.system.points)
         P = belief.P.as_carry(self.count, np.outer(spread, spread))
-        return Mixture(belief.weights, NOTHING, belief.l.as_carry(self.count), P)
+        return Belief(belief.weights, NOTHING, belief.l.as_carry(self.count), P)
 
-    def init(self, first_row: Row | None = None, key: int = 0) -> Mixture:
+    def init(self, first_row: Row | None = None, key: int = 0) -> Belief:
         states = self.system.gaussian
         means = variances = np.zeros((len(states), 1))
         if first_row:
@@ -93,95 +96,74 @@ class Adaptive(Filter[Mixture, Draws]):
             kept = 0.5 * self.count ** (-2 / (4 + self._non_gaussian_prior.sum()))
             means, variances = draw_priors(first_row, states, self.count, key, kept)
         cov = np.eye(len(states))[..., None] * variances
-        return self.as_state(Mixture(Weights.uniform(self.count), NOTHING, *map(Tensor.from_array, (means, cov))))
+        return self.as_state(
+            Belief(Weights.uniform(self.count), NOTHING, Tensor.from_array(means), Tensor.from_array(cov))
+        )
 
     def draw(self, key: jax.Array, row_number: Array) -> Draws:
         size = len(self.system.partition.nonlinear)
         u = random.even_uniform(random.subkey(key, PROBE), row_number, size, self.count, in_runs=True)
         return Draws(key, random.normal_quantile(u))
 
-    def step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
         return self._step(state, row, draws)[:2]
 
-    def _step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, FilterInfo, Array]:
-        """Also gives the chance that each particle had of being kept."""
-        branches, row, stems, chances = self._branched(state, row, draws)
-        parents, moved = self._predict(branches, row, draws)
+    def _step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo, Array]:
+        """Also gives the probability that each particle had of being kept."""
+        key = random.subkey(draws.key, BRANCH)
+        branches = self.branching.selected(state, key)
+        belief, row = self.branching.drawn(self._with_points(branches.belief, row, key), row)
+        parents, moved = self._predict(self.as_state(belief), row, draws)
         predicted = self._or_prior(state, moved, row)
         updated, update = self._update(predicted, row, draws)
         points, forecast = self._forecast(predicted, row, draws)
-        info = weighed(points, updated, update.loglik, update.ancestors)
-        info = info._replace(
-            forecast=forecast, effective_parents=update.effective_parents, parents=parents, stems=stems
-        )
-        return self.as_state(info.posterior), info, chances
+        lineage = Lineage(update.ancestors, update.effective_parents, parents, branches.parents)
+        info = weighed(points, updated, update.loglik)._replace(forecast=forecast, lineage=lineage)
+        return self.as_state(info.posterior), info, branches.keep_probability
 
-    def record(self, before: Mixture, info: FilterInfo) -> Record:
-        assert info.parents and info.ancestors is not None
-        return Record(
-            self.as_state(info.posterior),
-            info.ancestors.astype(float),
-            parents=info.parents,
-            stems=info.stems,
-            luck=info.luck,
-        )
+    def record(self, before: Belief, info: FilterInfo) -> Record:
+        return Record(self.as_state(info.posterior), info.lineage)
 
     def blank_record(self) -> Record:
-        stems = None if self.order is None else np.zeros(self.count)
-        return Record(self.init(), np.zeros(self.count), parents=self.init(), stems=stems)
+        branch_parents = None if self.order is None else np.zeros(self.count)
+        return Record(self.init(), Lineage(np.zeros(self.count), parents=self.init(), branch_parents=branch_parents))
 
-    def transition(self, belief: Mixture, row: Row, probe: Tensor | None = None) -> tuple[Axes, Linear]:
+    def transition(self, belief: Belief, row: Row, probe: Tensor | None = None) -> tuple[Axes, Linear]:
         """The transition into `row`, linearized over each particle."""
         form = self.curves.transition_form
         axes = Axes.of(belief.l, belief.P, form.bent)
 
         def resolution(centre: Local) -> Tensor:
-            variances = ((centre.jacobian @ belief.P) * centre.jacobian).T.sum() + centre.noise.diagonal()
-            return _precisions(variances, centre.value)
+            return _precisions(Forecast.of(belief, *centre).variances, centre.value)
 
         return axes, linearize(partial(self.curves.transition, row), form, axes, resolution, probe)
 
-    def with_draws(self, belief: Mixture, row: Row) -> tuple[Row, Cell]:
-        """As `System.tried`. Neighbours take all the values of the picks in turn."""
-        picks = self.system.program.pick_values
-        return self.system.tried(NOTHING, belief.l, row, picks[:, np.arange(self.count) % picks.shape[1]])
+    def _with_points(self, belief: Belief, row: Row, key: jax.Array) -> Belief:
+        """The states that some other distribution's arguments read are drawn in full."""
+        if not (states := self.system.partition.pinned):
+            return belief
+        z = Tensor.from_array(random.normal_quantile(self._even(key, row, 12, len(states))))
+        return Belief(belief.weights, NOTHING, *pinned(belief.l, belief.P, states, z))
 
-    def _branched(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, Row, Array | None, Array]:
-        """The best particles, once for each value of the picks, and with a point for each state that a draw reads."""
-        key, ways = random.subkey(draws.key, BRANCH), self.system.program.pick_values.shape[1]
-        slots, stems, chances = np.arange(self.count), None, jnp.ones(self.count)
-        if ways > 1:
-            sizes = jnp.exp(state.weights.log * self.selection_power)
-            kept, chances = without_duplicates(sizes, self.count // ways, random.uniform(key), self.order)
-            parents = np.minimum(slots // ways, len(kept) - 1)
-            chances = jnp.where(slots // ways < len(kept), chances[parents], jnp.inf)
-            log_weights = state.weights.log[kept[parents]] - jnp.log(chances)
-            state, stems = take(state, kept[parents]), kept[parents] * 1.0
-        if held := self.system.partition.pinned:
-            z = Tensor.from_array(random.normal_quantile(self._even(key, row, 12, len(held))))
-            state = Mixture(state.weights, NOTHING, *pinned(state.l, state.P, held, z))
-        row, log_chance = self.with_draws(state, row)
-        if ways > 1:
-            state = state._replace(weights=Weights(log_weights + log_chance, jnp.exp(log_weights + log_chance)))
-        return self.as_state(state), row, stems, chances
-
-    def _predict(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, Mixture]:
+    def _predict(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, Belief]:
         """The last row's particles once split, and what they predict. No guide is needed, as data came first."""
         k = len(self.curves.transition_form.bent)
 
-        def moved(belief: Mixture, linear: Linear) -> Mixture:
-            return self.as_state(belief._replace(l=linear.mean, P=transformed(linear.slopes, belief.P) + linear.noise))
+        def moved(belief: Belief, linear: Linear) -> Belief:
+            return self.as_state(belief.predicted(linear.mean, linear.slopes, linear.noise))
 
         def one_pass(now: Pass) -> Pass:
             key = random.subkey(random.subkey(draws.key, TRANSITION), now.number)
             axes, linear = self.transition(now.belief, row, Tensor.from_array(draws.probe[:k]))
-            excess, wanted = self._excess(linear.bend, TRANSITION_TOLERANCE, now.belief.weights.share, now.number, key)
+            excess, wanted = self._excess(
+                linear.bend, TRANSITION_TOLERANCE, now.belief.weights.normalized, now.number, key
+            )
             again = wanted & ~row.first
 
-            def narrower() -> tuple[Mixture, Mixture]:
+            def narrower() -> tuple[Belief, Belief]:
                 e = Tensor.from_array(random.normal_quantile(self._even(key, row, 4 + now.number, k)))
                 return self.as_state(
-                    Mixture(now.belief.weights, NOTHING, *split(axes, drawn_part(excess), e))
+                    Belief(now.belief.weights, NOTHING, *split(axes, drawn_part(excess), e))
                 ), now.found
 
             return Pass(
@@ -192,16 +174,15 @@ class Adaptive(Filter[Mixture, Draws]):
             return state, moved(state, self.transition(state, row)[1])
         return lax.while_loop(lambda now: now.again, one_pass, Pass(0, True, state, state))[2:]
 
-    def _or_prior(self, state: Mixture, moved: Mixture, row: Row) -> Mixture:
+    def _or_prior(self, state: Belief, moved: Belief, row: Row) -> Belief:
         prior = self.system.prior(NOTHING, row)
         mean, cov = (
             where(self._non_gaussian_prior, state.l, prior.l_mean),
             where(np.diag(self._non_gaussian_prior), state.P, prior.S_ll),
         )
-        weights = Weights(*(jnp.where(row.first, *pair) for pair in zip(state.weights, moved.weights, strict=True)))
-        return self.as_state(Mixture(weights, NOTHING, where(row.first, mean, moved.l), where(row.first, cov, moved.P)))
+        return self.as_state(either(row.first, Belief(state.weights, NOTHING, mean, cov), moved))
 
-    def _update(self, predicted: Mixture, row: Row, draws: Draws) -> tuple[Mixture, Update]:
+    def _update(self, predicted: Belief, row: Row, draws: Draws) -> tuple[Belief, Update]:
         """Each pass's own update guides the split before the next. Only the last one's evidence is used."""
         bent, below = self.curves.measurement_form.bent, self.settings.resample_below
         k = len(bent)
@@ -218,7 +199,7 @@ class Adaptive(Filter[Mixture, Draws]):
             uneven = effective_size(chances) < below * self.count
             again = wanted | (uneven & (now.number == 0))
 
-            def narrower() -> tuple[Mixture, Update]:
+            def narrower() -> tuple[Belief, Update]:
                 chosen, weights = auxiliary_resampling(
                     chances, belief.weights, below, random.uniform(random.subkey(key, 2)), self.order
                 )
@@ -229,7 +210,7 @@ class Adaptive(Filter[Mixture, Draws]):
                 parents = jnp.minimum(now.found.effective_parents, effective_size(chances))
                 return self.as_state(drawn), Update(now.found.loglik, now.found.ancestors[chosen], parents)
 
-            def done() -> tuple[Mixture, Update]:
+            def done() -> tuple[Belief, Update]:
                 return self.as_state(belief._replace(l=l, P=P)), now.found._replace(loglik=loglik.as_carry(self.count))
 
             return Pass(now.number + 1, again, *lax.cond(again, narrower, done))
@@ -255,18 +236,19 @@ class Adaptive(Filter[Mixture, Draws]):
             return where(reading.seen, _precisions(centre.noise.diagonal(), centre.value), 0.0)
 
         linear = linearize(partial(curves.measurement, row), curves.measurement_form, axes, resolution, probe)
-        kalman = prepare_update(P, linear.slopes, linear.noise, reading, row.flat and row.flat.select(normal))
-        l, evidence = kalman.apply(l, linear.mean if l is axes.mean else linear.mean + linear.slopes @ (l - axes.mean))
-        return l, kalman.cov, loglik + evidence, bend + linear.bend
+        mean = linear.mean if l is axes.mean else linear.mean + linear.slopes @ (l - axes.mean)
+        posterior, evidence = Belief.gaussian(l, P).conditioned(reading, mean, linear.slopes, linear.noise)
+        return posterior.l, posterior.P, loglik + evidence, bend + linear.bend
 
-    def _forecast(self, predicted: Mixture, row: Row, draws: Draws) -> tuple[Mixture, tuple[Tensor, Tensor]]:
+    def _forecast(self, predicted: Belief, row: Row, draws: Draws) -> tuple[Belief, Forecast]:
         """With the bent states drawn in full and blindly, the measurements' moments are exact for each particle."""
         bent = self.curves.measurement_form.bent
         rest, k = [index for index in self.system.gaussian if index not in bent], len(bent)
         x, P = Axes.of(predicted.l, predicted.P, bent).given(Tensor.from_array(draws.probe[:k]), Tensor.zeros(k, k))
         mean, B, R = self.system.measurement(NOTHING, x, row)
-        variances = ((B[:, rest] @ P[rest][:, rest]) * B[:, rest]).T.sum() + R.diagonal()
-        return predicted._replace(l=x, P=P), (mean, variances)
+        return predicted._replace(l=x, P=P), Forecast.of(
+            Belief.gaussian(x[rest], P[rest][:, rest]), mean, B[:, rest], R
+        )
 
     def _excess(
         self, bend: Tensor, tolerance: float, chances: Array, splits: Index, key: jax.Array
@@ -287,12 +269,12 @@ class Adaptive(Filter[Mixture, Draws]):
 
 
 def _guided_split(
-    belief: Mixture, bent: list[int], excess: Tensor, z_mean: Tensor, z_cov: Tensor, u: jax.Array
-) -> Mixture:
+    belief: Belief, bent: list[int], excess: Tensor, z_mean: Tensor, z_cov: Tensor, u: jax.Array
+) -> Belief:
     D, (normals, blind) = drawn_part(excess), map(Tensor.from_array, random.normals_and_choice(u, DEFENSIVE))
     e, log_factors = guided_draw(D, z_mean, z_cov, normals, blind, DEFENSIVE)
     log_weights = belief.weights.log + log_factors
-    return Mixture(Weights(log_weights, jnp.exp(log_weights)), NOTHING, *split(Axes.of(belief.l, belief.P, bent), D, e))
+    return Belief(Weights.from_logs(log_weights), NOTHING, *split(Axes.of(belief.l, belief.P, bent), D, e))
 
 
 def _precisions(variances: Tensor, values: Tensor) -> Tensor:

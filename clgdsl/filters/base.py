@@ -8,7 +8,7 @@ import numpy as np
 
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.kernels.mixture import Mixture, centred
+from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.tensor import NOTHING, Tensor
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.kernels.weights import Weights
@@ -21,48 +21,69 @@ State = TypeVar("State")
 Draws = TypeVar("Draws")
 
 
-class FilterInfo(NamedTuple):
-    """What one row gave."""
+class Forecast(NamedTuple):
+    """Each particle's prediction of the row's measurements, and 1 for each that diffuse states leave undetermined."""
 
-    # The belief before and after the row's measurements.
-    predicted: Mixture
-    posterior: Mixture
-    loglik: Cell
-    # The share of the predicted weight for which the model had no finite value.
-    undefined: Cell = 0.0
-    # For each posterior particle, its parent among the last row's.
+    mean: Tensor
+    variances: Tensor
+    undetermined: Tensor
+
+    @staticmethod
+    def of(predicted: Belief, mean: Tensor, H: Tensor, R: Tensor) -> "Forecast":
+        variances, undetermined = predicted.marginals(H)
+        return Forecast(mean, variances + R.diagonal(), undetermined)
+
+
+class Lineage(NamedTuple):
+    """Where a row's particles come from. A method leaves out the stages that it does not have.
+
+    Attributes:
+        ancestors: for each posterior particle, its parent among the previous row's, or among `parents`.
+        effective_parents: the effective sample size of any resampling that came before the weighing.
+        parents: the previous row's particles, as they were branched and split before they moved.
+        branch_parents: for each of those, the previous row's particle that it grew from.
+        drop_probability: for each of those, the probability that this particle would have been dropped.
+    """
+
     ancestors: Array | None = None
-    # The measurements' predicted means and variances, if the method does not take them from `predicted`.
-    forecast: tuple[Tensor, Tensor] | None = None
-    # For a method that resamples before it weighs: the effective size of the chances that it resampled with.
     effective_parents: Cell = np.inf
-    # For a method that reshapes the last row's particles before it moves them: what they became.
-    parents: Mixture | None = None
-    # For a method that keeps a wide prior apart: W, where the posterior's covariance is its P plus W W'.
-    wide: Tensor | None = None
-    # If those `parents` are branches: the last row's particle that each grew from.
-    stems: Array | None = None
-    # For a method that keeps its best particles for certain: the chance that each had of being dropped.
-    luck: Array | None = None
+    parents: Belief | None = None
+    branch_parents: Array | None = None
+    drop_probability: Array | None = None
+
+
+class FilterInfo(NamedTuple):
+    """What one row gave.
+
+    Attributes:
+        predicted: the belief before the row's measurements.
+        undefined: the share of the predicted weight for which the model had no finite value.
+        forecast: None if it follows from `predicted`.
+        shrinkage: the factor by which the row has cost the covariance digits, if the method can tell.
+    """
+
+    predicted: Belief
+    posterior: Belief
+    loglik: Cell
+    undefined: Cell = 0.0
+    lineage: Lineage = Lineage()
+    forecast: Forecast | None = None
+    shrinkage: Cell | None = None
 
 
 class Record(NamedTuple):
-    """What a smoother needs of a row."""
+    """What a smoother needs of a row.
 
-    posterior: Mixture
-    ancestors: Array
+    Attributes:
+        predicted_variances: of the linear states, over all particles. They give the scale of what counts as no noise.
+        before: the filter's state before the row, for a smoother that runs the row again.
+    """
+
+    posterior: Belief
+    lineage: Lineage = Lineage()
     predicted_log_weights: Array | None = None
-    # Of the linear states, over all particles. They give the scale of what counts as no noise.
     predicted_variances: Tensor = NOTHING
-    # As in `FilterInfo`.
-    parents: Mixture | None = None
-    # For a smoother that runs the row again: the filter's state before it.
     before: object = None
-    # For a particle filter with diffuse states: their factor after the row.
-    wide: Tensor | None = None
-    # As in `FilterInfo`.
-    stems: Array | None = None
-    luck: Array | None = None
 
 
 class Filter(ABC, Generic[State, Draws]):
@@ -94,45 +115,45 @@ class Filter(ABC, Generic[State, Draws]):
     def step(self, state: State, row: Row, draws: Draws) -> tuple[State, FilterInfo]:
         """Predicts `row` from the state after the row before, or from the prior, and takes in its measurements."""
 
-    def blank_mixture(self, first_row: Row | None = None, key: int = 0) -> Mixture:
+    def blank_belief(self, first_row: Row | None = None, key: int = 0) -> Belief:
         """What `init` gives, for a method whose state is its belief."""
         size, drawn = len(self.system.gaussian), Tensor.zeros(len(self.system.sampled))
         if first_row:
             drawn = Tensor.from_array(draw_priors(first_row, self.system.sampled, self.count, key)[0])
-        return self.as_state(Mixture(Weights.uniform(self.count), drawn, Tensor.zeros(size), Tensor.zeros(size, size)))
+        return self.as_state(Belief(Weights.uniform(self.count), drawn, Tensor.zeros(size), Tensor.zeros(size, size)))
 
     def record(self, before: State, info: FilterInfo) -> Record:
-        weights, _, l, P = info.predicted
-        ancestors = np.zeros(self.count) if info.ancestors is None else info.ancestors.astype(float)
+        weights, _, l, P, _ = info.predicted
+        ancestors = np.zeros(self.count) if info.lineage.ancestors is None else info.lineage.ancestors
         _, deviations = centred(weights, l, self.system.angles[self.system.gaussian])
         variances = weights.mean(P.diagonal() + deviations * deviations) if self.system.sampled else Tensor.zeros(0)
-        return Record(self.as_state(info.posterior), ancestors, weights.log, variances.as_carry(1))
+        return Record(self.as_state(info.posterior), Lineage(ancestors), weights.log, variances.as_carry(1))
 
     def blank_record(self) -> Record:
-        belief = self.blank_mixture()
+        belief = self.blank_belief()
         size = len(belief.l) if self.system.sampled else 0
-        return Record(belief, np.zeros(self.count), np.zeros(self.count), Tensor.zeros(size).as_carry(1))
+        return Record(belief, Lineage(np.zeros(self.count)), np.zeros(self.count), Tensor.zeros(size).as_carry(1))
 
-    def as_state(self, belief: Mixture) -> Mixture:
+    def as_state(self, belief: Belief) -> Belief:
         """The belief in the one form that passes from row to row."""
         cov_width = 1 if self.system.partition.shared_covariance else self.count
-        return Mixture(
+        return Belief(
             belief.weights,
             belief.n.as_carry(self.count),
             belief.l.as_carry(self.count),
             belief.P.as_carry(cov_width, self.system.coupled),
         )
 
-    def as_state_with_one_gaussian(self, belief: Mixture) -> Mixture:
+    def as_state_with_one_gaussian(self, belief: Belief) -> Belief:
         """For a method whose particles share l as well as P. Matching moments may correlate any pair."""
         every_pair = np.ones(belief.P.shape, bool)
-        return Mixture(
+        return Belief(
             belief.weights, belief.n.as_carry(self.count), belief.l.as_carry(1), belief.P.as_carry(1, every_pair)
         )
 
 
-class MixtureFilter(Filter[Mixture, Draws]):
+class BeliefFilter(Filter[Belief, Draws]):
     """A filter whose state is its belief."""
 
-    def init(self, first_row: Row | None = None, key: int = 0) -> Mixture:
-        return self.blank_mixture(first_row, key)
+    def init(self, first_row: Row | None = None, key: int = 0) -> Belief:
+        return self.blank_belief(first_row, key)

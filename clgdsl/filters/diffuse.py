@@ -1,8 +1,11 @@
-"""The flat part of a particle filter's belief, which is a factor W that all particles share.
+"""The diffuse part of a particle filter's belief, which all particles share.
 
-The plan makes sure that no nonlinear state touches it. So it follows from the rows alone, and the particles need
-only take the gains that it dictates.
+The plan makes sure that no nonlinear state touches it, so it follows from the rows alone. A reading that determines a
+diffuse direction does so whatever the finite variances are. It therefore dictates the gain that every particle takes
+(Koopman, "Exact initial Kalman filtering and smoothing for nonstationary time series models", 1997).
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,51 +14,94 @@ from clgdsl.compiler.calculus import jacobian
 from clgdsl.compiler.graph import array_of
 from clgdsl.compiler.links import reached
 from clgdsl.compiler.program import Program
-from clgdsl.kernels.factor import Factor
-from clgdsl.kernels.kalman import Flat, Reading, Update
-from clgdsl.kernels.tensor import Tensor, where
-from clgdsl.kernels.wide import DIFFUSE_SD, either, product, variances_of, widened, without_specks
+from clgdsl.kernels.factor import inverse_or_zero
+from clgdsl.kernels.kalman import DiffuseGains, sweep
+from clgdsl.kernels.tensor import Tensor, as_carries, each, either, outer, where
+from clgdsl.kernels.wide import Wide, diffuse_loglik, either_way, log_volume, product, without_rounding_errors
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Row
+
+
+class Directions(NamedTuple):
+    """The directions that are still diffuse, as columns: in the state as it is now, and as it was at the start."""
+
+    W: Tensor
+    at_start: Tensor
+
+
+class Revealed(NamedTuple):
+    """What some readings do to the diffuse directions.
+
+    Attributes:
+        undetermined: (m,), 1 for each reading whose prediction was.
+        loglik: of the readings that dictate their gains.
+        cancellation: the most that a reading's terms exceed their sum, squared. A covariance loses as many digits.
+    """
+
+    left: Directions
+    gains: DiffuseGains
+    undetermined: Tensor
+    loglik: Tensor
+    cancellation: Tensor
 
 
 class Diffuse:
     """W is over the whole state."""
 
     def __init__(self, program: Program) -> None:
-        self.start = Tensor.of(np.diag(program.diffuse * DIFFUSE_SD))
+        self.start, self.every = Tensor.of(np.diag(program.diffuse)), Tensor.of(np.ones(len(program.states)))
         A, H = (jacobian(part.mean, program.state_symbols) for part in (program.transition, program.measurement))
-        flat = reached(A != 0) @ program.diffuse
-        self.A, self.H = (array_of(np.where(flat, slopes, 0.0)) for slopes in (A, H))
+        reaches = reached(A != 0) @ program.diffuse
+        self.A, self.H = (array_of(np.where(reaches, slopes, 0.0)) for slopes in (A, H))
 
-    def init(self) -> Tensor:
-        return Tensor.zeros(*self.start.shape).as_carry(1)
+    def init(self) -> Directions:
+        return as_carries(Directions(Tensor.zeros(*self.start.shape), Tensor.zeros(*self.start.shape)))
 
-    def step(self, W: Tensor, row: Row) -> tuple[Tensor, Flat, Tensor]:
-        """W after the row, the gains, and what W adds to the measurements' predicted variances."""
-        (m, d), reading = self.H.shape, row.reading
+    def part(self, W: Tensor) -> Wide:
+        return Wide(W, self.every)
 
-        def wide() -> tuple[Tensor, Flat, Tensor]:
-            before = where(row.first, self.start, without_specks(product(Emitter(row.transition_scope())(self.A), W)))
-            H = Emitter(row.own_scope())(self.H)
-            return *_revealed(before, where(reading.seen[:, None], H, 0.0)), variances_of(H, self.init(), before)
+    def step(self, left: Directions, row: Row) -> Revealed:
+        def revealed() -> Revealed:
+            moved = left._replace(W=product(self._transition(row), left.W, self.every))
+            before = either(row.first, Directions(self.start, self.start), moved)
+            return self._revealed(before, Emitter(row.own_scope())(self.H), row.reading.seen)
 
-        nothing = W, Flat(Tensor.zeros(m, d), Tensor.zeros(m)), Tensor.zeros(m)
-        return either(row.first | jnp.any(W.array != 0), wide, lambda: nothing)
+        return either_way(row.first | jnp.any(left.W.array != 0), revealed, lambda: _nothing(left, len(self.H)))
 
-    def given_next(self, W: Tensor, following: Row) -> tuple[Tensor, Flat]:
-        """What is left of W once the next state is known, and the gains of that as a measurement."""
-        d = len(W)
-        return either(
+    def given_next(self, W: Tensor, following: Row) -> Revealed:
+        """The next state is taken as a measurement of this one."""
+        left = Directions(W, Tensor.eye(len(W)))
+        return either_way(
             jnp.any(W.array != 0),
-            lambda: _revealed(W, Emitter(following.transition_scope())(self.A)),
-            lambda: (W, Flat(Tensor.zeros(d, d), Tensor.zeros(d))),
+            lambda: self._revealed(left, self._transition(following), self.every),
+            lambda: _nothing(left, len(W)),
+        )
+
+    def _transition(self, row: Row) -> Tensor:
+        return without_rounding_errors(Emitter(row.transition_scope())(self.A))
+
+    def _revealed(self, before: Directions, H: Tensor, seen: Tensor) -> Revealed:
+        def eliminate(left: Directions, h: Tensor) -> tuple[Directions, tuple[Tensor, Tensor]]:
+            W, slopes = left.W, product(h, left.W, self.every)
+            # The pivot is the slope that has lost the least to cancellation, which does not depend on units.
+            shares = each(abs, slopes) * each(inverse_or_zero, each(abs, h) @ each(abs, W))
+            pick = Tensor.from_array((np.arange(len(W)) == jnp.argmax(shares.vector))[:, None] * 1.0)
+            inverse = each(inverse_or_zero, slopes @ pick)
+            elimination = Tensor.eye(len(W)) - outer(pick, slopes * inverse)
+            after = (where(pick * each(abs, inverse), 0.0, product(part, elimination, self.every)) for part in left)
+            return Directions(*after), (W @ pick * inverse, slopes @ pick)
+
+        H_seen = where(seen[:, None], H, 0.0)
+        after, (gains, pivots) = sweep(eliminate, as_carries(before), H_seen, unrolled=1)
+        return Revealed(
+            after,
+            DiffuseGains(gains, pivots),
+            undetermined=self.part(before.W).moved(H).marginals()[1],
+            loglik=diffuse_loglik(pivots) + log_volume(before.at_start) - log_volume(after.at_start),
+            cancellation=Tensor.of(jnp.max(each(abs, H_seen * gains).T.sum().vector) ** 2),
         )
 
 
-def _revealed(W: Tensor, slopes: Tensor) -> tuple[Tensor, Flat]:
-    """Beside W, all finite spreads count as none."""
-    none = Tensor.zeros(len(slopes))
-    update = Update(Reading.complete(none), Factor(None, none), slopes, Tensor.zeros(*slopes.shape), none, W)
-    update, after = widened(update, W)
-    return after, Flat(update.gains, update.variances)
+def _nothing(left: Directions, readings: int) -> Revealed:
+    none = Tensor.zeros(readings)
+    return Revealed(left, DiffuseGains(Tensor.zeros(readings, len(left.W)), none), none, Tensor.zeros(), Tensor.zeros())

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from clgdsl.filters.base import FilterInfo, MixtureFilter
+from clgdsl.filters.base import BeliefFilter, FilterInfo, Lineage
 from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, predict, update, weighed
 from clgdsl.kernels import draws as random
+from clgdsl.kernels.belief import Belief, Joint
 from clgdsl.kernels.factor import Factor, factorize
 from clgdsl.kernels.kalman import prepare_update
-from clgdsl.kernels.mixture import Joint, Mixture
 from clgdsl.kernels.tensor import Tensor, each, take, where
 from clgdsl.kernels.types import Array
 from clgdsl.kernels.weights import effective_size
@@ -44,15 +44,15 @@ def _blind_share(row_number: Array) -> jax.Array:
     return jnp.where(row_number == 0, FIRST_ROW_DEFENSIVE, DEFENSIVE)
 
 
-class Guided(MixtureFilter[Draws]):
+class Guided(BeliefFilter[Draws]):
     def draw(self, key: jax.Array, row_number: Array) -> Draws:
         u = random.even_uniform(random.subkey(key, 1), row_number, len(self.system.sampled), self.count)
         return Draws(random.uniform(random.subkey(key, 0)), *random.normals_and_choice(u, _blind_share(row_number)))
 
-    def step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
         normals = Tensor.from_array(draws.normals)
         joint = predict(self.system, state, row)
-        predicted = Mixture(state.weights, *joint.at(normals), joint.P)
+        predicted = Belief(state.weights, *joint.at(normals), joint.P)
         guide = self._guide(joint, row)
 
         chances = auxiliary_weights(state.weights, guide.log_evidence)
@@ -67,13 +67,13 @@ class Guided(MixtureFilter[Draws]):
         blind = _blind_share(row.number)
         log_mixture = each(jnp.log, q_over_prediction * (1 - blind) + blind)
 
-        drawn = Mixture(carried, *joint.at(z), joint.P)
-        l, P, loglik = update(self.system, drawn, row)
-        info = weighed(predicted, drawn._replace(l=l, P=P), loglik - log_mixture, ancestors)
+        drawn = Belief(carried, *joint.at(z), joint.P)
+        updated, loglik = update(self.system, drawn, row)
+        info = weighed(predicted, updated, loglik - log_mixture)
         # Even weights must not hide that few parents survived. On the first row, though, all may be the same.
         alike = row.first & (not any(state.non_gaussian for state in self.system.program.states))
         parents = jnp.where(alike, jnp.inf, effective_size(chances))
-        return self.as_state(info.posterior), info._replace(effective_parents=parents)
+        return self.as_state(info.posterior), info._replace(lineage=Lineage(ancestors, parents))
 
     def _guide(self, joint: Joint, row: Row) -> Guide:
         def refine(_: int, z: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class Guided(MixtureFilter[Draws]):
         mean, B, _ = self.system.measurement(n, l, row)
         H = self.system.measurement_slopes(n, l, row) @ joint.n_factor.lower + B @ joint.K
         H = where(reading.seen[:, None], H, 0.0)
-        kalman = prepare_update(joint.P, B, self.system.guiding_noise(n, l, row), reading, row.flat)
+        kalman = prepare_update(joint.P, B, self.system.guiding_noise(n, l, row), reading)
         _, e = kalman.innovations(reading.residual(mean) + H @ z)
         _, W = kalman.innovations(H)
         weighted = W.T * kalman.precisions

@@ -8,7 +8,7 @@ import numpy as np
 
 from clgdsl.filters.adaptive import Adaptive, Draws
 from clgdsl.filters.base import FilterInfo, Record
-from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.rows import Row
@@ -17,25 +17,24 @@ from clgdsl.lowering.rows import Row
 class Histories(Adaptive):
     selection_power = 1.0
 
-    def init(self, first_row: Row | None = None, key: int = 0) -> Mixture:
+    def init(self, first_row: Row | None = None, key: int = 0) -> Belief:
         return super().init()
 
-    def step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, FilterInfo]:
-        state, info, chances = self._step(state, row, draws)
-        luck = jnp.where(row.first, 0.0, jnp.maximum(1 - chances, 0.0))
-        return state, info._replace(luck=luck, effective_parents=np.inf)
+    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
+        state, info, keep_probability = self._step(state, row, draws)
+        dropped = jnp.where(row.first, 0.0, jnp.maximum(1 - keep_probability, 0.0))
+        return state, info._replace(lineage=info.lineage._replace(drop_probability=dropped, effective_parents=np.inf))
 
     def blank_record(self) -> Record:
-        return super().blank_record()._replace(luck=np.zeros(self.count))
+        blank = super().blank_record()
+        return blank._replace(lineage=blank.lineage._replace(drop_probability=np.zeros(self.count)))
 
-    def _or_prior(self, state: Mixture, moved: Mixture, row: Row) -> Mixture:
+    def _or_prior(self, state: Belief, moved: Belief, row: Row) -> Belief:
         """Each value of the modes once."""
         program, slots = self.system.program, np.arange(self.count)
         ways = program.mode_values.shape[1]
         modes, x = program.mode_values[:, slots % ways], np.zeros((len(program.states), self.count))
         x[program.modes] = modes
         log_weights = jnp.where(slots < ways, self.system.prior_log_chance(modes, row), -jnp.inf)
-        start = Mixture(
-            Weights(log_weights, jnp.exp(log_weights)), state.n, Tensor.from_array(jnp.asarray(x)), state.P * 0.0
-        )
+        start = Belief(Weights.from_logs(log_weights), state.n, Tensor.from_array(jnp.asarray(x)), state.P * 0.0)
         return super()._or_prior(start, moved, row)

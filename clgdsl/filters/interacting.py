@@ -12,9 +12,9 @@ import numpy as np
 from clgdsl.compiler.evaluate import evaluate_numpy
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.filters.base import FilterInfo, MixtureFilter
+from clgdsl.filters.base import BeliefFilter, FilterInfo
 from clgdsl.filters.steps import propagated, update, weighed
-from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.tensor import Tensor, outer, take, where
 from clgdsl.kernels.types import Array
 from clgdsl.kernels.weights import Weights
@@ -34,7 +34,7 @@ class Arrivals(NamedTuple):
     shares: jax.Array
 
 
-class Interacting(MixtureFilter[None]):
+class Interacting(BeliefFilter[None]):
     """A branch is a value of the modes with a value of the picks. Where it leads is known ahead."""
 
     def __init__(self, program: Program, partition: Partition, settings: Settings) -> None:
@@ -59,15 +59,15 @@ class Interacting(MixtureFilter[None]):
     def draw(self, key: jax.Array, row_number: Array) -> None:
         return None
 
-    def init(self, first_row: Row | None = None, key: int = 0) -> Mixture:
-        return self.blank_mixture()
+    def init(self, first_row: Row | None = None, key: int = 0) -> Belief:
+        return self.blank_belief()
 
-    def as_state(self, belief: Mixture) -> Mixture:
-        weights, n, l, P = belief
+    def as_state(self, belief: Belief) -> Belief:
+        weights, n, l, P, _ = belief
         every_pair = np.ones(P.shape, bool)
-        return Mixture(weights, n.as_carry(self.count), l.as_carry(self.count), P.as_carry(self.count, every_pair))
+        return Belief(weights, n.as_carry(self.count), l.as_carry(self.count), P.as_carry(self.count, every_pair))
 
-    def step(self, state: Mixture, row: Row, draws: None) -> tuple[Mixture, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: None) -> tuple[Belief, FilterInfo]:
         branches, arrivals = self.arrivals(state, row)
         moved = propagated(self.system.transition(branches.n, branches.l, arrivals.row), branches.P)
 
@@ -83,14 +83,14 @@ class Interacting(MixtureFilter[None]):
         log_chances = jnp.where(row.first, self.system.prior_log_chance(self.modes, row), arrivals.log_chances)
         log_chances = jnp.maximum(log_chances, IMPOSSIBLE)
         mean, cov = where(row.first, prior.l_mean, mean), where(row.first, prior.S_ll, cov)
-        predicted = Mixture(Weights(log_chances, jnp.exp(log_chances)), n, mean, cov)
+        predicted = Belief(Weights.from_logs(log_chances), n, mean, cov)
 
-        l, P, loglik = update(self.system, predicted, row)
-        info = weighed(predicted, predicted._replace(l=l, P=P), Tensor.of(jnp.maximum(loglik.value, IMPOSSIBLE)))
+        updated, loglik = update(self.system, predicted, row)
+        info = weighed(predicted, updated, Tensor.of(jnp.maximum(loglik.value, IMPOSSIBLE)))
         total = jnp.where(info.loglik > IMPOSSIBLE / 10, info.loglik, -jnp.inf)
         return self.as_state(info.posterior), info._replace(loglik=total)
 
-    def arrivals(self, belief: Mixture, row: Row) -> tuple[Mixture, Arrivals]:
+    def arrivals(self, belief: Belief, row: Row) -> tuple[Belief, Arrivals]:
         """Also gives the belief of each branch."""
         branches = take(jax.tree.map(jnp.asarray, belief)._replace(n=self._values()), self.sources)
         row, log_chance = self.system.tried(branches.n, branches.l, row, self.picks)

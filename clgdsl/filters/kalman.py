@@ -10,57 +10,78 @@ import numpy as np
 
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.filters.base import Filter, FilterInfo, Record
+from clgdsl.filters.base import Filter, FilterInfo, Forecast, Record
 from clgdsl.filters.reweighting import reweighted
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.kalman import Update, transformed
-from clgdsl.kernels.mixture import Mixture
-from clgdsl.kernels.tensor import NOTHING, Tensor, where
+from clgdsl.kernels.kalman import Update
+from clgdsl.kernels.tensor import NOTHING, Tensor, blocks, concatenate, either, where
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.kernels.wide import (
-    DIFFUSE_SD,
-    Gaussian,
+    Absorbed,
+    Information,
+    Solution,
     Tensors,
-    conditioned,
-    either,
-    narrow_columns,
-    product,
-    variances_of,
-    without_specks,
+    Wide,
+    either_way,
+    log_volume,
+    triangularized,
+    without_rounding_errors,
 )
 from clgdsl.lowering.memo import Memo
 from clgdsl.lowering.rows import Row
-from clgdsl.lowering.system import Measurement
+from clgdsl.lowering.system import Transition
+
+# The wide part joins P once it adds no more than this many times each variance there, which costs P three digits.
+NARROW = 1e3
+# A smoother keeps all of the covariance as a factor while a sensor has under this share of its predicted variance.
+PRECISE = 1e-6
 
 
 class State(NamedTuple):
-    """As `Gaussian`, under the names that checkpoints know."""
+    """A belief's mean, covariance and wide part. `is_wide` says whether the next row needs that part."""
 
     l: Tensor
     P: Tensor
-    W: Tensor
-    # Whether any of W is left.
+    wide: Wide
     is_wide: Cell
     # As `Memo` keeps it. Checkpoints leave it out.
     memo: Array | None = None
 
+    def belief(self, is_wide: bool) -> Belief:
+        return Belief.gaussian(self.l, self.P, self.wide if is_wide else None)
+
+
+class Regrouping(NamedTuple):
+    """Spread has moved between P and the wide part. A smoother's earlier (r, z) are `T` times the later, plus noise."""
+
+    T: Tensor
+    noise: Tensor
+
 
 class Stages(NamedTuple):
-    """All that one row goes through, which a smoother retraces."""
+    """All that one row goes through, which a smoother retraces. The last four are for a row with a wide part."""
 
     A: Tensor
-    # The columns of the factor that have just joined P. The others are zero here.
-    joined: Tensor
-    predicted: Gaussian
-    measurement: Measurement
+    # These two have their wide parts standardized.
+    predicted: Belief
+    posterior: Belief
+    forecast: Forecast
+    H: Tensor
+    residual: Tensor
     # For P alone.
     update: Update
-    posterior: Gaussian
     loglik: Tensor
+    is_precise: Array | bool
+    regrouping: Regrouping | None = None
+    absorbed: Absorbed | None = None
+    # The posterior as it was before it was standardized, and the solution that did so.
+    unsolved: Belief | None = None
+    solution: Solution | None = None
 
 
 class Kalman(Filter[State, None]):
-    """The whole prior starts in the factor W, however wide it is."""
+    """The whole prior starts in the wide part, however narrow it is."""
 
     def sampled(self, program: Program, partition: Partition) -> list[int]:
         return []
@@ -69,8 +90,9 @@ class Kalman(Filter[State, None]):
         return None
 
     def init(self, first_row: Row | None = None, key: int = 0) -> State:
-        _, _, mean, cov = self.blank_mixture()
-        return State(mean, cov, Tensor.zeros(*cov.shape).as_carry(1), 0.0, self.memo.blank())
+        blank, size = self.blank_belief(), len(self.system.gaussian)
+        wide = Wide(Tensor.zeros(size, size).as_carry(1), Tensor.zeros(size).as_carry(1), Information.standard(size))
+        return State(blank.l, blank.P, wide, 0.0, self.memo.blank())
 
     @cached_property
     def memo(self) -> Memo:
@@ -79,52 +101,122 @@ class Kalman(Filter[State, None]):
     def step(self, state: State, row: Row, draws: None) -> tuple[State, FilterInfo]:
         memo, row = self.memo.recall(state.memo, row)
 
-        def run(wide: bool) -> tuple[Tensor, ...]:
-            _, _, before, (y, H, R), _, (mean, P, W), loglik = self.stages(state, row, wide)
-            left = Tensor.of(jnp.any(W.array != 0) * 1.0 if wide else 0.0)
-            return (
-                mean,
-                P,
-                W if wide else state.W,
-                left,
-                loglik,
-                y,
-                variances_of(H, before.P, before.W) + R.diagonal(),
-                *before[:2],
-            )
+        def run(is_wide: bool) -> tuple[State, Belief, Belief, Forecast, Tensor]:
+            stages = self.stages(state, row, is_wide)
+            kept = self.kept(stages) if is_wide else stages.posterior._replace(wide=state.wide)
+            assert kept.wide
+            shown = (stages.posterior.wide or state.wide)._replace(information=None)
+            after = State(kept.l, kept.P, kept.wide, ((is_wide and kept.wide.is_in_use) | stages.is_precise) * 1.0)
+            posterior = stages.posterior._replace(wide=shown)
+            return after, stages.predicted._replace(wide=None), posterior, stages.forecast, stages.loglik
 
-        mean, P, W, left, loglik, y, variances, *predicted = self.by_width(state, row, run)
-        info = FilterInfo(
-            Mixture.gaussian(*predicted), Mixture.gaussian(mean, P), loglik.value, forecast=(y, variances), wide=W
+        after, predicted, posterior, forecast, loglik = self.by_width(state, row, run)
+        after = after._replace(P=after.P.as_carry(1, self.system.coupled), memo=memo)
+        return after, FilterInfo(
+            predicted, self.with_known_mask(posterior), loglik.value, forecast=forecast, shrinkage=0.0
         )
-        return State(mean, P.as_carry(1, self.system.coupled), W, left.value, memo), info
 
     def by_width(self, state: State, row: Row, run: Callable[[bool], Tensors]) -> Tensors:
-        """`run(True)` if this row has a factor to deal with, else `run(False)`."""
-        return either(row.first | (state.is_wide > 0), lambda: run(True), lambda: run(False))
+        """`run(True)` if this row has a wide part to deal with, else `run(False)`."""
+        return either_way(row.first | (state.is_wide > 0), lambda: run(True), lambda: run(False))
+
+    def with_known_mask(self, belief: Belief) -> Belief:
+        """With no diffuse states, nothing need be asked about them."""
+        assert belief.wide
+        if self.system.program.diffuse.any():
+            return belief
+        return belief._replace(wide=belief.wide._replace(diffuse=Tensor.zeros(len(belief.l))))
 
     def record(self, before: State, info: FilterInfo) -> Record:
         return self.blank_record()._replace(before=before)
 
     def blank_record(self) -> Record:
-        return Record(Mixture.gaussian(NOTHING, Tensor.zeros(0, 0)), NOTHING.array, before=self.init())
+        return Record(Belief.gaussian(NOTHING, Tensor.zeros(0, 0)), before=self.init())
 
-    def stages(self, state: State, row: Row, wide: bool) -> Stages:
+    @staticmethod
+    def kept(stages: Stages, is_last: Cell = False) -> Belief:
+        """The posterior to go on from. Standardizing keeps W from growing, but loses digits if z is ill-conditioned."""
+        assert stages.unsolved and stages.solution
+        return either(stages.solution.is_well_conditioned | is_last, stages.posterior, stages.unsolved)
+
+    def stages(self, state: State, row: Row, is_wide: bool) -> Stages:
+        if is_wide:
+            return self._wide_stages(state, row)
         step = self.system.transition(NOTHING, state.l, row)
-        mean, P = step.l_mean, transformed(step.A_L, state.P) + step.Q_L
-        W = joined = Tensor.zeros(*P.shape)
-        diffuse = self.system.program.diffuse
-        if wide:
-            prior = self.system.prior(NOTHING, row)
-            mean, P = where(row.first, prior.l_mean, mean), where(row.first, 0.0, P)
-            W = where(
-                row.first, factorize(prior.S_ll).lower + np.diag(diffuse * DIFFUSE_SD), product(step.A_L, state.W)
-            )
-            W = without_specks(W) if diffuse.any() else W
-            joined = W * narrow_columns(P, W)
-            P, W = P + (joined @ joined.T).symmetric(), W - joined
-        predicted = Gaussian(mean, P, W)
-        linear = self.system.measurement(NOTHING, predicted.mean, row)
-        update, correction = reweighted(self.system, predicted, row, linear, Tensor.zeros(*linear.R.shape))
-        posterior, loglik = conditioned(predicted, update, linear.mean, bool(diffuse.any()))
-        return Stages(step.A_L, joined, predicted, linear, update, posterior, loglik + correction)
+        predicted = state.belief(is_wide).predicted(step.l_mean, step.A_L, step.Q_L)
+        y, H, R = self.system.measurement(NOTHING, predicted.l, row)
+        residual, forecast = row.reading.residual(y), Forecast.of(predicted, y, H, R)
+        update, correction = reweighted(self.system, predicted, row, residual, H, R)
+        posterior, loglik = predicted.updated(update, residual)
+        is_precise = self._is_precise(R, forecast.variances)
+        return Stages(step.A_L, predicted, posterior, forecast, H, residual, update, loglik + correction, is_precise)
+
+    def _is_precise(self, R: Tensor, predicted_variances: Tensor) -> Array | bool:
+        """It matters only to a smoother."""
+        return bool(self.settings.forward) and jnp.any(R.diagonal().vector <= PRECISE * predicted_variances.vector)
+
+    def transition(self, belief: Belief, mean: Tensor, row: Row) -> Transition:
+        """Linearized at the `mean`. Its own mean is that for z = 0."""
+        point = self._linearization_point(belief, mean)
+        step = self.system.transition(NOTHING, point, row)
+        return step._replace(l_mean=step.l_mean + step.A_L @ (belief.l - point))
+
+    def _linearization_point(self, belief: Belief, mean: Tensor) -> Tensor:
+        """While z is barely determined, the mean has few digits. Where the model is affine, any point will do."""
+        return where(self.system.linearized, mean, belief.l)
+
+    def _wide_stages(self, state: State, row: Row) -> Stages:
+        before, program, prior = state.belief(True), self.system.program, self.system.prior(NOTHING, row)
+        solution = state.wide._replace(
+            information=either(row.first, self.init().wide.information, state.wide.information)
+        ).solution()
+        step = self.transition(before, before.standardized(solution).l, row)
+        moved = before.predicted(step.l_mean, step.A_L, step.Q_L)
+        if program.diffuse.any():
+            moved = moved._replace(wide=state.wide.moved(without_rounding_errors(step.A_L)))
+        W, size = factorize(prior.S_ll).lower + np.diag(program.diffuse * 1.0), len(prior.l_mean)
+        start = Wide(W, Tensor.of(program.diffuse), Information.standard(size))
+        unsolved = either(row.first, Belief.gaussian(prior.l_mean, Tensor.zeros(size, size), start), moved)
+        predicted = unsolved.standardized(solution)
+
+        point = self._linearization_point(unsolved, predicted.l)
+        y, H, R = self.system.measurement(NOTHING, point, row)
+        residual = row.reading.residual(y) + where(row.reading.seen, H @ (point - unsolved.l), 0.0)
+        forecast = Forecast.of(predicted, y + H @ (predicted.l - point), H, R)
+        is_precise = self._is_precise(R, unsolved._replace(wide=None).marginals(H)[0])
+        unsolved, regrouping = _regrouped(unsolved, is_precise)
+        update, correction = reweighted(self.system, unsolved, row, residual, H, R)
+        unsolved, absorbed = unsolved.absorbed(update, residual)
+        solved, loglik = absorbed.wide.solution(), absorbed.loglik + correction
+        if program.diffuse.any():
+            left_before = solution.scale * state.wide.diffuse
+            loglik += log_volume(left_before) - log_volume(solved.scale * absorbed.wide.diffuse)
+        usual = step.A_L, predicted, unsolved.standardized(solved), forecast, H, residual, update, loglik, is_precise
+        return Stages(*usual, regrouping, absorbed, unsolved, solved)
+
+
+def _regrouped(belief: Belief, is_precise: Array | bool) -> tuple[Belief, Regrouping]:
+    """Once z is standard normal, the wide part may join P. Beside a precise sensor, P joins the wide part instead."""
+    assert belief.wide
+    (W, diffuse, information), P = belief.wide, belief.P
+    assert information
+    eye, zeros = Tensor.eye(len(W)), Tensor.zeros(*W.shape)
+    is_standard = information.is_standard & ~jnp.any(diffuse.vector)
+    joins = is_standard & jnp.all((W * W).T.sum().vector <= NARROW * P.diagonal().vector)
+    joined = where(joins, W, 0.0)
+    T, noise = blocks(eye, zeros, joined.T, where(joins, 0.0, eye)), blocks(zeros, zeros, zeros, where(joins, eye, 0.0))
+    plain = P + (joined @ joined.T).symmetric(), W - joined, Regrouping(T, noise)
+
+    def as_one_factor() -> tuple[Tensor, Tensor, Regrouping]:
+        factor = factorize(P)
+        lower, basis = triangularized(concatenate([W.T, factor.lower.T]).T)
+        d, of_r, of_z = len(W), factor.solve(factor.lower @ basis[len(W) :]), basis[: len(W)]
+        # The noise is diag(0, I) - T T'. The rest of the basis gives it with no cancellation for a vast W to magnify.
+        cross = of_r[:, d:] @ of_z[:, d:].T
+        noise = blocks(-(of_r[:, :d] @ of_r[:, :d].T), cross, cross.T, of_z[:, d:] @ of_z[:, d:].T)
+        return zeros, lower, Regrouping(blocks(zeros, of_r[:, :d], zeros, of_z[:, :d]), noise)
+
+    P, W, regrouping = (
+        plain if is_precise is False else either_way(is_standard & is_precise, as_one_factor, lambda: plain)
+    )
+    return belief._replace(P=P, wide=belief.wide._replace(W=W)), regrouping

@@ -6,10 +6,10 @@ import jax
 
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.filters.base import FilterInfo, MixtureFilter
+from clgdsl.filters.base import BeliefFilter, FilterInfo
 from clgdsl.filters.steps import measured, predict, resampled
 from clgdsl.kernels import draws as random
-from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.rows import Row
@@ -32,7 +32,7 @@ class Draws(NamedTuple):
         return Tensor.from_array(self.normals[number])
 
 
-class Marginalized(MixtureFilter[Draws]):
+class Marginalized(BeliefFilter[Draws]):
     @property
     def passes(self) -> int:
         return 1
@@ -46,10 +46,10 @@ class Marginalized(MixtureFilter[Draws]):
             self.count if has_normals or not self.system.program.jumps else 1,
         )
 
-    def step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
         survivors, ancestors = resampled(state, self.settings.resample_below, draws.offsets[0])
         joint = predict(self.system, survivors, row)
-        info = measured(self.system, Mixture(survivors.weights, *joint.at(draws.z()), joint.P), row, ancestors)
+        info = measured(self.system, Belief(survivors.weights, *joint.at(draws.z()), joint.P), row, ancestors)
         return self.as_state(info.posterior), info
 
 

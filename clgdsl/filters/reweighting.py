@@ -10,40 +10,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.kalman import Update, prepare_update
 from clgdsl.kernels.tensor import NOTHING, Tensor, diagonal_matrix, each, where
-from clgdsl.kernels.wide import Gaussian, conditioned, variances_of
 from clgdsl.lowering.rows import Row
-from clgdsl.lowering.system import Measurement, System
+from clgdsl.lowering.system import System
 
 ROUNDS = 6
 
 
 def reweighted(
-    system: System, prior: Gaussian, row: Row, linear: Measurement, leftover: Tensor
+    system: System, prior: Belief, row: Row, residual: Tensor, H: Tensor, R: Tensor, leftover: Tensor | None = None
 ) -> tuple[Update, Tensor]:
     """The update for P, and what to add to its log-likelihood. `leftover` is noise that linearizing has added to R."""
-    (predicted, H, R), reading = linear, row.reading
+    reading, leftover = row.reading, Tensor.zeros(*R.shape) if leftover is None else leftover
     heavy = np.array([sensor.non_gaussian is not None for sensor in system.program.sensors])
     if not heavy.any():
         return prepare_update(prior.P, H, R + leftover, reading), Tensor.zeros()
+    mean = prior.standardized().l
     if system.program.is_deterministic:
         normal = reading._replace(seen=where(heavy, 0.0, reading.seen))
-        exact = system.emitter(NOTHING, prior.mean, row)(system.other_log_density)
+        exact = system.emitter(NOTHING, mean, row)(system.other_log_density)
         return prepare_update(prior.P, H, R + leftover, normal), exact
-    residuals, sds = reading.residual(predicted), each(jnp.sqrt, where(heavy, R.diagonal(), 1.0))
+    sds = each(jnp.sqrt, where(heavy, R.diagonal(), 1.0))
 
     def at(distances: Tensor) -> tuple[Update, Tensor]:
         """With each normal tangent to its distribution at this distance from the centre."""
-        variances, log_densities = system.tails(prior.mean, row, distances)
+        variances, log_densities = system.tails(mean, row, distances)
         update = prepare_update(prior.P, H, where(np.diag(heavy), diagonal_matrix(variances), R) + leftover, reading)
         normal = each(lambda d, v: -(d * d / v + jnp.log(math.tau * v)) / 2, distances, variances)
         return update, where(heavy, where(reading.seen, log_densities - normal, 0.0), 0.0).sum()
 
     def refined(round_number: int, distances: Tensor) -> Tensor:
-        (mean, P, W), _ = conditioned(prior, at(distances)[0], predicted)
-        after = residuals - H @ (mean - prior.mean)
-        squares = where(reading.seen, after * after + variances_of(H, P, W), 1.0)
+        posterior = prior.updated(at(distances)[0], residual)[0].standardized()
+        after = residual - H @ (posterior.l - prior.l)
+        squares = where(reading.seen, after * after + posterior.marginals(H)[0], 1.0)
         return each(jnp.sqrt, squares + sds * sds * 1e-12).as_carry(1)
 
     # Starting from an ordinary reading, and not from the prediction's own error, suits a wide prior.

@@ -4,11 +4,11 @@ The paper adds the spread between the particles' means to each shared covariance
 its own mean. That counts the spread twice, so here the covariances alone are averaged.
 """
 
-from clgdsl.filters.base import FilterInfo
+from clgdsl.filters.base import FilterInfo, Lineage
 from clgdsl.filters.marginalized import Draws, Marginalized
 from clgdsl.filters.steps import condensed, or_prior, propagated, resampled, update, weighed
-from clgdsl.kernels.kalman import prepare_update, transformed
-from clgdsl.kernels.mixture import Joint, Mixture, centred
+from clgdsl.kernels.belief import Belief, Joint, centred
+from clgdsl.kernels.kalman import transformed
 from clgdsl.kernels.tensor import Tensor, where
 from clgdsl.lowering.rows import Row
 
@@ -16,19 +16,19 @@ from clgdsl.lowering.rows import Row
 class Simplified1(Marginalized):
     """The particles' predicted covariances stay apart until a message needs just one."""
 
-    def step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
         survivors, ancestors = resampled(state, self.settings.resample_below, draws.offsets[0])
         info = self._measure(self._time_update(survivors, row, draws.z()), row)
-        return self.as_state(info.posterior), info._replace(ancestors=ancestors)
+        return self.as_state(info.posterior), info._replace(lineage=Lineage(ancestors))
 
-    def as_state(self, belief: Mixture) -> Mixture:
+    def as_state(self, belief: Belief) -> Belief:
         return self.as_state_with_one_gaussian(belief)
 
-    def _centre(self, belief: Mixture) -> Tensor:
+    def _centre(self, belief: Belief) -> Tensor:
         return centred(belief.weights, belief.n, self.system.angles[self.system.sampled])[0]  # (67)
 
-    def _time_update(self, belief: Mixture, row: Row, z: Tensor) -> Mixture:
-        system, (weights, n, l, P) = self.system, belief
+    def _time_update(self, belief: Belief, row: Row, z: Tensor) -> Belief:
+        system, (weights, n, l, P, _) = self.system, belief
         step = system.transition(n, l, row)
         each_own = or_prior(system, propagated(step, P), n, row)
         n_next = (
@@ -38,22 +38,22 @@ class Simplified1(Marginalized):
         A_N = system.transition(self._centre(belief), l, row).A_N
         joint = Joint.split(*or_prior(system, propagated(step._replace(A_N=A_N), P), n, row))
         surprise = n_next - each_own.n_mean + where(row.first, 0.0, (step.A_N - A_N) @ l)
-        return Mixture(weights, n_next, joint.l_mean + joint.K @ joint.n_factor.whiten(surprise), joint.P)
+        return Belief(weights, n_next, joint.l_mean + joint.K @ joint.n_factor.whiten(surprise), joint.P)
 
-    def _measure(self, predicted: Mixture, row: Row) -> FilterInfo:
+    def _measure(self, predicted: Belief, row: Row) -> FilterInfo:
         mean, B, R = self.system.measurement(predicted.n, predicted.l, row)
         shared = predicted.weights.mean(transformed(B, predicted.P) + R)
-        no_state = prepare_update(Tensor.zeros(0, 0), Tensor.zeros(len(mean), 0), shared, row.reading)
-        info = weighed(predicted, predicted, no_state.apply(Tensor.zeros(0), mean)[1])  # (71)
+        no_state = Belief.gaussian(Tensor.zeros(0), Tensor.zeros(0, 0))
+        loglik = no_state.conditioned(row.reading, mean, Tensor.zeros(len(mean), 0), shared)[1]
+        info = weighed(predicted, predicted, loglik)  # (71)
         weighted = info.posterior
         at_centre = condensed(self.system, weighted)._replace(n=self._centre(weighted))  # (69), (70)
-        l, P, _ = update(self.system, at_centre, row)  # (72) to (76)
-        return info._replace(posterior=weighted._replace(l=l, P=P))
+        return info._replace(posterior=update(self.system, at_centre, row)[0]._replace(n=weighted.n))  # (72) to (76)
 
 
 class Simplified2(Simplified1):
     """The predicted covariances are averaged at once."""
 
-    def _time_update(self, belief: Mixture, row: Row, z: Tensor) -> Mixture:
+    def _time_update(self, belief: Belief, row: Row, z: Tensor) -> Belief:
         predicted = super()._time_update(belief, row, z)
         return predicted._replace(P=predicted.weights.mean(predicted.P))

@@ -6,7 +6,7 @@ from clgdsl.filters.base import FilterInfo
 from clgdsl.filters.marginalized import Draws, Marginalized
 from clgdsl.filters.messages import Messages
 from clgdsl.filters.steps import measured, resampled
-from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.tensor import where
 from clgdsl.lowering.rows import Row
 
@@ -20,24 +20,24 @@ class SingleKalman(Marginalized):
     def messages(self) -> Messages:
         return Messages(self.system)
 
-    def as_state(self, belief: Mixture) -> Mixture:
+    def as_state(self, belief: Belief) -> Belief:
         return self.as_state_with_one_gaussian(belief)
 
-    def step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
         survivors, _ = resampled(state, self.settings.resample_below, draws.offsets[0])
         predicted = self.messages.time_update(survivors, row, draws.z())
         posterior = self.schedule(survivors, predicted, row, draws)
         return self.as_state(posterior), measured(self.system, predicted, row)._replace(posterior=posterior)
 
-    def schedule(self, earlier: Mixture, predicted: Mixture, row: Row, draws: Draws) -> Mixture:
+    def schedule(self, earlier: Belief, predicted: Belief, row: Row, draws: Draws) -> Belief:
         raise NotImplementedError
 
-    def exchange_y(self, predicted: Mixture, latest: Mixture, row: Row) -> Mixture:
+    def exchange_y(self, predicted: Belief, latest: Belief, row: Row) -> Belief:
         """One pass through the lower half of the Report's Figure 5."""
         send = self.messages
         return send.y_to_kalman(send.reweighted(predicted, send.y_to_particles(predicted.n, latest, row)), row)
 
-    def exchange_z(self, earlier: Mixture, latest: Mixture, later: Mixture, row: Row) -> Mixture:
+    def exchange_z(self, earlier: Belief, latest: Belief, later: Belief, row: Row) -> Belief:
         """One pass through its upper half, which refines the row before. The first row has none before it."""
         send = self.messages
         weighted = send.reweighted(earlier, where(row.first, 0.0, send.z_N_to_particles(latest, later, row)))
@@ -47,7 +47,7 @@ class SingleKalman(Marginalized):
 class Turbo1(SingleKalman):
     """Figure 4: every iteration visits y, then z_N and z_L, within one row."""
 
-    def schedule(self, earlier: Mixture, predicted: Mixture, row: Row, draws: Draws) -> Mixture:
+    def schedule(self, earlier: Belief, predicted: Belief, row: Row, draws: Draws) -> Belief:
         send, onward = self.messages, row.onward()
         belief = self.exchange_y(predicted, predicted, row)
         for k in range(1, self.passes):
@@ -60,7 +60,7 @@ class Turbo1(SingleKalman):
 class Turbo2(SingleKalman):
     """Figure 5, as a whole: what y says flows back through z_N and z_L, and the time update is done again."""
 
-    def schedule(self, earlier: Mixture, predicted: Mixture, row: Row, draws: Draws) -> Mixture:
+    def schedule(self, earlier: Belief, predicted: Belief, row: Row, draws: Draws) -> Belief:
         refined, belief = earlier, self.exchange_y(predicted, predicted, row)
         for k in range(1, self.passes):
             refined = self.exchange_z(earlier, refined, belief, row)
@@ -71,7 +71,7 @@ class Turbo2(SingleKalman):
 class Turbo3(SingleKalman):
     """Figure 5, by halves: all the iterations of z_N and z_L, then all those of y."""
 
-    def schedule(self, earlier: Mixture, predicted: Mixture, row: Row, draws: Draws) -> Mixture:
+    def schedule(self, earlier: Belief, predicted: Belief, row: Row, draws: Draws) -> Belief:
         refined = earlier
         for k in range(1, self.passes):
             refined = self.exchange_z(earlier, refined, predicted, row)

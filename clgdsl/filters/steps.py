@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.filters.base import FilterInfo
-from clgdsl.kernels.kalman import prepare_update, transformed
-from clgdsl.kernels.mixture import Joint, Mixture, centred
+from clgdsl.filters.base import FilterInfo, Lineage
+from clgdsl.kernels.belief import Belief, Joint, centred
+from clgdsl.kernels.kalman import transformed
 from clgdsl.kernels.tensor import Tensor, outer, take, where
 from clgdsl.kernels.weights import Weights, choose, normalized
 from clgdsl.lowering.rows import Row
@@ -35,31 +35,28 @@ def or_prior(system: System, moments: Moments, drawn: Tensor, row: Row) -> Momen
     )
 
 
-def predicted_moments(system: System, belief: Mixture, row: Row) -> Moments:
+def predicted_moments(system: System, belief: Belief, row: Row) -> Moments:
     return or_prior(system, propagated(system.transition(belief.n, belief.l, row), belief.P), belief.n, row)
 
 
-def predict(system: System, belief: Mixture, row: Row) -> Joint:
+def predict(system: System, belief: Belief, row: Row) -> Joint:
     return Joint.split(*predicted_moments(system, belief, row))
 
 
-def update(system: System, belief: Mixture, row: Row) -> tuple[Tensor, Tensor, Tensor]:
-    """Each particle's new mean and covariance, MP (40), and its log-likelihood, MP (29)."""
+def update(system: System, belief: Belief, row: Row) -> tuple[Belief, Tensor]:
+    """Each particle's new mean and covariance, MP (40), and its log-likelihood, MP (29). The weights stay."""
     normal = system.normal_sensors
     loglik = system.other_log_likelihood(belief.n, row)
     if not normal:
-        return belief.l, belief.P, loglik
+        return belief, loglik
     mean, B, R = system.measurement(belief.n, belief.l, row)
-    kalman = prepare_update(
-        belief.P, B[normal], R[normal][:, normal], row.reading.select(normal), row.flat and row.flat.select(normal)
+    belief, normal_loglik = belief.conditioned(
+        row.reading.select(normal), mean[normal], B[normal], R[normal][:, normal]
     )
-    l, normal_loglik = kalman.apply(belief.l, mean[normal])
-    return l, kalman.cov, loglik + normal_loglik
+    return belief, loglik + normal_loglik
 
 
-def weighed(
-    predicted: Mixture, updated: Mixture, log_factors: Tensor, ancestors: jax.Array | None = None
-) -> FilterInfo:
+def weighed(predicted: Belief, updated: Belief, log_factors: Tensor, ancestors: jax.Array | None = None) -> FilterInfo:
     """Multiplies the weights of `updated`, which need not be normalized, by the factors.
 
     A particle for which the model has no finite value gets weight zero, and the info says how much was lost.
@@ -67,24 +64,27 @@ def weighed(
     probe = (updated.n.sum() + updated.l.sum() + updated.P.diagonal().sum()) * Tensor.of(jnp.zeros(()))
     log_weights = updated.weights.log + (log_factors + probe).value
     weights, loglik = normalized(log_weights)
-    undefined = jnp.sum(jnp.where(jnp.isnan(log_weights), updated.weights.share, 0.0))
-    return FilterInfo(predicted, updated._replace(weights=weights), loglik, undefined, ancestors)
+    undefined = jnp.sum(jnp.where(jnp.isnan(log_weights), updated.weights.normalized, 0.0))
+    return FilterInfo(predicted, updated._replace(weights=weights), loglik, undefined, Lineage(ancestors))
 
 
-def measured(system: System, predicted: Mixture, row: Row, ancestors: jax.Array | None = None) -> FilterInfo:
-    l, P, loglik = update(system, predicted, row)
-    return weighed(predicted, predicted._replace(l=l, P=P), loglik, ancestors)
+def measured(system: System, predicted: Belief, row: Row, ancestors: jax.Array | None = None) -> FilterInfo:
+    return weighed(predicted, *update(system, predicted, row), ancestors)
 
 
-def resampled(belief: Mixture, below: float, offset: jax.Array) -> tuple[Mixture, jax.Array]:
-    ancestors, needed = choose(belief.weights.share, below, offset)
+def resampled(belief: Belief, below: float, offset: jax.Array) -> tuple[Belief, jax.Array]:
+    ancestors, needed = choose(belief.weights.normalized, below, offset)
     return take(belief, ancestors)._replace(weights=belief.weights.reset_if(needed)), ancestors
 
 
 def auxiliary_weights(weights: Weights, log_evidence: Tensor) -> jax.Array:
     """The chances a for auxiliary resampling, from weights that sum to 1 and an approximate evidence."""
     guided, log_total = normalized(weights.log + log_evidence.value)
-    return jnp.where(jnp.isfinite(log_total), (1 - DEFENSIVE) * guided.share + DEFENSIVE * weights.share, weights.share)
+    return jnp.where(
+        jnp.isfinite(log_total),
+        (1 - DEFENSIVE) * guided.normalized + DEFENSIVE * weights.normalized,
+        weights.normalized,
+    )
 
 
 def auxiliary_resampling(
@@ -92,11 +92,11 @@ def auxiliary_resampling(
 ) -> tuple[jax.Array, Weights]:
     """Ancestors drawn with the chances a if they are uneven enough, and the weights w / a that they then carry."""
     ancestors, needed = choose(chances, below, offset, order)
-    shares = jnp.where(needed, (weights.share / chances)[ancestors] / weights.size, weights.share)
+    shares = jnp.where(needed, (weights.normalized / chances)[ancestors] / weights.size, weights.normalized)
     return ancestors, Weights(jnp.where(needed, jnp.log(shares), weights.log), shares)
 
 
-def condensed(system: System, belief: Mixture) -> Mixture:
+def condensed(system: System, belief: Belief) -> Belief:
     """The particles' Gaussians become the one that has their mixture's mean and covariance, MP (69), (70)."""
     mean, deviations = centred(belief.weights, belief.l, system.angles[system.gaussian])
     return belief._replace(l=mean, P=belief.weights.mean(belief.P + outer(deviations, deviations).symmetric()))

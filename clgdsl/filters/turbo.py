@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from clgdsl.filters.base import FilterInfo
 from clgdsl.filters.marginalized import Draws, Marginalized
 from clgdsl.filters.steps import measured, or_prior, propagated
-from clgdsl.kernels.mixture import Joint, Mixture
+from clgdsl.kernels.belief import Belief, Joint
 from clgdsl.kernels.pseudo import difference_log_weight
 from clgdsl.kernels.tensor import take, where
 from clgdsl.kernels.weights import choose, normalized
@@ -17,7 +17,7 @@ class Turbo(Marginalized):
     def passes(self) -> int:
         return self.settings.iterations[0]
 
-    def step(self, state: Mixture, row: Row, draws: Draws) -> tuple[Mixture, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
         if self.passes == 1:
             return super().step(state, row, draws)
         step = self.system.transition(state.n, state.l, row)
@@ -27,9 +27,9 @@ class Turbo(Marginalized):
             # By (88) and (90), z_N has mean f_L + K z and covariance Q_L - K K'.
             z_N = difference_log_weight(joint.K @ draws.z(k - 1), Q_L, joint.K)  # (91)
             overall, _ = normalized(intrinsic.log + where(row.first, 0.0, z_N).value)  # (98)
-            chosen, needed = choose(overall.share, self.settings.resample_below, draws.offsets[k])
+            chosen, needed = choose(overall.normalized, self.settings.resample_below, draws.offsets[k])
             (joint, Q_L), ancestors = take((joint, Q_L), chosen), ancestors[chosen]
             # Resampling uses the weights up. Without it, the next z_N weight replaces this one.
             intrinsic, weights = intrinsic.reset_if(needed), overall.reset_if(needed)
-        info = measured(self.system, Mixture(weights, *joint.at(draws.z(-1)), joint.P), row, ancestors)
+        info = measured(self.system, Belief(weights, *joint.at(draws.z(-1)), joint.P), row, ancestors)
         return self.as_state(info.posterior), info

@@ -9,21 +9,20 @@ import numpy as np
 from clgdsl.compiler.dependence import is_affine
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.filters.base import FilterInfo, MixtureFilter
+from clgdsl.filters.base import BeliefFilter, FilterInfo, Forecast
 from clgdsl.filters.reweighting import reweighted
 from clgdsl.filters.steps import or_prior
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.factor import factorize
 from clgdsl.kernels.kalman import wrap_marked
-from clgdsl.kernels.mixture import Mixture
 from clgdsl.kernels.tensor import NOTHING, Tensor, outer
 from clgdsl.kernels.types import Array
 from clgdsl.kernels.weights import Weights
-from clgdsl.kernels.wide import Gaussian
 from clgdsl.lowering.rows import Row
-from clgdsl.lowering.system import Measurement, Moments, System
+from clgdsl.lowering.system import Moments, System
 
 
-class Unscented(MixtureFilter[None]):
+class Unscented(BeliefFilter[None]):
     def sampled(self, program: Program, partition: Partition) -> list[int]:
         return []
 
@@ -35,7 +34,7 @@ class Unscented(MixtureFilter[None]):
         """The sigma points travel along the particle axis."""
         return System(self.system.program, self.system.partition, self.system.gaussian)
 
-    def step(self, state: Mixture, row: Row, draws: None) -> tuple[Mixture, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: None) -> tuple[Belief, FilterInfo]:
         program, size = self.system.program, len(state.l)
         reach = max(3, size)
         z = Tensor.from_array(
@@ -59,14 +58,17 @@ class Unscented(MixtureFilter[None]):
         slopes = weights.mean(outer(deviations, z))
         unexplained = deviations - slopes @ z
         leftover = weights.mean(outer(unexplained, unexplained).symmetric())
-        linear = Measurement(predicted, slopes @ factor.whiten(Tensor.eye(size)), weights.mean(R))
-        update, correction = reweighted(self.system, Gaussian(x, P, Tensor.zeros(size, size)), row, linear, leftover)
-        mean, loglik = update.apply(x, predicted)
-        posterior, loglik = Mixture.gaussian(mean, update.cov), loglik + correction
-        forecast = predicted, weights.mean(deviations * deviations + R.diagonal())
-        return self.as_state(posterior), FilterInfo(Mixture.gaussian(x, P), posterior, loglik.value, forecast=forecast)
+        H, prior, residual = (
+            slopes @ factor.whiten(Tensor.eye(size)),
+            Belief.gaussian(x, P),
+            row.reading.residual(predicted),
+        )
+        update, correction = reweighted(self.system, prior, row, residual, H, weights.mean(R), leftover=leftover)
+        posterior, loglik = prior.updated(update, residual)
+        forecast = Forecast(predicted, weights.mean(deviations * deviations + R.diagonal()), Tensor.zeros(len(y)))
+        return self.as_state(posterior), FilterInfo(prior, posterior, (loglik + correction).value, forecast=forecast)
 
-    def as_state(self, belief: Mixture) -> Mixture:
+    def as_state(self, belief: Belief) -> Belief:
         return self.as_state_with_one_gaussian(belief)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax import lax
 
 from clgdsl.compiler.primitives import wrap
 from clgdsl.kernels.factor import ROUNDING, Factor, factorize, inverse_or_zero, log_or_zero
-from clgdsl.kernels.tensor import UNROLL, Tensor, each, outer, stack, where
+from clgdsl.kernels.tensor import UNROLL, Tensor, as_carries, each, outer, stack, where
 from clgdsl.kernels.types import Array, Cell
 
+Carry = TypeVar("Carry")
 # A perfect sensor agrees with a known state if they match to this share of the reading.
 AGREEMENT = 1e-7
 
@@ -30,6 +31,18 @@ def transformed(A: Tensor, P: Tensor) -> Tensor:
     return (A @ (A @ P).T).symmetric()
 
 
+class DiffuseGains(NamedTuple):
+    """What measurements, taken one at a time, do to diffuse states. It is the same for all particles.
+
+    Attributes:
+        gains: (m, d).
+        pivots: (m,), the slope of each by the diffuse direction that it determines, or 0 if it determines none.
+    """
+
+    gains: Tensor
+    pivots: Tensor
+
+
 class Reading(NamedTuple):
     """One row's measurements.
 
@@ -37,11 +50,13 @@ class Reading(NamedTuple):
         values: (m,), with 0 for a missing one.
         seen: (m,), false for a missing one.
         angles: (m,), true for those on the circle.
+        diffuse: for a particle filter with diffuse states.
     """
 
     values: Tensor
     seen: Tensor
     angles: np.ndarray
+    diffuse: DiffuseGains | None = None
 
     @staticmethod
     def complete(values: Tensor) -> "Reading":
@@ -58,22 +73,8 @@ class Reading(NamedTuple):
 
     def select(self, rows: list[int]) -> "Reading":
         """Only the measurements with these indices."""
-        return Reading(self.values[rows], self.seen[rows], self.angles[rows])
-
-
-class Flat(NamedTuple):
-    """What measurements, taken one at a time, do to states with a flat prior. It is the same for all particles.
-
-    Attributes:
-        gains: (m, d).
-        variances: of the innovations, (m,). They are vast, or 0 for a measurement that reveals nothing more.
-    """
-
-    gains: Tensor
-    variances: Tensor
-
-    def select(self, rows: list[int]) -> "Flat":
-        return Flat(self.gains[rows], self.variances[rows])
+        diffuse = self.diffuse and DiffuseGains(*(part[rows] for part in self.diffuse))
+        return Reading(self.values[rows], self.seen[rows], self.angles[rows], diffuse)
 
 
 class Update(NamedTuple):
@@ -101,9 +102,7 @@ class Update(NamedTuple):
         shift = Tensor.zeros(self.rows.shape[1], *residual.shape[1:])
         if self.rows.is_zero:
             return shift, residual
-        # A first bearing can move the mean far enough for a second to need wrapping anew.
-        alone = True if self.noise.unit is None else ~np.tril(self.noise.unit.pattern, -1).any(1)
-        marks = Tensor.of(self.reading.angles * alone * angles)
+        marks = self.angles_alone * float(angles)
 
         def absorb(shift: Tensor, b: Tensor, gain: Tensor, r: Tensor, mark: Tensor) -> tuple[Tensor, tuple[Tensor]]:
             innovation = wrap_marked(r - b @ shift, mark)
@@ -112,22 +111,20 @@ class Update(NamedTuple):
         shift, (innovations,) = sweep(absorb, shift, self.rows, self.gains, residual, marks)
         return shift, innovations
 
-    def apply(self, mean: Tensor, predicted: Tensor) -> tuple[Tensor, Tensor]:
-        """Conditions a mean on the reading.
+    @property
+    def angles_alone(self) -> Tensor:
+        """(m,), 1 for each angle whose noise is its own. An earlier reading can move the mean so that it wraps anew."""
+        alone = True if self.noise.unit is None else ~np.tril(self.noise.unit.pattern, -1).any(1)
+        return Tensor.of(self.reading.angles * alone)
 
-        Args:
-            mean: the state's, before the update, (d,).
-            predicted: the measurements at that mean, (m,).
-
-        Returns:
-            The posterior mean, (d,), and the log-likelihood, a scalar.
-        """
-        shift, innovations = self.innovations(self.reading.residual(predicted), angles=True)
+    def log_likelihood(self, innovations: Tensor) -> Tensor:
+        """As `log_density`, but minus infinity if a sensor with no noise contradicts what is known."""
         slack = each(
             lambda s, y: jnp.where(s == 0, AGREEMENT * jnp.abs(y) + 1e-300, jnp.inf), self.variances, self._scale()
         )
+        slack = where(self.reading.diffuse.pivots, math.inf, slack) if self.reading.diffuse else slack
         contradiction = each(lambda e, most: jnp.where(jnp.abs(e) > most, -jnp.inf, 0.0), innovations, slack).sum()
-        return mean + shift, self.log_density(innovations) + contradiction
+        return self.log_density(innovations) + contradiction
 
     def log_density(self, innovations: Tensor) -> Tensor:
         """Of the (m,) independent `innovations`, as a scalar."""
@@ -142,7 +139,7 @@ class Update(NamedTuple):
         return each(jnp.abs, self.reading.values) + each(jnp.abs, self.reading.values).sum() * 1e-6
 
 
-def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading, flat: Flat | None = None) -> Update:
+def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
     """The gains and the posterior covariance for y = B x + e.
 
     Args:
@@ -150,10 +147,6 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading, flat: Flat
         B: the measurement matrix, (m, d).
         R: the covariance of e, (m, m). It may be singular.
         reading: y, and which of it is missing.
-        flat: if x has a flat part besides P, the gains that this dictates (Koopman's exact initial filter, 1997).
-
-    Returns:
-        An `Update`, whose `apply` moves a mean.
     """
     seen = reading.seen
     if np.tril(R.pattern, -1).any():
@@ -171,7 +164,7 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading, flat: Flat
         s = each(_innovation_variance, b @ Pb, r, (b * b) @ P.diagonal(), y)
         gain = Pb * each(inverse_or_zero, s)
         if dictated:
-            gain, s = (where(dictated[1], *pair) for pair in zip(dictated, (gain, s), strict=True))
+            gain, s = where(dictated[1], dictated[0], gain), where(dictated[1], 0.0, s)
         # Joseph's form, in two rank-one steps. It stays accurate when P is far larger than r.
         M = P - outer(gain, Pb)
         P = M - outer(M @ b - gain * r, gain)
@@ -179,7 +172,7 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading, flat: Flat
 
     # The values only give a scale for rounding. If they differ between particles, they must not make P differ too.
     scales = reading.values if reading.values.width == 1 else Tensor.zeros(len(rows))
-    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales, *flat or ())
+    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales, *reading.diffuse or ())
     return Update(reading, noise, rows, gains, variances, P)
 
 
@@ -190,8 +183,8 @@ def _innovation_variance(from_state: Cell, r: Cell, magnitude: Cell, y: Cell) ->
 
 
 def sweep(
-    body: Callable[..., tuple[Tensor, tuple[Tensor, ...]]], carry: Tensor, *rows: Tensor, unrolled: int = 2 * UNROLL
-) -> tuple[Tensor, tuple[Tensor, ...]]:
+    body: Callable[..., tuple[Carry, tuple[Tensor, ...]]], carry: Carry, *rows: Tensor, unrolled: int = 2 * UNROLL
+) -> tuple[Carry, tuple[Tensor, ...]]:
     """`body(carry, *row)` for each row, with its outputs stacked. Past `unrolled` rows it is a compiled loop."""
     if len(rows[0]) <= unrolled:
         outputs = []
@@ -200,11 +193,15 @@ def sweep(
             outputs.append(output)
         return carry, tuple(stack(column) for column in zip(*outputs, strict=True))
 
-    width = max(tensor.width for tensor in (carry, *rows))
+    width = max(tensor.width for tensor in rows)
 
-    def step(carry: Tensor, row: list[Array]) -> tuple[Tensor, list[Array]]:
+    def carried(tree: Any) -> Any:
+        """One tensor comes to vary by particle if any row does. The tensors of a tree keep their widths."""
+        return as_carries(tree.as_carry(max(width, tree.width)) if isinstance(tree, Tensor) else tree)
+
+    def step(carry: Carry, row: list[Array]) -> tuple[Carry, list[Array]]:
         carry, output = body(carry, *map(Tensor.from_array, row))
-        return carry.as_carry(width), [tensor.array for tensor in output]
+        return carried(carry), [tensor.array for tensor in output]
 
-    carry, stacked = lax.scan(step, carry.as_carry(width), [tensor.array for tensor in rows])
+    carry, stacked = lax.scan(step, carried(carry), [tensor.array for tensor in rows])
     return carry, tuple(map(Tensor.from_array, stacked))

@@ -274,6 +274,15 @@ def take(tensors: Tree, particles: Array) -> Tree:
     return jax.tree.map(pick, tensors, is_leaf=lambda part: isinstance(part, Tensor))
 
 
+def as_carries(tensors: Tree) -> Tree:
+    """Every tensor in the tree `tensors`, in the form that a loop or a branch can carry."""
+
+    def carry(part: object) -> object:
+        return part.as_carry(part.width) if isinstance(part, Tensor) else part
+
+    return jax.tree.map(carry, tensors, is_leaf=lambda part: isinstance(part, Tensor))
+
+
 def _spread(value: Cell, shape: Shape) -> Array:
     xp = jnp if isinstance(value, jax.Array) else np
     array = xp.asarray(value, dtype=float)
@@ -352,6 +361,15 @@ def where(condition: Operand, a: Operand, b: Operand) -> Tensor:
     return _combine(choose, jnp.where, condition, a, b)
 
 
+def either(condition: Cell, a: Tree, b: Tree) -> Tree:
+    """As `where`, for two trees of tensors and arrays, and one condition for all."""
+
+    def choose(x: Any, y: Any) -> object:
+        return x if x is y else where(condition, x, y) if isinstance(x, Tensor) else jnp.where(condition, x, y)
+
+    return jax.tree.map(choose, a, b, is_leaf=lambda part: isinstance(part, Tensor))
+
+
 def outer(a: Tensor, b: Tensor) -> Tensor:
     """(m, d), from the (m,) `a` and the (d,) `b`."""
     return a[:, None] * b[None, :]
@@ -365,6 +383,11 @@ def concatenate(parts: Sequence[Tensor]) -> Tensor:
         return Tensor(shape, [cell for part in parts for cell in part.cells])
     width = max(part.width for part in parts)
     return Tensor.from_array(jnp.concatenate([jnp.broadcast_to(part.array, (*part.shape, width)) for part in parts]))
+
+
+def blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+    """The matrix [[a, b], [c, d]]."""
+    return concatenate([concatenate([a.T, b.T]).T, concatenate([c.T, d.T]).T])
 
 
 def stack(parts: Sequence[Tensor]) -> Tensor:

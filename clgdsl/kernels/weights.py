@@ -19,24 +19,29 @@ class Weights(NamedTuple):
 
     Attributes:
         log: the log weights, (N,).
-        share: the weights, (N,), which sum to 1.
+        normalized: the weights, (N,), which sum to 1.
     """
 
     log: Array
-    share: Array
+    normalized: Array
 
     @staticmethod
     def uniform(count: int) -> "Weights":
         """Of `count` particles."""
         return Weights(np.full(count, -np.log(count)), np.full(count, 1 / count))
 
+    @staticmethod
+    def from_logs(log: Array) -> "Weights":
+        """They are left as they are, whatever their sum."""
+        return Weights(log, jnp.exp(log))
+
     @property
     def size(self) -> int:
-        return self.share.shape[-1]
+        return self.normalized.shape[-1]
 
     @property
     def effective_size(self) -> jax.Array:
-        return effective_size(self.share)
+        return effective_size(self.normalized)
 
     def reset_if(self, resampled: Cell) -> "Weights":
         """Uniform if the scalar `resampled` is true, else unchanged."""
@@ -46,13 +51,15 @@ class Weights(NamedTuple):
 
     def mean(self, x: Tensor) -> Tensor:
         """The average of `x` over the particles. One of weight zero may hold anything, NaN included."""
-        return x.across_particles(lambda values: jnp.sum(jnp.where(self.share > 0, self.share * values, 0.0), axis=-1))
+        return x.across_particles(
+            lambda values: jnp.sum(jnp.where(self.normalized > 0, self.normalized * values, 0.0), axis=-1)
+        )
 
     def cov(self, deviations: Tensor) -> Tensor:
         """The (d, d) covariance of the (d,) `deviations`, whose mean is zero."""
         if len(deviations) <= UNROLL or deviations.width == 1:
             return self.mean(outer(deviations, deviations).symmetric())
-        scaled = jnp.where(self.share > 0, deviations.array * jnp.sqrt(self.share), 0.0)
+        scaled = jnp.where(self.normalized > 0, deviations.array * jnp.sqrt(self.normalized), 0.0)
         return Tensor.from_array((scaled @ scaled.T)[..., None])
 
 

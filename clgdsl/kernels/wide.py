@@ -1,10 +1,10 @@
-"""Keeps a wide prior's part of a covariance as a factor, so that it cannot swamp the rest in rounding.
+"""The part of a belief that comes from a diffuse or a very wide prior, kept apart so that it cannot swamp the rest.
 
-The covariance is P + W W', and the state m + e + W z, with z standard normal. The ordinary kernels work on P alone.
-Columns of W join P once they are no longer large beside it, and from then on they cost nothing.
+This is De Jong's augmented filter ("The diffuse Kalman filter", 1991). The state is x = l + e + W z, where e has the
+covariance P of an ordinary Kalman filter that takes z to be known. What the data say about z is a least-squares
+problem, kept as a triangular factor and updated by Givens rotations without square roots (Gentleman, 1973).
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -13,100 +13,230 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.kernels.factor import ROUNDING, inverse_or_zero, root
-from clgdsl.kernels.kalman import Update, sweep
-from clgdsl.kernels.tensor import Tensor, as_array_code, concatenate, each, where
+from clgdsl.kernels.factor import ROUNDING, factorize, inverse_or_zero, root
+from clgdsl.kernels.indexing import item, with_item
+from clgdsl.kernels.kalman import Update, sweep, wrap_marked
+from clgdsl.kernels.tensor import Tensor, as_array_code, as_carries, each, outer, where
 from clgdsl.kernels.types import Array, Cell
 
 Tensors = TypeVar("Tensors")
-# A column is narrow if it adds no more than this many times each variance in P, and so that many times its rounding.
-NARROW = 1e3
-# The sd that stands for a flat prior. A quantity of such a model is unknown while its sd is over the second.
-DIFFUSE_SD, UNKNOWN_SD = 1e60, 1e30
-# A flat column may last for thousands of rows, over which its rounding adds up.
-FLAT_ROUNDING, SPECK = 1e-11, 2e-15
+# A reading depends on a diffuse direction only if more than this share of its terms is left once they cancel. That is
+# well above what rounding adds up to over 100,000 rows. A smaller dependence is ignored, which changes the design
+# matrix by as little.
+RANK_TOLERANCE = 1e-11
+# z is replaced by standard normals once no variance inflation factor is above this, so that half of the digits are kept.
+MOST_INFLATION = 1e14
 
 
-class Gaussian(NamedTuple):
-    """A (d,) mean, and the covariance P + W W'. Both matrices are (d, d)."""
+class Information(NamedTuple):
+    """The equations U z = b + noise, where U is upper triangular with ones on its diagonal.
+
+    Attributes:
+        U: (q, q).
+        b: (q, 1), or (q, N) for N sets of data.
+        variances: of the equations' independent noises, (q,). A sensor with no noise can make one 0.
+    """
+
+    U: Array
+    b: Array
+    variances: Array
+
+    @staticmethod
+    def standard(size: int) -> "Information":
+        return Information(np.eye(size), np.zeros((size, 1)), np.ones(size))
+
+    @property
+    def is_standard(self) -> jax.Array:
+        return jnp.all(np.eye(len(self.U)) == self.U) & jnp.all(self.b == 0) & jnp.all(self.variances == 1)
+
+    def column_weights(self, diffuse: Array) -> jax.Array:
+        """The diagonal of the information matrix, leaving out the equations that are exact."""
+        return jnp.where(diffuse, 0.0, inverse_or_zero(self.variances)) @ (self.U * self.U)
+
+
+class Solution(NamedTuple):
+    """z is `mean + scale @ u`. Each u is standard normal, or diffuse where that z's own equation is missing."""
 
     mean: Tensor
-    P: Tensor
+    scale: Tensor
+    is_well_conditioned: jax.Array
+
+
+class Wide(NamedTuple):
+    """W z, as a part of a state.
+
+    Attributes:
+        W: (d, q).
+        diffuse: (q,), 1 for each z that has no equation yet.
+        information: None where the other z are independent standard normals, and will not be conditioned.
+    """
+
     W: Tensor
+    diffuse: Tensor
+    information: Information | None = None
+
+    def solution(self) -> Solution:
+        assert self.information
+        (U, b, variances), diffuse, eye = self.information, self.diffuse.vector, np.eye(len(self.diffuse))
+
+        def substitute(number: jax.Array, inverse: jax.Array) -> jax.Array:
+            row = item(U, own := len(eye) - 1 - number)
+            return with_item(inverse, own, item(eye, own) - _unless_cancelled(row @ inverse, abs(row) @ abs(inverse)))
+
+        inverse = lax.fori_loop(0, len(eye), substitute, jnp.zeros(eye.shape))
+        scale = inverse * jnp.where(diffuse, 1.0, root(variances))
+        inflation = self.information.column_weights(diffuse) * ((scale * scale) @ (1 - diffuse))
+        # A diffuse z that some equation reads may yet turn out to be determined, however weakly.
+        is_settled = jnp.all(inflation <= MOST_INFLATION) & jnp.all(diffuse * (U - eye) == 0)
+        return Solution(Tensor.from_array(inverse @ b), Tensor.from_array(scale[..., None]), is_settled)
+
+    @property
+    def is_in_use(self) -> jax.Array:
+        """Even once the state has forgotten z, a smoother needs what is known of it."""
+        assert self.information
+        return jnp.any(self.W.array != 0) | jnp.any(self.diffuse.array) | ~self.information.is_standard
+
+    def moved(self, A: Tensor) -> "Wide":
+        """The same part of A x."""
+        return self._replace(W=product(A, self.W, self.diffuse))
+
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        """What standard z add to each variance, (d,), and whether each element is undetermined."""
+        if self.diffuse.is_zero:
+            return (self.W * self.W).T.sum(), Tensor.zeros(len(self.W))
+        return (self.W * self.W) @ (1.0 - self.diffuse), each(jnp.sign, each(abs, self.W) @ self.diffuse)
 
 
-def either(wide: Array, careful: Callable[[], Tensors], plain: Callable[[], Tensors]) -> Tensors:
-    """Runs one of two functions, which give tensors of the same shapes that all particles share."""
+class Absorbed(NamedTuple):
+    """What one row's readings do to a belief with a wide part.
 
-    def carried(tensors: Tensors) -> Tensors:
-        return jax.tree.map(lambda x: x.as_carry(1), tensors, is_leaf=lambda x: isinstance(x, Tensor))
+    Attributes:
+        shift: the change in the mean for z = 0.
+        given_z: the innovations for z = 0, (m,).
+        slopes: the innovations' slopes by -z, (m, q).
+    """
 
-    return lax.cond(wide, lambda: carried(as_array_code(careful)), lambda: carried(plain()))
-
-
-def product(A: Tensor, B: Tensor) -> Tensor:
-    """A @ B, with zeros where its terms cancel. In a wide column, their rounding would pass for a real spread."""
-    return _unless_cancelled(A @ B, _magnitudes(A) @ _magnitudes(B))
-
-
-def narrow_columns(P: Tensor, W: Tensor) -> Tensor:
-    """For each column of `W`, 1 if it can join `P`, else 0."""
-    too_large = each(lambda w, p: jnp.where(w * w > NARROW * p, 1.0, 0.0), W, P.diagonal()[:, None])
-    return each(lambda count: jnp.where(count == 0, 1.0, 0.0), too_large.sum())
+    shift: Tensor
+    wide: Wide
+    loglik: Tensor
+    given_z: Tensor
+    slopes: Tensor
 
 
-def widened(update: Update, W: Tensor) -> tuple[Update, Tensor]:
-    """Brings a factor into an update, by Givens rotations as in Carlson's square-root filter.
+def absorb(wide: Wide, update: Update, residual: Tensor) -> Absorbed:
+    """Takes in the readings one at a time. `update` is for P alone, and the (m,) `residual` is for z = 0."""
+    assert wide.information
+    residual, rows = update.noise.decorrelate(residual), update.rows
+    marks, width = update.angles_alone, residual.width
 
-    Args:
-        update: as prepared for P alone.
-        W: the factor, with d rows. Any further rows are functions of z to be updated along with the state.
+    def one(carry: tuple[Tensor, Wide], *reading: Tensor) -> tuple[tuple[Tensor, Wide], tuple[Tensor, ...]]:
+        (shift, wide), (row, gain, variance, miss, mark) = carry, reading
+        slopes, given_z = row @ wide.W, miss - row @ shift
+        if not marks.is_zero:
+            expected = slopes @ wide.solution().mean
+            given_z = where(mark, wrap_marked(given_z - expected, mark) + expected, given_z)
+        wide, *results = _rotated_in(wide, slopes, each(abs, row) @ each(abs, wide.W), given_z, variance)
+        change = outer(gain, slopes)
+        W = each(_unless_cancelled, wide.W - change, each(abs, change))
+        return ((shift + gain * given_z).as_carry(width), wide._replace(W=W)), (*results, given_z, slopes)
+
+    information = wide.information._replace(b=jnp.broadcast_to(wide.information.b, (len(wide.diffuse), width)))
+    start = Tensor.zeros(len(wide.W)).as_carry(width), wide._replace(information=information)
+    (shift, wide), (innovations, variances, pivots, given_z, slopes) = sweep(
+        one, start, rows, update.gains, update.variances, residual, marks, unrolled=1
+    )
+    loglik = update._replace(variances=variances).log_likelihood(innovations) + diffuse_loglik(pivots)
+    return Absorbed(shift, wide, loglik, given_z, slopes)
+
+
+def _rotated_in(
+    wide: Wide, slopes: Tensor, sizes: Tensor, value: Tensor, variance: Tensor
+) -> tuple[Wide, Tensor, Tensor, Tensor]:
+    """Adds the equation `slopes @ z = value + noise`, whose slopes are sums of terms of these `sizes`.
 
     Returns:
-        The update with the gains and variances of the whole covariance, and the factor after it.
+        The wide part; the innovation and its variance; and the pivot if the equation went to a diffuse z, or else 0.
     """
-    d, others = update.rows.shape[1], Tensor.zeros(len(W) - update.rows.shape[1])
+    assert wide.information
+    index, weights = np.arange(len(slopes)), wide.information.column_weights(wide.diffuse.vector)
 
-    def rotate(pivot: Tensor, column: Tensor, seen: Tensor) -> tuple[Tensor, tuple[Tensor]]:
-        """The pivot holds the innovation's sd so far, and then the gain times that."""
-        sd = each(root, pivot[0] * pivot[0] + seen * seen)
-        cos = where(each(lambda x: x == 0, sd), 1.0, pivot[0] * each(inverse_or_zero, sd))
-        sin = seen * each(inverse_or_zero, sd)
-        kept, taken = column * cos, pivot[1:] * sin
-        rotated = _unless_cancelled(kept - taken, each(abs, kept) + each(abs, taken))
-        return concatenate([sd[None], pivot[1:] * cos + column * sin]), (rotated,)
+    def eliminate(new: tuple, old: tuple) -> tuple[tuple, tuple]:
+        (h, size, y, s, taken), (i, u, b, own, is_diffuse, weight) = new, old
+        pivot, scale = item(h, i), item(size, i)
+        least = jnp.where(
+            is_diffuse, RANK_TOLERANCE * jnp.sqrt(lax.stop_gradient(scale**2 + s * weight)), ROUNDING * scale
+        )
+        pivot = jnp.where(abs(pivot) > least, pivot, 0.0)
+        takes, total = (is_diffuse > 0) & (pivot != 0), s + pivot * pivot * own
+        keeps = jnp.where(takes, 0.0, jnp.where(total == 0, 1.0, s * inverse_or_zero(total)))
+        gain = jnp.where(takes, inverse_or_zero(pivot), own * pivot * inverse_or_zero(total))
+        later = jnp.where(index > i, _unless_cancelled(h, size), 0.0)
+        row = jnp.where(index > i, _unless_cancelled(keeps * u + gain * later, abs(gain * later)), u)
+        kept = row, keeps * b + gain * y, jnp.where(takes, s * gain * gain, own * keeps), is_diffuse * ~takes
+        h, y, s = (jnp.where(takes, 0.0, left) for left in (later - pivot * u, y - pivot * b, total))
+        return (h, size + abs(pivot * u), y, s, jnp.where(takes, pivot, taken)), kept
 
-    def absorb(W: Tensor, b: Tensor, gain: Tensor, variance: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
-        start = concatenate([Tensor.of(np.ones(1)), gain, others]) * each(root, variance)
-        pivot, (columns,) = sweep(rotate, start, W.T, product(b, W[:d]), unrolled=1)
-        return columns.T, (pivot[1:] * each(inverse_or_zero, pivot[0]), pivot[0] * pivot[0])
-
-    W, (gains, variances) = sweep(absorb, W, update.rows, update.gains, update.variances, unrolled=1)
-    return update._replace(gains=gains, variances=variances), W
-
-
-def conditioned(prior: Gaussian, update: Update, predicted: Tensor, diffuse: bool = False) -> tuple[Gaussian, Tensor]:
-    """The posterior and the log-likelihood, from the `update` for P alone and the (m,) `predicted` measurements."""
-    update, W = (update, prior.W) if prior.W.is_zero else widened(update, prior.W)
-    mean, loglik = update.apply(prior.mean, predicted)
-    return Gaussian(mean, update.cov, W), loglik + flat_credit(update.variances) if diffuse else loglik
-
-
-def flat_credit(variances: Tensor) -> Tensor:
-    """Takes the flat prior's own density out of a log-likelihood, for each of the (m,) innovations that it rules."""
-    return each(lambda s: jnp.where(s > UNKNOWN_SD**2, math.log(math.tau * DIFFUSE_SD**2) / 2, 0.0), variances).sum()
+    y = jnp.broadcast_to(value.array, wide.information.b.shape[1:])
+    new = slopes.vector, lax.stop_gradient(sizes.vector), y, variance.vector, jnp.zeros(())
+    (_, _, y, s, pivot), (*information, diffuse) = lax.scan(
+        eliminate, new, (index, *wide.information, wide.diffuse.vector, weights)
+    )
+    wide = Wide(wide.W, Tensor.from_array(diffuse[:, None]), Information(*information))
+    return wide, Tensor.from_array(y), Tensor.of(s), Tensor.of(pivot)
 
 
-def without_specks(W: Tensor) -> Tensor:
-    """In a flat column, what a coefficient like sin(pi) leaves would make a hidden state seem to be measured."""
-    sizes = _magnitudes(W).sum()
-    return each(lambda w, size: jnp.where((size > UNKNOWN_SD) & (abs(w) < SPECK * size), 0.0, w), W, sizes)
+def diffuse_loglik(pivots: Tensor) -> Tensor:
+    """A reading that determines a diffuse z adds -log |pivot| to the log-likelihood. The others have a pivot of 0."""
+    return -each(lambda pivot: jnp.log(jnp.where(pivot == 0, 1.0, abs(pivot))), pivots).sum()
 
 
-def variances_of(slopes: Tensor, P: Tensor, W: Tensor) -> Tensor:
-    """Of the m combinations of the state that the (m, d) `slopes` make."""
-    seen = slopes @ W
-    return ((slopes @ P) * slopes).T.sum() + (seen * seen).T.sum()
+def log_volume(directions: Tensor) -> Tensor:
+    """Of the box whose edges are the diffuse `directions` that are left, as columns in the prior's own coordinates.
+
+    The log-likelihood falls by as much as this grows. It is then the limit for equally wide, independent priors.
+    """
+    # Each column has a 1 where all the others have 0, so only rounding could take a pivot below 1.
+    return each(lambda pivot: jnp.log(jnp.maximum(pivot, 1.0)), factorize(directions.T @ directions).pivots).sum() * 0.5
+
+
+def triangularized(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The (d, c) `columns` as [L 0] B', with L lower triangular and the (c, c) B orthogonal."""
+    (size, count), lengths = columns.shape, jnp.abs(columns.vector).max(1, keepdims=True)
+
+    def reflect(i: jax.Array, stacked: jax.Array) -> jax.Array:
+        """Householder's reflection, which leaves row i nothing beyond its diagonal."""
+        row = jnp.where((np.arange(count) >= i) & (item(lengths, i) > 0), item(stacked, i), 0.0)
+        normal = row + (np.arange(count) == i) * jnp.where(item(row, i) < 0, -1, 1) * jnp.sqrt(row @ row)
+        return stacked - jnp.outer(stacked @ normal, 2 * inverse_or_zero(normal @ normal) * normal)
+
+    stacked = lax.fori_loop(0, size, reflect, jnp.vstack([columns.vector * inverse_or_zero(lengths), np.eye(count)]))
+    lower = _unless_cancelled(jnp.tril(stacked[:size, :size]), 1.0) * lengths
+    return Tensor.from_array(lower[..., None]), Tensor.from_array(stacked[size:, :, None])
+
+
+def product(A: Tensor, B: Tensor, diffuse: Tensor) -> Tensor:
+    """A @ B, with zeros where its terms cancel. In a wide or `diffuse` column, rounding would pass for a spread."""
+    value = A @ B
+    if value.is_zero:
+        return value
+    return each(_unless_cancelled, value, _magnitudes(A) @ _magnitudes(B), where(diffuse, RANK_TOLERANCE, ROUNDING))
+
+
+def without_rounding_errors(A: Tensor) -> Tensor:
+    """A, with zeros for what a sine or a cosine leaves of 0. It would make a hidden diffuse state seem to be measured.
+
+    Such an entry is tiny beside the others of its 2 by 2 block, in a way that no choice of units can explain.
+    """
+    size = abs(lax.stop_gradient(A.vector))
+    own, couplings = size.diagonal(), size * size.T * (1 - np.eye(len(size)))
+    is_tiny = (size > 0) & (size < ROUNDING * own[:, None])
+    errors = (is_tiny & is_tiny.T) | jnp.diag(own * own < ROUNDING**2 * couplings.max(1))
+    return Tensor.from_array(jnp.where(errors, 0.0, A.vector)[..., None])
+
+
+def either_way(is_wide: Array, careful: Callable[[], Tensors], plain: Callable[[], Tensors]) -> Tensors:
+    """Runs one of two functions, which give trees of the same form. The first seldom runs, so it is array code."""
+    return lax.cond(is_wide, lambda: as_carries(as_array_code(careful)), lambda: as_carries(plain()))
 
 
 def _magnitudes(x: Tensor) -> Tensor:
@@ -114,8 +244,5 @@ def _magnitudes(x: Tensor) -> Tensor:
     return Tensor(x.shape, [cell.__abs__() for cell in x.cells]) if x.held_as_cells else each(abs, x)
 
 
-def _unless_cancelled(value: Tensor, size: Tensor) -> Tensor:
-    def kept(x: Cell, s: Cell) -> jax.Array:
-        return jnp.where(jnp.abs(x) < jnp.where(s > UNKNOWN_SD, FLAT_ROUNDING, ROUNDING) * s, 0.0, x)
-
-    return value if value.is_zero else each(kept, value, size)
+def _unless_cancelled(value: Cell, size: Cell, tolerance: Cell = ROUNDING) -> jax.Array:
+    return jnp.where(jnp.abs(value) < tolerance * size, 0.0, value)

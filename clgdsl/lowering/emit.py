@@ -16,8 +16,8 @@ from clgdsl.kernels.tensor import Tensor, concatenate
 from clgdsl.kernels.types import Cell
 from clgdsl.lowering.routines import run_routine
 
-# Past this many nodes, emitting them one by one makes compilation slow.
-BULK = 4000
+# Past this many nodes, emitting them one by one takes seconds to compile. In bulk they run about three times slower.
+BULK = 2000
 # A batch costs as much as this many single nodes, so a deep and narrow graph, like a Runge-Kutta step, gains nothing.
 BATCH_COST = 12
 

@@ -7,7 +7,8 @@ With nothing sampled and a model that is not linear, A and B are Jacobians at l,
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ import numpy as np
 from clgdsl.compiler.arrays import chosen
 from clgdsl.compiler.calculus import jacobian, substitute
 from clgdsl.compiler.distributions import log_of_chance
-from clgdsl.compiler.graph import STATE, Expr, apply, array_of, total, traits
+from clgdsl.compiler.graph import STATE, Expr, apply, array_of, reads, total, traits
 from clgdsl.compiler.links import connected
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
@@ -183,6 +184,15 @@ class System:
         reads = self._measured.slopes[self.normal_sensors] != 0
         links[np.ix_(gaussian, gaussian)] |= reads.T @ connected(program.measurement.cov[normal] != 0) @ reads
         return connected(links)[np.ix_(gaussian, gaussian)]
+
+    @cached_property
+    def linearized(self) -> np.ndarray:
+        """For each Gaussian state, whether it matters where the model is linearized in it."""
+        program, angles = self.program, [sensor.angle for sensor in self.program.sensors]
+        parts = self._next_l.slopes, self._measured.slopes, program.measurement.mean[angles]
+        mask = reduce(or_, map(reads, (*parts, program.transition.cov, program.measurement.cov)))
+        nonlinear = [] if self.partition.linear_as_a_whole else self.partition.nonlinear
+        return np.array([bool(program.state_symbols[i].reads & mask) or i in nonlinear for i in self.gaussian])
 
     def _drawing(self, n: Tensor, l: Tensor, row: Row) -> Emitter:
         """For the transition into `row`, with its draws made."""

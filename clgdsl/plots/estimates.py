@@ -15,7 +15,7 @@ from clgdsl.compiler.graph import reads
 from clgdsl.compiler.program import Program, names
 from clgdsl.engine.job import Job
 from clgdsl.errors import OptionError
-from clgdsl.kernels.mixture import Z_95
+from clgdsl.kernels.belief import Z_95
 from clgdsl.lowering.rows import Row
 from clgdsl.options.declaring import split_at_commas
 from clgdsl.plots import panels

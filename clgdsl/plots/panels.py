@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from clgdsl.compiler.primitives import wrap
 from clgdsl.compiler.program import Element
-from clgdsl.kernels.mixture import Z_95
+from clgdsl.kernels.belief import Z_95
 from clgdsl.plots.figures import BLACK, BLUE, GREY, MODE_COLOURS, ORANGE
 
 # A band that usually takes less than this share of its panel can hardly be seen.

@@ -20,13 +20,14 @@ from clgdsl.runs import readings
 from clgdsl.runs.computing import Computing
 from clgdsl.runs.filtering import Filtering
 from clgdsl.runs.monitor import TALLIES, LostTrack, Monitor, Tally
+from clgdsl.runs.upgrades import upgraded
 from clgdsl.tables.batch import Batch
 from clgdsl.tables.grids import Tables
 from clgdsl.tables.reader import Reader
 from clgdsl.wording import option
 
 FORMAT = "clgdsl checkpoint"
-VERSION = 2
+VERSION = 3
 DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, RuntimeError)
 PREFIXES = {"filter": "state", "watch": "watch", "diffuse": "diffuse"}
 
@@ -118,8 +119,14 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
             description = json.loads(archive.read("checkpoint.json"))
             check_same_run(path, description, identity(filtering.job), FORMAT, VERSION)
 
+            members = (name for name in archive.namelist() if name.endswith(".npy"))
+            saved_arrays = {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in members}
+            layout = _state_layout(filtering.forward)
+            shapes = {name: (len(description["series"]), *places.shape) for name, places in layout.items()}
+            saved_arrays = upgraded(saved_arrays, description["version"], shapes)
+
             def array(name: str, like: np.ndarray) -> np.ndarray:
-                found = np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+                found = saved_arrays[name]
                 if (found.shape, found.dtype) != ((len(slots), *like.shape[1:]), like.dtype):
                     raise ValueError(f"'{name}' has the wrong shape")
                 return found
@@ -127,10 +134,8 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
             slots = filtering.series.slots_of(description["series"])
             series = filtering.series.array
             states = np.zeros((len(slots), 1 + len(filtering.forward.driver.blank)))
-            for name, places in _state_layout(filtering.forward).items():
-                # Version 1 had no watch, which then starts afresh, and no wide factor.
-                if description["version"] > 1 or not name.startswith(("watch", "state.W", "state.is_wide")):
-                    states[:, places] = array(name, np.empty((0, *places.shape)))
+            for name, places in layout.items():
+                states[:, places] = array(name, np.empty((0, *places.shape)))
             series["state"][slots] = states[:, 1:]
             for name in ("position", "latest_z", *(readings.FIELDS if description["version"] > 1 else ())):
                 series[name][slots] = array(name, series[name])

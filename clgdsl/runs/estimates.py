@@ -9,7 +9,6 @@ from clgdsl.compiler.program import Program, names
 from clgdsl.engine import records
 from clgdsl.engine.job import Job
 from clgdsl.errors import OptionError
-from clgdsl.kernels.wide import UNKNOWN_SD
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.cells import from_numpy
 from clgdsl.tables.writer import Columns
@@ -56,17 +55,10 @@ class Estimates:
             gaps = np.flatnonzero(np.isnan(self.batch.inputs[:, needs]).any(1))
             self.numbers[gaps[:, None], places] = self.quantiles[gaps, index] = np.nan
 
-    def erase_unknown(self, job: Job) -> None:
-        """What a flat prior still rules has no mean, and an infinite sd."""
+    def erase_undetermined(self, job: Job) -> None:
         if job.program.diffuse.any():
-            table = self.table
-            for mean, sd, first in (
-                (table.mean, table.sd, 0),
-                (table.predicted, table.predicted_sd, table.sd.shape[1]),
-            ):
-                unknown = sd > UNKNOWN_SD
-                mean[unknown], sd[unknown] = np.nan, np.inf
-                self.quantiles[:, first:][:, : sd.shape[1]][unknown] = np.nan
+            records.erase_undetermined(table := self.table)
+            self.quantiles[np.hstack([table.undetermined, table.predicted_undetermined]) > 0] = np.nan
 
     def labels(self, job: Job) -> Columns:
         """The series, if there are several, and the time."""

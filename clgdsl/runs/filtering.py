@@ -12,11 +12,12 @@ from clgdsl.engine.chunks import Chunk, filter_chunks
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job
 from clgdsl.errors import InferenceError
+from clgdsl.findings import Kind
 from clgdsl.processes import CORES, on_all_cores
 from clgdsl.runs import readings, timeline
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.failure import explain_failure
-from clgdsl.runs.monitor import Monitor
+from clgdsl.runs.monitor import MOST_SHRINKAGE, Monitor
 from clgdsl.runs.series import Records
 from clgdsl.runs.timeline import PackedRows
 from clgdsl.tables.batch import Batch
@@ -81,7 +82,7 @@ class Filtering:
         if self.job.gate:
             rows = replace(rows, batch=replace(rows.batch, values=rows.data[:, -offered.shape[1] :]))
             estimates = replace(estimates, batch=rows.batch)
-        estimates.erase_unknown(self.job)
+        estimates.erase_undetermined(self.job)
         series["position"] = rows.positions
         series["latest_z"] = self.monitor.observe(self.job, estimates.table, rows, series["latest_z"])
         readings.observe(self.monitor, estimates.table, rows, offered, series)
@@ -125,6 +126,9 @@ class Filtering:
                 cause = explain_failure(
                     self.job, self.forward, prediction, chunk.numbers[row], rows.batch.values[ended[index]]
                 )
+            shrinkage = estimates.table.shrinkage[rows.bounds[index] : ended[index]]
+            if len(rounded := np.flatnonzero(shrinkage > MOST_SHRINKAGE)):
+                cause = Kind.ROUNDED(rows=Kind.ROUNDED_ROW(place=rows.place(rows.bounds[index] + rounded[0])))
             self.note_failure(rows.names[index], f"inference failed at {rows.place(ended[index])}: {cause}")
         for index, row in ended.items():
             estimates.erase(slice(row, rows.bounds[index + 1]))

@@ -17,7 +17,6 @@ from clgdsl.engine.job import Compiled
 from clgdsl.engine.stepping import Stepper
 from clgdsl.errors import OptionError
 from clgdsl.findings import WARNING, texts
-from clgdsl.kernels.wide import UNKNOWN_SD
 from clgdsl.lowering.rows import row_entries
 from clgdsl.options.groups import InferOptions
 from clgdsl.runs import checkpoint, timeline
@@ -87,7 +86,7 @@ class OnlineRun:
         self.places = records.Table(
             *(p.tolist() for p in records.places(len(program.states + program.reports), len(program.sensors)))
         )
-        self.largest = UNKNOWN_SD if program.diffuse.any() else math.inf
+        self.has_diffuse = bool(program.diffuse.any())
         self.path = None if options.checkpoint is None else Path(options.checkpoint)
         parts = Filtering(self.job), Reader(program, options), Computing(program)
         self.history, self.shares_history = History(*parts, checkpoint.resume(self.path, *parts)), False
@@ -148,7 +147,7 @@ class OnlineRun:
         gated = admitted is not None and admitted.tobytes() != stepper.data.tobytes()
         self.idle_steppers.append(stepper)
         listed = numbers.tolist()
-        if not (is_stepped and abs(sum(self.shown(listed))) < self.largest) or gated:
+        if not (is_stepped and abs(sum(self.shown(listed))) < math.inf) or gated:
             return None
         if listed[self.places.undefined] > records.MOST_UNDEFINED:
             return None
@@ -159,6 +158,10 @@ class OnlineRun:
             self.job, self.places, listed, values
         ):
             self._caught_up()
+        if self.has_diffuse and any(
+            listed[place] for place in self.places.undetermined + self.places.predicted_undetermined
+        ):
+            records.erase_undetermined(records.unpacked(numbers := numbers.copy(), len(values)))
         if self.gap_places and math.isnan(sum(inputs)):
             numbers = numbers.copy()
             numbers[[p for needs, own in self.gap_places if any(math.isnan(inputs[n]) for n in needs) for p in own]] = (

@@ -13,7 +13,6 @@ from clgdsl.engine.chunks import Chunk
 from clgdsl.engine.job import Job
 from clgdsl.engine.passes import Passes
 from clgdsl.errors import OptionError
-from clgdsl.kernels.wide import UNKNOWN_SD
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.failure import UNDEFINED_HELP
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
@@ -82,8 +81,7 @@ class Smoothing:
         smoothed = passes.whole(self.archive, self.filtering.progress)
         if smoothed.paths is not None:
             paths = np.where(smoother.system.angles[:, None], wrap(np, smoothed.paths), smoothed.paths)
-            unknown = (smoothed.sd[:, : paths.shape[1], None] > UNKNOWN_SD) & self.job.program.diffuse.any()
-            self.paths[name] = np.where(unknown, np.nan, paths)
+            self.paths[name] = np.where(smoothed.undetermined[:, : paths.shape[1], None], np.nan, paths)
         return smoothed
 
     def _release(self, passes: Passes, waiting: list[Estimates], lag: int, name: str) -> Iterator[Estimates]:
@@ -105,6 +103,7 @@ class Smoothing:
         """Puts smoothed estimates in place of the filter's own. Likelihoods and predictions stay."""
         job, table, places = self.job, estimates.table, estimates.batch.places
         table.mean[:], table.sd[:], table.ess[:] = smoothed.mean, smoothed.sd, smoothed.ess
+        table.undetermined[:] = smoothed.undetermined
         estimates.quantiles[:, : table.mean.shape[1]] = smoothed.quantiles
         if job.settings.particles:
             self.filtering.monitor.observe_smoothed(job, table.ess, places)
@@ -119,6 +118,6 @@ class Smoothing:
                 f"the estimate of '{quantities[broken[-1, 1]]}' is not finite\n  help: {UNDEFINED_HELP}",
             )
             estimates.erase(slice(None))
-        estimates.erase_unknown(job)
+        estimates.erase_undetermined(job)
         estimates.erase_gaps(job)
         return estimates

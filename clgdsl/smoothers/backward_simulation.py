@@ -15,8 +15,8 @@ from jax import lax
 
 from clgdsl.filters.steps import predict
 from clgdsl.kernels import draws as random
+from clgdsl.kernels.belief import Belief, Joint
 from clgdsl.kernels.factor import Factor
-from clgdsl.kernels.mixture import Joint, Mixture
 from clgdsl.kernels.tensor import Tensor, each, take
 from clgdsl.kernels.types import Array
 from clgdsl.kernels.weights import Weights, distinct, systematic
@@ -58,7 +58,7 @@ class Metropolis(Smoother[State, Draws]):
             return jnp.broadcast_to(log_fit(candidates).value, (self.count,))
 
         def metropolis(step: int, current: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            proposed = systematic(weights.share, draws.offsets[step], order=self.forward.order)[draws.picks[step]]
+            proposed = systematic(weights.normalized, draws.offsets[step], order=self.forward.order)[draws.picks[step]]
             proposed_fit = fit(proposed)
             accepted = draws.log_thresholds[step] < proposed_fit - current[1]
             return jnp.where(accepted, proposed, current[0]), jnp.where(accepted, proposed_fit, current[1])
@@ -78,7 +78,7 @@ class BackwardSimulation(Metropolis[PathState, Choices]):
         system, filtered = self.system, now.record.posterior
         chosen = lax.cond(
             now.last,
-            lambda: systematic(filtered.weights.share, draws.offsets[-1], self.count),
+            lambda: systematic(filtered.weights.normalized, draws.offsets[-1], self.count),
             lambda: self.choose(state, predict(system, filtered, now.following), filtered.weights, draws),
         )
         n, l, P = take((filtered.n, filtered.l, filtered.P), chosen)
@@ -88,8 +88,11 @@ class BackwardSimulation(Metropolis[PathState, Choices]):
         mean, cov, _ = future.message(l).absorbed(l, P)
         trajectories = Trajectories(n, future.plus(from_measurement(system, n, l, now)).message(l))
         trajectories = trajectories.as_carry(system, self.count)
-        belief, ess = Mixture(Weights.uniform(self.count), n, mean, cov), distinct(chosen, self.forward.count)
-        return PathState(trajectories, now.record.ancestors[chosen]), SmootherInfo(belief, ess, None, trajectories)
+        belief, ess = Belief(Weights.uniform(self.count), n, mean, cov), distinct(chosen, self.forward.count)
+        assert now.record.lineage.ancestors is not None
+        return PathState(trajectories, now.record.lineage.ancestors[chosen]), SmootherInfo(
+            belief, ess, None, trajectories
+        )
 
     def choose(self, state: PathState, joint: Joint, weights: Weights, draws: Choices) -> jax.Array:
         """For each trajectory, the particle of this row that it passes through."""

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 
 from clgdsl.filters.base import Filter, Record
-from clgdsl.kernels.mixture import Mixture
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Cell
 from clgdsl.lowering.rows import Row
@@ -27,15 +27,13 @@ class BackwardRow(NamedTuple):
 class SmootherInfo(NamedTuple):
     """What one row gave."""
 
-    belief: Mixture
+    belief: Belief
     # How many different particles, in effect, the belief rests on.
     ess: Cell
     # The whole state, with trajectories for particles, if the method draws it.
     paths: Tensor | None = None
     # If it draws n alone: the `Trajectories`, along which the conditional pass finds l.
     trajectories: tuple | None = None
-    # As in `FilterInfo`.
-    wide: Tensor | None = None
 
 
 class Smoother(ABC, Generic[State, Draws]):

@@ -6,8 +6,8 @@ import jax
 
 from clgdsl.filters.steps import predict, update
 from clgdsl.kernels import draws as random
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.mixture import Mixture
 from clgdsl.kernels.tensor import Tensor, where
 from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.emit import States
@@ -41,19 +41,19 @@ class Conditional:
         """Step 4 of PS Algorithm 2. Beside it, l is drawn given its own last value and the backward message."""
         n, message = trajectories
         n_before = where(row.first, n, state.n)
-        predicted = self._predicted(Mixture(Weights.uniform(self.count), n_before, state.l, state.P), n, row)
-        l, P, _ = update(self.system, predicted, row)
+        predicted = self._predicted(Belief(Weights.uniform(self.count), n_before, state.l, state.P), n, row)
+        _, _, l, P, _ = update(self.system, predicted, row)[0]
         mean, cov, _ = message.absorbed(predicted.l, predicted.P)
 
-        known = Mixture(predicted.weights, n_before, state.drawn, Tensor.zeros(self.size, self.size))
-        centre, spread, _ = message.absorbed(*self._predicted(known, n, row)[2:])
+        known = Belief(predicted.weights, n_before, state.drawn, Tensor.zeros(self.size, self.size))
+        centre, spread, _ = message.absorbed(*self._predicted(known, n, row)[2:4])
         drawn = centre + factorize(spread).lower @ Tensor.from_array(normals)
         paths = States((self.system.sampled, n), (self.system.gaussian, drawn)).tensor
         return self._state(n, l, P, drawn), SmootherInfo(predicted._replace(l=mean, P=cov), 0.0, paths)
 
-    def _predicted(self, belief: Mixture, n: Tensor, row: Row) -> Mixture:
+    def _predicted(self, belief: Belief, n: Tensor, row: Row) -> Belief:
         joint = predict(self.system, belief, row)
-        return Mixture(belief.weights, n, joint.l_mean + joint.K @ joint.n_factor.whiten(n - joint.n_mean), joint.P)
+        return Belief(belief.weights, n, joint.l_mean + joint.K @ joint.n_factor.whiten(n - joint.n_mean), joint.P)
 
     def _state(self, n: Tensor, l: Tensor, P: Tensor, drawn: Tensor) -> ConditionalState:
         width = 1 if self.system.partition.shared_covariance else self.count

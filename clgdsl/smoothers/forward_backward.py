@@ -35,7 +35,7 @@ class ForwardBackward(Smoother[State, jax.Array]):
         ways = forward.arrivals(filtered, now.following)[1].shares
         places = np.argmax(forward.ways[forward.targets] == np.arange(len(forward.targets))[:, None], axis=1)
         by_branch = (ways[forward.targets, places] * state.shares[forward.targets]).reshape(forward.count, -1)
-        shares = jnp.where(now.last, filtered.weights.share, by_branch.sum(1))
+        shares = jnp.where(now.last, filtered.weights.normalized, by_branch.sum(1))
 
         later = state.paths.astype(jnp.int32)
         sources = jnp.asarray(forward.sources[forward.ways])[later, _drawn(ways[later], draws)]

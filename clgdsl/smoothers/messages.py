@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from clgdsl.kernels.belief import Belief, Joint
 from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.kalman import Reading, prepare_update, transformed, wrap_marked
-from clgdsl.kernels.mixture import Joint
+from clgdsl.kernels.kalman import Reading, transformed, wrap_marked
 from clgdsl.kernels.tensor import Tensor, diagonal_matrix, where
 from clgdsl.lowering.system import System
 from clgdsl.smoothers.base import BackwardRow
@@ -29,9 +29,9 @@ class Message(NamedTuple):
         """The mean and covariance of N(l, P) times this message, (38) and (39), and the log of its integral."""
         if not len(l):
             return l, P, Tensor.zeros()
-        kalman = prepare_update(P, self.C, Tensor.eye(len(l)), Reading.complete(self.z))
-        mean, log_integral = kalman.apply(l, self.C @ (l - self.origin))
-        return mean, kalman.cov, log_integral
+        reading, predicted = Reading.complete(self.z), self.C @ (l - self.origin)
+        posterior, log_integral = Belief.gaussian(l, P).conditioned(reading, predicted, self.C, Tensor.eye(len(l)))
+        return posterior.l, posterior.P, log_integral
 
 
 class Information(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 
 from clgdsl.filters.steps import condensed, update
 from clgdsl.kernels import draws as random
+from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.factor import factorize
 from clgdsl.kernels.kalman import transformed, wrap_marked
-from clgdsl.kernels.mixture import Mixture, centred
 from clgdsl.kernels.pseudo import semidefinite
 from clgdsl.kernels.tensor import Tensor, each, take, where
 from clgdsl.kernels.types import Array
@@ -39,27 +39,27 @@ class Serial(Smoother[Trajectories, jax.Array]):
         return state, SmootherInfo(smoothed._replace(weights=weights), weights.effective_size)
 
     def messages(
-        self, filtered: Mixture, log_prior: Array, later: Trajectories, now: BackwardRow
-    ) -> tuple[jax.Array, Mixture, Information]:
+        self, filtered: Belief, log_prior: Array, later: Trajectories, now: BackwardRow
+    ) -> tuple[jax.Array, Belief, Information]:
         """For each particle: its log weight (40), its smoothed Gaussian (37), and its backward estimate (34)."""
-        system, (_, n, l, P) = self.system, filtered
+        system, (_, n, l, P, _) = self.system, filtered
         future = from_future(system, n, l, later, now, system.angles)
-        smoothed = Mixture(filtered.weights, n, *future.message(l).absorbed(l, P)[:2])
+        smoothed = Belief(filtered.weights, n, *future.message(l).absorbed(l, P)[:2])
         backward = future.plus(from_measurement(system, n, l, now))
         log_weights = jnp.where(now.last, filtered.weights.log, self.log_weights(smoothed, log_prior, later, now))
         return log_weights, smoothed, backward
 
-    def log_weights(self, smoothed: Mixture, log_prior: Array, later: Trajectories, now: BackwardRow) -> Array:
-        w_4 = update(self.system, smoothed, now.row)[2]  # (52)
+    def log_weights(self, smoothed: Belief, log_prior: Array, later: Trajectories, now: BackwardRow) -> Array:
+        w_4 = update(self.system, smoothed, now.row)[1]  # (52)
         return log_prior + (self.w_1(smoothed, later, now) + self.w_2(smoothed, later, now) + w_4).value
 
-    def w_1(self, smoothed: Mixture, later: Trajectories, now: BackwardRow) -> Tensor:
+    def w_1(self, smoothed: Belief, later: Trajectories, now: BackwardRow) -> Tensor:
         """From the trajectory's next value: (41) to (43)."""
         step = self.system.transition(smoothed.n, smoothed.l, now.following)
         residual = wrap_marked(later.n - step.n_mean, self.system.angles[self.system.sampled])
         return factorize(transformed(step.A_N, smoothed.P) + step.Q_N).log_density(residual)
 
-    def w_2(self, smoothed: Mixture, later: Trajectories, now: BackwardRow) -> Tensor:
+    def w_2(self, smoothed: Belief, later: Trajectories, now: BackwardRow) -> Tensor:
         """From the pseudo-measurement z_N: (44) to (51). It needs a backward estimate that is a proper Gaussian."""
         C, z, origin = later.message
         offset, C_be, proper = _as_gaussian(Information((C.T @ C).symmetric(), C.T @ z))
@@ -68,10 +68,10 @@ class Serial(Smoother[Trajectories, jax.Array]):
         residual = wrap_marked(origin + offset - step.l_mean, self.system.angles[self.system.gaussian])
         return where(proper, factorize(C_z + step.Q_L).log_density(residual), 0.0)
 
-    def _condensed(self, weights: Weights, filtered: Mixture, backward: Information) -> Message:
+    def _condensed(self, weights: Weights, filtered: Belief, backward: Information) -> Message:
         """(63) and (64), or an average in information form if some particle's precision is singular."""
         offset, cov, proper = _as_gaussian(backward)
-        _, _, mean, cov = condensed(self.system, Mixture(weights, filtered.n, filtered.l + offset, cov))
+        _, _, mean, cov, _ = condensed(self.system, Belief(weights, filtered.n, filtered.l + offset, cov))
         centre, deviations = centred(weights, filtered.l, self.system.angles[self.system.gaussian])
         averaged = Information(weights.mean(backward.W), weights.mean(backward.w + backward.W @ deviations))
         all_proper = weights.mean(where(proper, 0.0, 1.0)).value == 0
@@ -95,7 +95,7 @@ class RaoBlackwellizedSerial(Serial):
         log_weights, smoothed, backward = self.messages(
             pairs, now.record.predicted_log_weights[particle], take(state, trajectory), now
         )
-        shares = jax.vmap(lambda row: normalized(row)[0].share)(log_weights.reshape(self.count, particles))
+        shares = jax.vmap(lambda row: normalized(row)[0].normalized)(log_weights.reshape(self.count, particles))
         chosen = jnp.minimum(jnp.sum(jnp.cumsum(shares, axis=1) < draws[:, None], axis=1), particles - 1)
         smoothed, backward, origin = take((smoothed, backward, pairs.l), chosen + particles * np.arange(self.count))
         state = Trajectories(smoothed.n, backward.message(origin)).as_carry(self.system, self.count)
@@ -107,7 +107,7 @@ class RaoBlackwellizedSerial(Serial):
 class SimplifiedRaoBlackwellizedSerial(RaoBlackwellizedSerial):
     """The filter's own weight stands in for w_4, and w_2 is left out."""
 
-    def log_weights(self, smoothed: Mixture, log_prior: Array, later: Trajectories, now: BackwardRow) -> Array:
+    def log_weights(self, smoothed: Belief, log_prior: Array, later: Trajectories, now: BackwardRow) -> Array:
         return smoothed.weights.log + self.w_1(smoothed, later, now).value
 
 

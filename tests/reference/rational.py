@@ -21,8 +21,8 @@ def answers(prior, A, G, H, noise_sd, y):
             mean, cov = np.r_[mean, A @ mean[-d:]], np.block([[cov, across], [across.T, A @ across[-d:] + G @ G.T]])
         for h, sd, value in zip(H, exact(noise_sd), values, strict=True):
             across = cov[:, -d:] @ h
-            if not np.isnan(value):
-                variance, miss = h @ across[-d:] + sd**2, Fraction(value) - h @ mean[-d:]
+            if not np.isnan(value) and (variance := h @ across[-d:] + sd**2):
+                miss = Fraction(value) - h @ mean[-d:]
                 mean, cov = mean + across * (miss / variance), cov - np.outer(across, across / variance)
                 loglik -= (float(miss**2 / variance) + math.log(math.tau * variance)) / 2
         filtered.append((mean[-d:], cov.diagonal()[-d:]))

@@ -17,7 +17,8 @@ from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.fitting.stochastic import StochasticSearch
 from clgdsl.compiler.calculus import jacobian
 from clgdsl.compiler.evaluate import evaluate_numpy
-from clgdsl.compiler.graph import array_of
+from clgdsl.compiler.graph import array_of, reachable
+from clgdsl.compiler.links import reached
 from clgdsl.engine.job import Job
 from clgdsl.errors import DataError, InferenceError
 from clgdsl.findings import Finding, Kind
@@ -82,6 +83,7 @@ def estimate(job: Job, batch: Batch, task: Task) -> Fit:
         )
     if optimum.noise > 1.5:
         remarks.append(Kind.NOISY_LIKELIHOOD(sd=optimum.noise))
+    remarks += _scaled_diffuse_states(job, space)
     vector, standard_errors = space.with_values(values), np.full(len(job.parameters), np.nan)
     standard_errors[space.entries] = errors
     known_errors = np.array([error if math.isfinite(error) else None for error in standard_errors.tolist()])
@@ -101,6 +103,20 @@ def estimate(job: Job, batch: Batch, task: Task) -> Fit:
         log_prior=log_prior if space.prior.dtype == object else None,
         reports=_reports(job, space, vector, cov),
     )
+
+
+def _scaled_diffuse_states(job: Job, space: Space) -> list[Finding]:
+    """The diffuse likelihood divides by the slopes of the first readings, so it favours params that make them small."""
+    program = job.program
+    if not program.diffuse.any():
+        return []
+    slopes = jacobian([*program.transition.mean, *program.measurement.mean], program.state_symbols)
+    reaches, params, states = reached(slopes[: len(program.states)] != 0), dict[str, None](), dict[str, None]()
+    for index in np.flatnonzero(program.diffuse):
+        read = set(reachable(slopes[:, reaches[:, index]]))
+        if own := [name for name, symbol in zip(space.names, space.symbols, strict=True) if symbol in read]:
+            params, states = params | dict.fromkeys(own), states | {program.states[index].variable: None}
+    return [Kind.SCALES_DIFFUSE(params=quoted(params, "or"), states=quoted(states))] if params else []
 
 
 def _reports(job: Job, space: Space, vector: np.ndarray, cov: np.ndarray) -> dict[str, dict[str, float | None]]:

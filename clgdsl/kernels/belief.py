@@ -1,0 +1,117 @@
+"""The one form in which every method states a belief: weighted particles, each with a Gaussian."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.kernels.factor import Factor, factorize, root, without_rounding
+from clgdsl.kernels.kalman import Reading, Update, prepare_update, transformed, wrap_marked
+from clgdsl.kernels.tensor import NOTHING, Tensor, each, stack
+from clgdsl.kernels.weights import Weights
+from clgdsl.kernels.wide import Absorbed, Information, Solution, Wide, absorb, product
+
+# Half the width of a 95% interval, in sds.
+Z_95 = 1.959963984540054
+
+
+class Belief(NamedTuple):
+    """A belief about the whole state. A Kalman filter has one particle and an empty `n`.
+
+    Attributes:
+        weights: the particles'.
+        n: the sampled states, a vector.
+        l: the mean of the others, (d,).
+        P: their covariance, (d, d).
+        wide: what a diffuse or very wide prior adds to them.
+    """
+
+    weights: Weights
+    n: Tensor
+    l: Tensor
+    P: Tensor
+    wide: Wide | None = None
+
+    @staticmethod
+    def gaussian(mean: Tensor, cov: Tensor, wide: Wide | None = None) -> "Belief":
+        """One particle, from its (d,) `mean` and (d, d) `cov`."""
+        return Belief(Weights.uniform(1), NOTHING, mean, cov, wide)
+
+    def predicted(self, mean: Tensor, A: Tensor, Q: Tensor) -> "Belief":
+        """The belief about `mean + A (l - self.l) + N(0, Q)`."""
+        return self._replace(l=mean, P=transformed(A, self.P) + Q, wide=self.wide and self.wide.moved(A))
+
+    def conditioned(self, reading: Reading, mean: Tensor, H: Tensor, R: Tensor) -> tuple["Belief", Tensor]:
+        """The posterior, and each particle's log-likelihood, for a reading of `mean + H (l - self.l) + N(0, R)`."""
+        return self.updated(prepare_update(self.P, H, R, reading), reading.residual(mean))
+
+    def updated(self, update: Update, residual: Tensor) -> tuple["Belief", Tensor]:
+        """The second half of `conditioned`, from the `update` of P and the readings less their predictions."""
+        if self.wide:
+            posterior, absorbed = self.absorbed(update, residual)
+            return posterior, absorbed.loglik
+        shift, innovations = update.innovations(residual, angles=True)
+        return self._replace(l=self.l + shift, P=update.cov), update.log_likelihood(innovations)
+
+    def absorbed(self, update: Update, residual: Tensor) -> tuple["Belief", Absorbed]:
+        """As `updated`, for a belief with a wide part, with the details that a smoother needs."""
+        assert self.wide
+        absorbed = absorb(self.wide, update, residual)
+        return self._replace(l=self.l + absorbed.shift, P=update.cov, wide=absorbed.wide), absorbed
+
+    def standardized(self, solution: Solution | None = None) -> "Belief":
+        """The same belief, with `l` as its mean and each z of its wide part standard normal or diffuse."""
+        if not self.wide:
+            return self
+        (W, diffuse, _), (mean, scale, _) = self.wide, solution or self.wide.solution()
+        wide = Wide(product(W, scale, diffuse), diffuse, Information.standard(len(diffuse)))
+        return self._replace(l=self.l + W @ mean, wide=wide)
+
+    def marginals(self, H: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Each particle's variances of l, or of H l, and 1 for each that is undetermined. z must be standardized."""
+        variances = self.P.diagonal() if H is None else ((H @ self.P) * H).T.sum()
+        if not self.wide:
+            return variances, Tensor.zeros(len(variances))
+        more, undetermined = (self.wide if H is None else self.wide.moved(H)).marginals()
+        return variances + more, undetermined
+
+
+class Joint(NamedTuple):
+    """A joint Gaussian, split for sampling: n = n_mean + L z, and l ~ N(l_mean + K z, P), with z ~ N(0, I)."""
+
+    n_mean: Tensor
+    l_mean: Tensor
+    n_factor: Factor
+    K: Tensor
+    P: Tensor
+
+    @staticmethod
+    def split(n_mean: Tensor, l_mean: Tensor, S_nn: Tensor, S_nl: Tensor, S_ll: Tensor) -> "Joint":
+        """From the means of n and l, and the three blocks of their covariance."""
+        factor = factorize(S_nn)
+        K = factor.whiten(S_nl).T
+        return Joint(n_mean, l_mean, factor, K, S_ll if K.is_zero else without_rounding(S_ll - K @ K.T, S_ll))
+
+    def at(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """n at the standard normals `z`, and the mean of l given it: the update with z_L, MP (57)."""
+        return self.n_mean + self.n_factor.lower @ z, self.l_mean + self.K @ z
+
+
+def centred(weights: Weights, values: Tensor, angles: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The mean of the particles' (d,) `values`, and each one's difference from it. `angles` marks the circular."""
+    if angles.any() and values.width > 1:
+        circular = [
+            each(jnp.arctan2, weights.mean(each(jnp.sin, value)), weights.mean(each(jnp.cos, value)))
+            if angle
+            else value * 0.0
+            for value, angle in zip(values, angles, strict=True)
+        ]
+        values = stack(circular) + wrap_marked(values - stack(circular), angles)
+    mean = weights.mean(values)
+    return mean, values - mean if values.width > 1 else Tensor.zeros(len(values))
+
+
+def mean_and_sd(weights: Weights, values: Tensor, variances: Tensor, angles: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Of a mixture whose components have the (d,) means `values` and `variances`. Each result is (d,)."""
+    mean, deviations = centred(weights, values, angles)
+    return wrap_marked(mean, angles), each(root, weights.mean(deviations * deviations + variances))
