@@ -11,7 +11,7 @@ import pandas as pd
 import clgdsl
 from benchmarks.common import duration, example, publish, side_by_side
 from clgdsl.options.tables import TableOptions
-from clgdsl.runs.computing import Computing
+from clgdsl.runs.rows.computing import Computing
 from clgdsl.tables.reader import Reader
 
 

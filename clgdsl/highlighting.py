@@ -5,11 +5,11 @@ from typing import ClassVar
 from pygments.lexer import RegexLexer, words
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
 
-from clgdsl.compiler.columns import OVER_ROWS
-from clgdsl.compiler.distributions import NAMES
-from clgdsl.compiler.functions import BUILT_INS
-from clgdsl.compiler.randomness import STARTS
-from clgdsl.compiler.scope import RESERVED
+from clgdsl.compiler.builtins.columns import OVER_ROWS
+from clgdsl.compiler.builtins.distributions import NAMES
+from clgdsl.compiler.builtins.functions import BUILT_INS
+from clgdsl.compiler.frontend.randomness import STARTS
+from clgdsl.compiler.frontend.scope import RESERVED
 from clgdsl.language.syntax_errors import BLOCKS, STATEMENTS
 
 

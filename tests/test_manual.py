@@ -15,9 +15,9 @@ from pygments.token import Error, Name
 import clgdsl
 from clgdsl import limits
 from clgdsl.cli.examples import example_names, suggested_commands
-from clgdsl.compiler.distributions import NAMES
-from clgdsl.compiler.functions import BUILT_INS
-from clgdsl.compiler.randomness import STARTS
+from clgdsl.compiler.builtins.distributions import NAMES
+from clgdsl.compiler.builtins.functions import BUILT_INS
+from clgdsl.compiler.frontend.randomness import STARTS
 from support import EXAMPLES, ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

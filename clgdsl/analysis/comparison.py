@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from clgdsl.analysis.scores import Comparison
 from clgdsl.analysis.simulation import make_schedule, simulate
-from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import InferenceError, OptionError
 from clgdsl.findings import Kind
@@ -18,9 +18,9 @@ from clgdsl.options.declaring import several
 from clgdsl.options.groups import CompareOptions, SimulateOptions, Sizes
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.settings import Settings, make_settings, unused_sizes
-from clgdsl.runs.cluster import open_workers
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.filtering import Filtering, no_progress
+from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.preparing import make_job, planned, tables_of, values_of
 from clgdsl.runs.smoothing import Smoothing
 from clgdsl.tables.batch import Batch, joined

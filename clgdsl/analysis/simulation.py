@@ -9,21 +9,21 @@ import numpy as np
 from clgdsl import limits
 from clgdsl.analysis.fitting.space import Space, with_priors
 from clgdsl.backend.driver import Driver, chunk_length
-from clgdsl.compiler.evaluate import evaluate_numpy
-from clgdsl.compiler.graph import array_of
-from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.nodes import array_of
+from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import Program, names
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.engine.records import Rows
 from clgdsl.errors import DataError, InferenceError, OptionError
 from clgdsl.filters.steps import predicted_moments
 from clgdsl.findings import Finding, Kind
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import Tensor, concatenate
 from clgdsl.kernels.types import Array
-from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.priors import draw_priors
 from clgdsl.lowering.rows import Constants, Row
 from clgdsl.lowering.system import System
@@ -32,16 +32,16 @@ from clgdsl.options.groups import SimulateOptions
 from clgdsl.options.params import Draws
 from clgdsl.planning.parameters import ParamValues, check_requirements, find_entries, parameter_values, parameter_vector
 from clgdsl.planning.settings import Settings
-from clgdsl.runs import timeline
-from clgdsl.runs.computing import Computing
+from clgdsl.runs.diagnostics.failure import undefined_help
 from clgdsl.runs.draws import read_draws
-from clgdsl.runs.failure import undefined_help
 from clgdsl.runs.preparing import make_job, values_of
+from clgdsl.runs.rows import timeline
+from clgdsl.runs.rows.computing import Computing
 from clgdsl.tables.batch import Batch, Times
 from clgdsl.tables.cells import Places, from_numpy
 from clgdsl.tables.headers import loosely
 from clgdsl.tables.reader import Reader
-from clgdsl.tables.writer import Columns
+from clgdsl.tables.writing.writer import Columns
 from clgdsl.wording import option, quoted
 
 DEFAULT_ROWS = 200

@@ -15,10 +15,10 @@ from clgdsl.analysis.scores import Comparison
 from clgdsl.api.online import Online
 from clgdsl.api.result import Result
 from clgdsl.api.signatures import takes, warn_of
-from clgdsl.compiler.calculus import jacobian
+from clgdsl.compiler.builtins.external import Functions
 from clgdsl.compiler.draws import at_centres
-from clgdsl.compiler.external import Functions
-from clgdsl.compiler.graph import TABLE, traits
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.nodes import TABLE, traits
 from clgdsl.compiler.program import names
 from clgdsl.decoding import LENIENT, detect_encoding
 from clgdsl.engine.job import Compiled
@@ -114,7 +114,7 @@ class Model:
     def simulate(self, options: groups.SimulateOptions) -> pd.DataFrame:
         """Draws one run, as a frame of its time, inputs, measurements and true states."""
         from clgdsl.analysis.simulation import simulated_table
-        from clgdsl.tables.frames import to_frame
+        from clgdsl.tables.writing.frames import to_frame
 
         columns, findings = simulated_table(self._compiled, options)
         warn_of(texts(findings, WARNING))

@@ -45,7 +45,7 @@ class Result(Printable):
 
     def to_frame(self) -> pd.DataFrame:
         """The table that `clgdsl infer` writes: a row for each row of data."""
-        from clgdsl.tables.frames import to_frame
+        from clgdsl.tables.writing.frames import to_frame
 
         return to_frame(self._estimates.columns(self._job), self._job.by)
 
@@ -54,7 +54,7 @@ class Result(Printable):
         """A smoother's sampled trajectories in long form: a row for each `path` and time. Drawn at first use."""
         from clgdsl.runs.estimates import path_columns
         from clgdsl.runs.inference import whole_run
-        from clgdsl.tables.frames import to_frame
+        from clgdsl.tables.writing.frames import to_frame
 
         smoothing = whole_run(replace(with_paths(self._job), quantiles=()))
         list(smoothing.run([self._estimates.batch]))

@@ -16,9 +16,9 @@ from clgdsl.options.declaring import split_at_commas
 from clgdsl.options.groups import InferOptions
 from clgdsl.runs.estimates import path_columns
 from clgdsl.runs.inference import Run
-from clgdsl.tables.continued import GrowingFile
 from clgdsl.tables.sources import is_live
-from clgdsl.tables.writer import TableWriter, format_of, table_file
+from clgdsl.tables.writing.continued import GrowingFile
+from clgdsl.tables.writing.writer import TableWriter, format_of, table_file
 
 Writing = tuple[TableWriter, Callable[[], None] | None]
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from clgdsl.cli.terminal import is_watched, show, tell
-from clgdsl.tables.writer import Columns, TableWriter, table_file
+from clgdsl.tables.writing.writer import Columns, TableWriter, table_file
 from clgdsl.wording import text_table
 
 EACH_END = 4

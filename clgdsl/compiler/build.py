@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from clgdsl.compiler.blocks import Blocks
-from clgdsl.compiler.calculus import substitute
-from clgdsl.compiler.declarations import Declarations
-from clgdsl.compiler.dependence import Obstacles
-from clgdsl.compiler.external import Functions
-from clgdsl.compiler.functions import block_diag
-from clgdsl.compiler.gaps import guard_gaps
-from clgdsl.compiler.graph import TooLarge, array_of, reachable, reads
-from clgdsl.compiler.lint import uninformed_states, unmarked_angles, unused_names
+from clgdsl.compiler.builtins.external import Functions
+from clgdsl.compiler.builtins.functions import block_diag
+from clgdsl.compiler.frontend.blocks import Blocks
+from clgdsl.compiler.frontend.declarations import Declarations
+from clgdsl.compiler.frontend.lint import uninformed_states, unmarked_angles, unused_names
+from clgdsl.compiler.frontend.scope import Entry
+from clgdsl.compiler.graph.calculus import substitute
+from clgdsl.compiler.graph.dependence import Obstacles
+from clgdsl.compiler.graph.nodes import TooLarge, array_of, reachable, reads
 from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear
 from clgdsl.compiler.program import Gaussian, Program
-from clgdsl.compiler.scope import Entry
+from clgdsl.compiler.transforms.gaps import guard_gaps
 from clgdsl.language.diagnostics import Faults, Source, Span
 from clgdsl.language.fingerprint import fingerprint
 from clgdsl.language.parser import parse

@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from clgdsl.compiler.calculus import substitute
-from clgdsl.compiler.distributions import likeliest
-from clgdsl.compiler.graph import Expr, Exprs, Node
+from clgdsl.compiler.builtins.distributions import likeliest
+from clgdsl.compiler.graph.calculus import substitute
+from clgdsl.compiler.graph.nodes import Expr, Exprs, Node
 from clgdsl.language.diagnostics import Span
 
 CENTRES: dict[str, Callable[..., Expr]] = {

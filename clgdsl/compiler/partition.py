@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clgdsl.compiler.calculus import jacobian
-from clgdsl.compiler.dependence import Obstacles, Reason
-from clgdsl.compiler.flow import integrations
-from clgdsl.compiler.graph import STATE, Graph, reads, traits
-from clgdsl.compiler.links import reached
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.dependence import Obstacles, Reason
+from clgdsl.compiler.graph.links import reached
+from clgdsl.compiler.graph.nodes import STATE, Graph, reads, traits
 from clgdsl.compiler.program import Element, Program
+from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.language.diagnostics import Faults
 from clgdsl.wording import quoted
 

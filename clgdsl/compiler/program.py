@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.columns import Columns
-from clgdsl.compiler.distributions import Distribution
+from clgdsl.compiler.builtins.columns import Columns
+from clgdsl.compiler.builtins.distributions import Distribution
+from clgdsl.compiler.builtins.lookup import Table
 from clgdsl.compiler.draws import Drawn, combinations
-from clgdsl.compiler.graph import PARAM, ROW, STATE, Expr, Graph, Node, array_of, traits
-from clgdsl.compiler.lookup import Table
-from clgdsl.compiler.requirements import Requirement
+from clgdsl.compiler.graph.nodes import PARAM, ROW, STATE, Expr, Graph, Node, array_of, traits
+from clgdsl.compiler.graph.requirements import Requirement
 from clgdsl.language.diagnostics import Diagnostic, Source, Span
 
 SECONDS_PER_UNIT = {

@@ -10,7 +10,7 @@ from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.marginals import Components, summarized
 from clgdsl.engine.records import Rows
-from clgdsl.kernels.draws import subkey
+from clgdsl.kernels.particles.draws import subkey
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.rows import Constants, Row

@@ -4,8 +4,8 @@ from functools import partial, reduce
 
 import jax.numpy as jnp
 
-from clgdsl.compiler.graph import Expr, Node, apply, array_of
-from clgdsl.compiler.lookup import clamps_in
+from clgdsl.compiler.builtins.lookup import clamps_in
+from clgdsl.compiler.graph.nodes import Expr, Node, apply, array_of
 from clgdsl.compiler.program import STAGES, Program
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.types import Cell

@@ -9,7 +9,7 @@ import numpy as np
 
 from clgdsl.backend.driver import Driver, chunk_length, flatten
 from clgdsl.backend.function import Function
-from clgdsl.compiler.graph import array_of
+from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.engine.edges import Edges
 from clgdsl.engine.gate import gated
 from clgdsl.engine.job import Job, implementation

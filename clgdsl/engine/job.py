@@ -10,8 +10,8 @@ import numpy as np
 
 from clgdsl import limits
 from clgdsl.compiler.build import build
-from clgdsl.compiler.external import Functions
-from clgdsl.compiler.grid import Grid
+from clgdsl.compiler.builtins.external import Functions
+from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.language.diagnostics import Source

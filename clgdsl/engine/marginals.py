@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.compiler.dependence import is_affine
-from clgdsl.compiler.graph import reads
+from clgdsl.compiler.graph.dependence import is_affine
+from clgdsl.compiler.graph.nodes import reads
 from clgdsl.filters.base import FilterInfo, Forecast
 from clgdsl.kernels.belief import Belief, mean_and_sd
-from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.quadrature import normal_points
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.quadrature import normal_points
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import Tensor, concatenate, each, where
 from clgdsl.kernels.types import Array, Cell
-from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Affine, System

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from clgdsl.compiler.distributions import Distribution
-from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.builtins.distributions import Distribution
+from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job
 from clgdsl.engine.marginals import Components

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from clgdsl.compiler.program import Program
-from clgdsl.kernels.draws import subkey
+from clgdsl.kernels.particles.draws import subkey
 from clgdsl.kernels.tensor import Tensor, concatenate
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row, row_number

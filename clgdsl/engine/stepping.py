@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.backend.function import Function
-from clgdsl.compiler.graph import STATE, array_of, traits
+from clgdsl.compiler.graph.nodes import STATE, array_of, traits
+from clgdsl.compiler.graph.requirements import ROUNDING, RULES, SUM_ROUNDING, Requirement
 from clgdsl.compiler.program import Program
-from clgdsl.compiler.requirements import ROUNDING, RULES, SUM_ROUNDING, Requirement
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job
 from clgdsl.engine.records import Rows
-from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Constants, Row
 

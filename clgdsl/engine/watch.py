@@ -12,12 +12,12 @@ import numpy as np
 
 from clgdsl.filters.base import Filter, FilterInfo
 from clgdsl.kernels.belief import Belief, centred
-from clgdsl.kernels.factor import inverse_or_zero
-from clgdsl.kernels.kalman import Reading, transformed
-from clgdsl.kernels.stencil import finite
+from clgdsl.kernels.gaussian.factor import inverse_or_zero
+from clgdsl.kernels.gaussian.kalman import Reading, transformed
+from clgdsl.kernels.gaussian.stencil import finite
+from clgdsl.kernels.particles.weights import Weights, concentration
 from clgdsl.kernels.tensor import NOTHING, Tensor, as_array_code, diagonal_matrix, each, where
 from clgdsl.kernels.types import Array, Cell
-from clgdsl.kernels.weights import Weights, concentration
 from clgdsl.lowering.emit import States
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System

@@ -17,13 +17,13 @@ from clgdsl.compiler.program import Program
 from clgdsl.filters.base import Filter, FilterInfo, Forecast, Lineage, Record
 from clgdsl.filters.branching import Branching
 from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, weighed
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.splitting import drawn_part, guided_draw, split, typical
-from clgdsl.kernels.stencil import Axes, Linear, Local, finite, linearize, pinned, quadratize
+from clgdsl.kernels.gaussian.splitting import drawn_part, guided_draw, split, typical
+from clgdsl.kernels.gaussian.stencil import Axes, Linear, Local, finite, linearize, pinned, quadratize
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights, effective_size, normalized
 from clgdsl.kernels.tensor import NOTHING, Tensor, each, either, take, where
 from clgdsl.kernels.types import Array, Cell, Index
-from clgdsl.kernels.weights import Weights, effective_size, normalized
 from clgdsl.lowering.curves import Curves
 from clgdsl.lowering.priors import draw_priors
 from clgdsl.lowering.rows import Row

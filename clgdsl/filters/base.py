@@ -9,9 +9,9 @@ import numpy as np
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.kernels.belief import Belief, centred
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import NOTHING, Tensor
 from clgdsl.kernels.types import Array, Cell
-from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.priors import draw_priors
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System

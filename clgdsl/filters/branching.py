@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights, without_duplicates
 from clgdsl.kernels.tensor import NOTHING, take
 from clgdsl.kernels.types import Array, Cell
-from clgdsl.kernels.weights import Weights, without_duplicates
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.compiler.calculus import jacobian
-from clgdsl.compiler.graph import array_of
-from clgdsl.compiler.links import reached
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.links import reached
+from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.compiler.program import Program
-from clgdsl.kernels.factor import inverse_or_zero
-from clgdsl.kernels.kalman import DiffuseGains, sweep
+from clgdsl.kernels.gaussian.factor import inverse_or_zero
+from clgdsl.kernels.gaussian.kalman import DiffuseGains, sweep
+from clgdsl.kernels.gaussian.wide import Wide, diffuse_loglik, either_way, log_volume, product, without_rounding_errors
 from clgdsl.kernels.tensor import Tensor, as_carries, each, either, outer, where
-from clgdsl.kernels.wide import Wide, diffuse_loglik, either_way, log_volume, product, without_rounding_errors
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Row
 

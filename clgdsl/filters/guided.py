@@ -12,13 +12,13 @@ from jax import lax
 
 from clgdsl.filters.base import BeliefFilter, FilterInfo, Lineage
 from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, predict, update, weighed
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief, Joint
-from clgdsl.kernels.factor import Factor, factorize
-from clgdsl.kernels.kalman import prepare_update
+from clgdsl.kernels.gaussian.factor import Factor, factorize
+from clgdsl.kernels.gaussian.kalman import prepare_update
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import effective_size
 from clgdsl.kernels.tensor import Tensor, each, take, where
 from clgdsl.kernels.types import Array
-from clgdsl.kernels.weights import effective_size
 from clgdsl.lowering.rows import Row
 
 # A wide prior often gives the first row several humps, and each particle's guide finds only one.

@@ -9,8 +9,8 @@ import numpy as np
 from clgdsl.filters.adaptive import Adaptive, Draws
 from clgdsl.filters.base import FilterInfo, Record
 from clgdsl.kernels.belief import Belief
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import Tensor
-from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.rows import Row
 
 

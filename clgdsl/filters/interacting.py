@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.compiler.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.filters.base import BeliefFilter, FilterInfo
 from clgdsl.filters.steps import propagated, update, weighed
 from clgdsl.kernels.belief import Belief
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import Tensor, outer, take, where
 from clgdsl.kernels.types import Array
-from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.rows import Row
 from clgdsl.planning.settings import Settings
 

@@ -13,11 +13,9 @@ from clgdsl.compiler.program import Program
 from clgdsl.filters.base import Filter, FilterInfo, Forecast, Record
 from clgdsl.filters.reweighting import reweighted
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.kalman import Update
-from clgdsl.kernels.tensor import NOTHING, Tensor, blocks, concatenate, either, where
-from clgdsl.kernels.types import Array, Cell
-from clgdsl.kernels.wide import (
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import Update
+from clgdsl.kernels.gaussian.wide import (
     Absorbed,
     Information,
     Solution,
@@ -28,6 +26,8 @@ from clgdsl.kernels.wide import (
     triangularized,
     without_rounding_errors,
 )
+from clgdsl.kernels.tensor import NOTHING, Tensor, blocks, concatenate, either, where
+from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.memo import Memo
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Transition

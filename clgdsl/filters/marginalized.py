@@ -8,8 +8,8 @@ from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.filters.base import BeliefFilter, FilterInfo
 from clgdsl.filters.steps import measured, predict, resampled
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief
+from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.rows import Row

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.kalman import Update, prepare_update
+from clgdsl.kernels.gaussian.kalman import Update, prepare_update
 from clgdsl.kernels.tensor import NOTHING, Tensor, diagonal_matrix, each, where
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System

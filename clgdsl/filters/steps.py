@@ -6,9 +6,9 @@ import numpy as np
 
 from clgdsl.filters.base import FilterInfo, Lineage
 from clgdsl.kernels.belief import Belief, Joint, centred
-from clgdsl.kernels.kalman import transformed
+from clgdsl.kernels.gaussian.kalman import transformed
+from clgdsl.kernels.particles.weights import Weights, choose, normalized
 from clgdsl.kernels.tensor import Tensor, outer, take, where
-from clgdsl.kernels.weights import Weights, choose, normalized
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Moments, System, Transition
 

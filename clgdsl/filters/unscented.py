@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.compiler.dependence import is_affine
+from clgdsl.compiler.graph.dependence import is_affine
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.filters.base import BeliefFilter, FilterInfo, Forecast
 from clgdsl.filters.reweighting import reweighted
 from clgdsl.filters.steps import or_prior
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.kalman import wrap_marked
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import wrap_marked
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import NOTHING, Tensor, outer
 from clgdsl.kernels.types import Array
-from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Moments, System
 

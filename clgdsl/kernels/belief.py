@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.kernels.factor import Factor, factorize, root, without_rounding
-from clgdsl.kernels.kalman import Reading, Update, prepare_update, transformed, wrap_marked
+from clgdsl.kernels.gaussian.factor import Factor, factorize, root, without_rounding
+from clgdsl.kernels.gaussian.kalman import Reading, Update, prepare_update, transformed, wrap_marked
+from clgdsl.kernels.gaussian.wide import Absorbed, Information, Solution, Wide, absorb, product
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import NOTHING, Tensor, each, stack
-from clgdsl.kernels.weights import Weights
-from clgdsl.kernels.wide import Absorbed, Information, Solution, Wide, absorb, product
 
 # Half the width of a 95% interval, in sds.
 Z_95 = 1.959963984540054

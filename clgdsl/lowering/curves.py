@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from clgdsl.compiler.dependence import is_affine
-from clgdsl.compiler.graph import reads
-from clgdsl.kernels.stencil import Form, Local
+from clgdsl.compiler.graph.dependence import is_affine
+from clgdsl.compiler.graph.nodes import reads
+from clgdsl.kernels.gaussian.stencil import Form, Local
 from clgdsl.kernels.tensor import NOTHING, Tensor
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System, slopes_by

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.compiler.draws import Drawn
-from clgdsl.compiler.graph import Node, array_of, reachable
-from clgdsl.kernels.draws import further_on
-from clgdsl.kernels.samplers import SAMPLERS
+from clgdsl.compiler.graph.nodes import Node, array_of, reachable
+from clgdsl.kernels.particles.draws import further_on
+from clgdsl.kernels.particles.samplers import SAMPLERS
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Cell, Index
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from clgdsl.compiler.calculus import jacobian
-from clgdsl.compiler.evaluate import Scope, evaluate, evaluate_in_bulk, in_batches
-from clgdsl.compiler.graph import BRANCH, EXTERNAL, ROUTINE, TABLE, Expr, Node, reachable
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.evaluate import Scope, evaluate, evaluate_in_bulk, in_batches
+from clgdsl.compiler.graph.nodes import BRANCH, EXTERNAL, ROUTINE, TABLE, Expr, Node, reachable
 from clgdsl.kernels.tensor import Tensor, concatenate
 from clgdsl.kernels.types import Cell
 from clgdsl.lowering.routines import run_routine

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clgdsl import limits
-from clgdsl.compiler.evaluate import Indexable
-from clgdsl.compiler.graph import reachable
-from clgdsl.compiler.grid import Grid
+from clgdsl.compiler.graph.evaluate import Indexable
+from clgdsl.compiler.graph.grid import Grid
+from clgdsl.compiler.graph.nodes import reachable
 from clgdsl.compiler.program import Program
 from clgdsl.errors import OptionError
 from clgdsl.kernels.tensor import Tensor

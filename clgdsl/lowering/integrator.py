@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.compiler.calculus import jacobian
-from clgdsl.compiler.evaluate import evaluate
-from clgdsl.compiler.flow import KEYS, Integration
-from clgdsl.compiler.graph import Node, reachable
-from clgdsl.kernels import draws as random
-from clgdsl.kernels.factor import inverse_or_zero, root
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.evaluate import evaluate
+from clgdsl.compiler.graph.nodes import Node, reachable
+from clgdsl.compiler.transforms.flow import KEYS, Integration
+from clgdsl.kernels.gaussian.factor import inverse_or_zero, root
+from clgdsl.kernels.gaussian.stencil import REACH, finite, pinned
 from clgdsl.kernels.indexing import item, with_item
-from clgdsl.kernels.stencil import REACH, finite, pinned
+from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.tensor import Tensor
 
 # The weights of the earlier slopes in each stage. The last stage is at the step's result.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.compiler.doubling import Exponential
-from clgdsl.compiler.graph import STATE, TABLE, reachable
+from clgdsl.compiler.graph.doubling import Exponential
+from clgdsl.compiler.graph.nodes import STATE, TABLE, reachable
 from clgdsl.compiler.program import Program
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.emit import routine_results

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from clgdsl.compiler.evaluate import evaluate_numpy
-from clgdsl.compiler.graph import STATE, array_of, traits
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.nodes import STATE, array_of, traits
 from clgdsl.lowering.rows import Row
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 
 from clgdsl.compiler.draws import at_centres
-from clgdsl.compiler.evaluate import evaluate
-from clgdsl.compiler.flow import KEYS, Integration
-from clgdsl.kernels.draws import normals_for, subkey
-from clgdsl.kernels.kalman import transformed
-from clgdsl.kernels.stencil import finite, pinned
+from clgdsl.compiler.graph.evaluate import evaluate
+from clgdsl.compiler.transforms.flow import KEYS, Integration
+from clgdsl.kernels.gaussian.kalman import transformed
+from clgdsl.kernels.gaussian.stencil import finite, pinned
+from clgdsl.kernels.particles.draws import normals_for, subkey
 from clgdsl.kernels.tensor import Tensor, concatenate, where
 from clgdsl.lowering.drawing import make_draws, nan_if_a_draw_failed
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from clgdsl.compiler.flow import Integration
-from clgdsl.compiler.routines import Routine, Slopes
+from clgdsl.compiler.graph.routines import Routine, Slopes
+from clgdsl.compiler.transforms.flow import Integration
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.lowering.integrator import integrate
 from clgdsl.lowering.repeats import repeat

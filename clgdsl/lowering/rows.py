@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.evaluate import Indexable
-from clgdsl.compiler.graph import Node
-from clgdsl.compiler.grid import Grid
+from clgdsl.compiler.graph.evaluate import Indexable
+from clgdsl.compiler.graph.grid import Grid
+from clgdsl.compiler.graph.nodes import Node
 from clgdsl.compiler.program import Program
-from clgdsl.kernels.kalman import DiffuseGains, Reading
+from clgdsl.kernels.gaussian.kalman import DiffuseGains, Reading
 from clgdsl.kernels.tensor import Tensor, each
 from clgdsl.kernels.types import Array, Cell
 

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.compiler.arrays import chosen
-from clgdsl.compiler.calculus import jacobian, substitute
-from clgdsl.compiler.distributions import log_of_chance
-from clgdsl.compiler.graph import STATE, Expr, apply, array_of, reads, total, traits
-from clgdsl.compiler.links import connected
+from clgdsl.compiler.builtins.distributions import log_of_chance
+from clgdsl.compiler.graph.arrays import chosen
+from clgdsl.compiler.graph.calculus import jacobian, substitute
+from clgdsl.compiler.graph.links import connected
+from clgdsl.compiler.graph.nodes import STATE, Expr, apply, array_of, reads, total, traits
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.samplers import are_chances
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.particles.samplers import are_chances
 from clgdsl.kernels.tensor import Tensor, each, where
 from clgdsl.kernels.types import Cell
 from clgdsl.lowering.drawing import make_draws, nan_if_a_draw_failed

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Protocol, TypeAlias, Union
 
 from numpy.typing import ArrayLike
 
-from clgdsl.compiler.grid import Grid
+from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.program import SECONDS_PER_UNIT
 from clgdsl.errors import OptionError
 from clgdsl.options.declaring import Option, Options, listed, one_of, pairs, whole

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.calculus import jacobian, substitute
+from clgdsl.compiler.builtins.lookup import without_tables
 from clgdsl.compiler.draws import Drawn
-from clgdsl.compiler.evaluate import evaluate_numpy
-from clgdsl.compiler.flow import integrations
-from clgdsl.compiler.graph import STATE, reads, traits
-from clgdsl.compiler.links import reached
-from clgdsl.compiler.lookup import without_tables
+from clgdsl.compiler.graph.calculus import jacobian, substitute
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.links import reached
+from clgdsl.compiler.graph.nodes import STATE, reads, traits
 from clgdsl.compiler.partition import Partition, sensor_reads
 from clgdsl.compiler.program import Program
+from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.findings import Finding, Kind
 from clgdsl.wording import quoted
 

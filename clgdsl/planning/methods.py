@@ -88,7 +88,7 @@ _ROWS = [
     Method(
         "tf",
         "turbo filter",
-        "filters.turbo:Turbo",
+        "filters.published.turbo:Turbo",
         "no",
         iterations=(2,),
         refusals=(needs.normal_measurements, *PLAIN, *POINTS),
@@ -145,7 +145,7 @@ _ROWS = [
         Method(
             f"smpf{case}",
             f"simplified marginalized filter, case {case}",
-            f"filters.simplified:Simplified{case}",
+            f"filters.published.simplified:Simplified{case}",
             "no",
             refusals=TWO_HALVES,
             cost="one Gaussian stands for all the particles' linear parts, which loses their tie to the particles",
@@ -157,7 +157,7 @@ _ROWS = [
         Method(
             f"tf{number}",
             f"turbo filter with one Kalman filter, schedule {number}",
-            f"filters.single_kalman:Turbo{number}",
+            f"filters.published.single_kalman:Turbo{number}",
             "no",
             iterations=(2, 2) if number == 3 else (2,),
             refusals=TWO_HALVES,
@@ -170,7 +170,7 @@ _ROWS = [
         Method(
             f"tf-ekf{number}",
             f"EKF beside a particle filter, schedule {number}",
-            f"filters.concatenated:Concatenated{number}",
+            f"filters.published.concatenated:Concatenated{number}",
             "no",
             iterations=(2,),
             refusals=TWO_HALVES,

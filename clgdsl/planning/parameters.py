@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clgdsl.compiler.arrays import describe
-from clgdsl.compiler.graph import PARAM, traits
+from clgdsl.compiler.graph.arrays import describe
+from clgdsl.compiler.graph.nodes import PARAM, traits
 from clgdsl.compiler.program import Param, Program, element_names
 from clgdsl.errors import OptionError
 from clgdsl.wording import choices

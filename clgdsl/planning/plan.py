@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypedDict
 
-from clgdsl.compiler.flow import integrations
 from clgdsl.compiler.program import names
+from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.errors import OptionError
 from clgdsl.findings import NOTE, WARNING, Finding, Kind, texts
 from clgdsl.planning import conditions

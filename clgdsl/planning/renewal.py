@@ -6,9 +6,9 @@ extended Kalman filter, show how its variance compares with the spread that the 
 
 import numpy as np
 
-from clgdsl.compiler.calculus import jacobian
-from clgdsl.compiler.evaluate import evaluate_numpy
-from clgdsl.compiler.graph import ROUTINE, traits
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.nodes import ROUTINE, traits
 from clgdsl.planning.conditions import Structure
 
 TRACKS, ROWS = 8, 40

@@ -10,8 +10,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from clgdsl.compiler.evaluate import Scope, evaluate_numpy
-from clgdsl.compiler.graph import reads
+from clgdsl.compiler.graph.evaluate import Scope, evaluate_numpy
+from clgdsl.compiler.graph.nodes import reads
 from clgdsl.compiler.program import Program, names
 from clgdsl.engine.job import Job
 from clgdsl.errors import OptionError
@@ -22,9 +22,9 @@ from clgdsl.plots import panels
 from clgdsl.plots.figures import GREY, styled
 from clgdsl.plots.panels import Band, Timeline
 from clgdsl.plots.track import draw_track
+from clgdsl.runs.diagnostics.monitor import innovations
 from clgdsl.runs.estimates import Estimates
-from clgdsl.runs.monitor import innovations
-from clgdsl.runs.timeline import advance
+from clgdsl.runs.rows.timeline import advance
 from clgdsl.wording import choices, option, printable
 
 MOST_STATES, MOST_MEASUREMENTS = 60, 8

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import Element
 from clgdsl.kernels.belief import Z_95
 from clgdsl.plots.figures import BLACK, BLUE, GREY, MODE_COLOURS, ORANGE

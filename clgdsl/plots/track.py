@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from clgdsl.compiler.calculus import jacobian
-from clgdsl.compiler.evaluate import Scope, evaluate_numpy
-from clgdsl.compiler.graph import Node, array_of, reads
-from clgdsl.compiler.lookup import clamps_in
-from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.builtins.lookup import clamps_in
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.evaluate import Scope, evaluate_numpy
+from clgdsl.compiler.graph.nodes import Node, array_of, reads
+from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import STAGES
 from clgdsl.engine.job import Job
 from clgdsl.plots.figures import BLACK, BLUE, ORANGE

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.engine.job import Job
 from clgdsl.planning.settings import most_particles
 from clgdsl.runs.estimates import Estimates

@@ -16,10 +16,10 @@ from clgdsl.engine.job import Job
 from clgdsl.errors import DataError
 from clgdsl.files import whole_file
 from clgdsl.kernels.tensor import Tensor
-from clgdsl.runs import readings
-from clgdsl.runs.computing import Computing
+from clgdsl.runs.diagnostics import readings
+from clgdsl.runs.diagnostics.monitor import TALLIES, LostTrack, Monitor, Tally
 from clgdsl.runs.filtering import Filtering
-from clgdsl.runs.monitor import TALLIES, LostTrack, Monitor, Tally
+from clgdsl.runs.rows.computing import Computing
 from clgdsl.runs.upgrades import upgraded
 from clgdsl.tables.batch import Batch
 from clgdsl.tables.grids import Tables

@@ -11,7 +11,7 @@ from clgdsl.engine.job import Job
 from clgdsl.errors import OptionError
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.cells import from_numpy
-from clgdsl.tables.writer import Columns
+from clgdsl.tables.writing.writer import Columns
 
 
 @dataclass(frozen=True)

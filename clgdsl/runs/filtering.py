@@ -14,12 +14,13 @@ from clgdsl.engine.job import Job
 from clgdsl.errors import InferenceError
 from clgdsl.findings import Kind
 from clgdsl.processes import CORES, on_all_cores
-from clgdsl.runs import readings, timeline
+from clgdsl.runs.diagnostics import readings
+from clgdsl.runs.diagnostics.failure import explain_failure
+from clgdsl.runs.diagnostics.monitor import MOST_SHRINKAGE, Monitor
 from clgdsl.runs.estimates import Estimates
-from clgdsl.runs.failure import explain_failure
-from clgdsl.runs.monitor import MOST_SHRINKAGE, Monitor
-from clgdsl.runs.series import Records
-from clgdsl.runs.timeline import PackedRows
+from clgdsl.runs.rows import timeline
+from clgdsl.runs.rows.series import Records
+from clgdsl.runs.rows.timeline import PackedRows
 from clgdsl.tables.batch import Batch
 
 # Counts work done.

@@ -18,15 +18,15 @@ from clgdsl.options.params import Draws
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.runs import checkpoint
 from clgdsl.runs.accuracy import Accuracy, calibrate
-from clgdsl.runs.cluster import Workers, open_workers
-from clgdsl.runs.computing import Computing
 from clgdsl.runs.draws import central, read_draws
 from clgdsl.runs.estimates import Estimates, number_columns
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
-from clgdsl.runs.fleet import feed_shared, whole_series
-from clgdsl.runs.horizon import Horizon
-from clgdsl.runs.mixing import Mixing
+from clgdsl.runs.parallel.cluster import Workers, open_workers
+from clgdsl.runs.parallel.fleet import feed_shared, whole_series
+from clgdsl.runs.parallel.mixing import Mixing
 from clgdsl.runs.preparing import prepare
+from clgdsl.runs.rows.computing import Computing
+from clgdsl.runs.rows.horizon import Horizon
 from clgdsl.runs.smoothing import Smoothing
 from clgdsl.runs.summary import Summary
 from clgdsl.tables.batch import Batch, joined

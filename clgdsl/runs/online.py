@@ -19,15 +19,16 @@ from clgdsl.errors import OptionError
 from clgdsl.findings import WARNING, texts
 from clgdsl.lowering.rows import row_entries
 from clgdsl.options.groups import InferOptions
-from clgdsl.runs import checkpoint, timeline
-from clgdsl.runs.computing import Computing
+from clgdsl.runs import checkpoint
+from clgdsl.runs.diagnostics.verdict import lost_warning
 from clgdsl.runs.estimates import Estimates, gap_places, number_columns
 from clgdsl.runs.filtering import Filtering, Stepped
 from clgdsl.runs.preparing import prepare
-from clgdsl.runs.row_formulas import RowFormulas
+from clgdsl.runs.rows import timeline
+from clgdsl.runs.rows.computing import Computing
+from clgdsl.runs.rows.row_formulas import RowFormulas
+from clgdsl.runs.rows.timeline import Ticks
 from clgdsl.runs.summary import Summary
-from clgdsl.runs.timeline import Ticks
-from clgdsl.runs.verdict import lost_warning
 from clgdsl.tables.batch import Batch, Times
 from clgdsl.tables.cells import Places
 from clgdsl.tables.plain_rows import PlainRow, PlainRows

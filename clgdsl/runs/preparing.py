@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from clgdsl.compiler.flow import integrations
-from clgdsl.compiler.grid import Grid
+from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.program import Program
+from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import OptionError
 from clgdsl.findings import Finding, Kind

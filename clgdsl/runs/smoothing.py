@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.primitives import wrap
+from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import names
 from clgdsl.engine.archive import Archive
 from clgdsl.engine.backward import Backward, Smoothed
@@ -13,8 +13,8 @@ from clgdsl.engine.chunks import Chunk
 from clgdsl.engine.job import Job
 from clgdsl.engine.passes import Passes
 from clgdsl.errors import OptionError
+from clgdsl.runs.diagnostics.failure import UNDEFINED_HELP
 from clgdsl.runs.estimates import Estimates
-from clgdsl.runs.failure import UNDEFINED_HELP
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.wording import option

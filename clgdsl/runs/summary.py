@@ -4,13 +4,20 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from clgdsl.compiler.graph import reads
+from clgdsl.compiler.graph.nodes import reads
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.findings import CHECK, NOTE, WARNING, Finding, Kind, at_level, texts
 from clgdsl.planning.plan import Plan
 from clgdsl.runs.accuracy import Accuracy
+from clgdsl.runs.diagnostics.verdict import (
+    FALSE_ALARMS,
+    FEWEST_ROWS,
+    Diagnostics,
+    diagnose,
+    innovation_checks,
+    troubles,
+)
 from clgdsl.runs.filtering import Filtering
-from clgdsl.runs.verdict import FALSE_ALARMS, FEWEST_ROWS, Diagnostics, diagnose, innovation_checks, troubles
 from clgdsl.wording import counted, quoted
 
 

@@ -15,13 +15,13 @@ from jax import lax
 from clgdsl.filters.adaptive import Adaptive
 from clgdsl.filters.base import Lineage
 from clgdsl.filters.diffuse import Diffuse
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.factor import factorize, inverse_or_zero, without_rounding
-from clgdsl.kernels.kalman import Reading, transformed
+from clgdsl.kernels.gaussian.factor import factorize, inverse_or_zero, without_rounding
+from clgdsl.kernels.gaussian.kalman import Reading, transformed
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights, systematic, tally
 from clgdsl.kernels.tensor import NOTHING, Tensor, each, either, take, where
 from clgdsl.kernels.types import Array, Cell
-from clgdsl.kernels.weights import Weights, systematic, tally
 from clgdsl.smoothers.backward_simulation import Choices, Metropolis, log_density_of
 from clgdsl.smoothers.base import BackwardRow, SmootherInfo
 

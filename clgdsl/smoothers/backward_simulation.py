@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 
 from clgdsl.filters.steps import predict
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief, Joint
-from clgdsl.kernels.factor import Factor
+from clgdsl.kernels.gaussian.factor import Factor
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights, distinct, systematic
 from clgdsl.kernels.tensor import Tensor, each, take
 from clgdsl.kernels.types import Array
-from clgdsl.kernels.weights import Weights, distinct, systematic
 from clgdsl.smoothers.base import BackwardRow, Draws, Smoother, SmootherInfo, State
 from clgdsl.smoothers.messages import Trajectories, from_future, from_measurement
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 
 from clgdsl.filters.steps import predict, update
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import Tensor, where
-from clgdsl.kernels.weights import Weights
 from clgdsl.lowering.emit import States
 from clgdsl.lowering.rows import Row
 from clgdsl.smoothers.base import Smoother, SmootherInfo

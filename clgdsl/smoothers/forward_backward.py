@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.filters.interacting import Interacting
-from clgdsl.kernels import draws as random
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import take
 from clgdsl.kernels.types import Array
-from clgdsl.kernels.weights import Weights
 from clgdsl.smoothers.base import BackwardRow, Smoother, SmootherInfo
 
 

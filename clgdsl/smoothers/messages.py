@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from clgdsl.kernels.belief import Belief, Joint
-from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.kalman import Reading, transformed, wrap_marked
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import Reading, transformed, wrap_marked
 from clgdsl.kernels.tensor import Tensor, diagonal_matrix, where
 from clgdsl.lowering.system import System
 from clgdsl.smoothers.base import BackwardRow

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 
 from clgdsl.filters import kalman
 from clgdsl.filters.kalman import Kalman, Stages
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.kalman import Reading
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import Reading
+from clgdsl.kernels.gaussian.wide import Wide
+from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.tensor import Tensor, blocks, concatenate, each, where
-from clgdsl.kernels.wide import Wide
 from clgdsl.smoothers.base import BackwardRow, Smoother, SmootherInfo
 
 

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.filters.steps import condensed, update
-from clgdsl.kernels import draws as random
 from clgdsl.kernels.belief import Belief, centred
-from clgdsl.kernels.factor import factorize
-from clgdsl.kernels.kalman import transformed, wrap_marked
-from clgdsl.kernels.pseudo import semidefinite
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import transformed, wrap_marked
+from clgdsl.kernels.gaussian.pseudo import semidefinite
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights, distinct, normalized
 from clgdsl.kernels.tensor import Tensor, each, take, where
 from clgdsl.kernels.types import Array
-from clgdsl.kernels.weights import Weights, distinct, normalized
 from clgdsl.smoothers.base import BackwardRow, Smoother, SmootherInfo
 from clgdsl.smoothers.messages import Information, Message, Trajectories, from_future, from_measurement
 

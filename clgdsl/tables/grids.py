@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from clgdsl.compiler.grid import Axis, Grid
-from clgdsl.compiler.lookup import Table
+from clgdsl.compiler.builtins.lookup import Table
+from clgdsl.compiler.graph.grid import Axis, Grid
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from clgdsl.compiler.columns import Choice, Columns
+from clgdsl.compiler.builtins.columns import Choice, Columns
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding, Kind
 from clgdsl.wording import choices, counted, listing, nearest, option, quoted

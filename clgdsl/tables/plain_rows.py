@@ -13,8 +13,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from clgdsl.errors import DataError
+from clgdsl.tables.dates.times import LARGE
 from clgdsl.tables.reader import Reader
-from clgdsl.tables.times import LARGE
 
 NUMBERS = frozenset([float, int, bool, np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8])
 SEQUENCES = frozenset([list, tuple, np.ndarray])

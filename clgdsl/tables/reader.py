@@ -14,10 +14,10 @@ from clgdsl.options.tables import Data, TableOptions
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.cells import Cells, Places, flags, from_numpy, is_text
 from clgdsl.tables.characters import trimmed
+from clgdsl.tables.dates.times import TimeReader
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.sources import read_cells
-from clgdsl.tables.times import TimeReader
 from clgdsl.wording import nearest, option
 
 

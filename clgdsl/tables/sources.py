@@ -21,9 +21,9 @@ from clgdsl.findings import Finding
 from clgdsl.options.tables import Data, TableOptions
 from clgdsl.tables.cells import Cells, Places
 from clgdsl.tables.headers import WantedColumns
-from clgdsl.tables.lines import Stream
 from clgdsl.tables.numbers import Numbers
-from clgdsl.tables.text import read_text
+from clgdsl.tables.text.delimited import read_text
+from clgdsl.tables.text.lines import Stream
 from clgdsl.tables.typed import read_frame, typed_cells
 from clgdsl.wording import option
 

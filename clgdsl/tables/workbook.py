@@ -18,9 +18,9 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import TableOptions
 from clgdsl.tables.cells import Cells
 from clgdsl.tables.headers import WantedColumns
-from clgdsl.tables.lines import Stream
 from clgdsl.tables.numbers import Numbers
-from clgdsl.tables.text import read_text
+from clgdsl.tables.text.delimited import read_text
+from clgdsl.tables.text.lines import Stream
 from clgdsl.tables.typed import typed_cells
 from clgdsl.wording import choices
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from clgdsl.filters import adaptive
-from clgdsl.kernels import draws as random
+from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.precision import float64
 from clgdsl.options.groups import InferOptions
 from clgdsl.runs.preparing import prepare

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from clgdsl.kernels.draws import spread_out
+from clgdsl.kernels.particles.draws import spread_out
 from reference import marginalized, turbo
 from reference.systems import awkward, plain, tilted
 from support import assert_same, compiled, draws_of

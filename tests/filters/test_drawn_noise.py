@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import clgdsl
-from clgdsl.kernels import draws, samplers
+from clgdsl.kernels.particles import draws, samplers
 from clgdsl.kernels.precision import float64
 from reference.switching import on_values
 from support import compiled, distance

@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from clgdsl.backend.function import Function, Origin
-from clgdsl.kernels import draws
-from clgdsl.kernels.factor import factorize
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.pseudo import eigen
+from clgdsl.kernels.particles import draws
+from clgdsl.kernels.particles.weights import distinct, systematic
 from clgdsl.kernels.precision import float64
-from clgdsl.kernels.pseudo import eigen
 from clgdsl.kernels.tensor import Tensor
-from clgdsl.kernels.weights import distinct, systematic
 from reference import basics
 
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
+from clgdsl.kernels.gaussian.splitting import drawn_part, split
+from clgdsl.kernels.gaussian.stencil import Axes, Form, Local, linearize
 from clgdsl.kernels.precision import float64
-from clgdsl.kernels.splitting import drawn_part, split
-from clgdsl.kernels.stencil import Axes, Form, Local, linearize
 from clgdsl.kernels.tensor import Tensor, stack
 
 MEAN, COV = np.array([0.4, -1.0, 2.0]), np.array([[0.5, 0.2, -0.1], [0.2, 0.9, 0.3], [-0.1, 0.3, 0.7]])

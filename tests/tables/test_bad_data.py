@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import clgdsl
-from clgdsl.tables import lines
+from clgdsl.tables.text import lines
 from support import WALK, compiled
 
 MODEL = WALK.replace("y ~ normal(x,", "flow ~ normal(x + u,") + "time day in days; input u"

@@ -10,9 +10,10 @@ import pytest
 
 import clgdsl
 from clgdsl.options.tables import TableOptions
-from clgdsl.tables import layout, lines, times
+from clgdsl.tables.dates import times
 from clgdsl.tables.reader import Reader
-from clgdsl.tables.rows import Splitter
+from clgdsl.tables.text import layout, lines
+from clgdsl.tables.text.rows import Splitter
 from support import compiled
 
 MODEL = """

@@ -15,19 +15,19 @@ from clgdsl.analysis.fitting.search import Evaluate, Optimum
 from clgdsl.analysis.fitting.sharing import SharedLikelihood
 from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.fitting.stochastic import StochasticSearch
-from clgdsl.compiler.calculus import jacobian
-from clgdsl.compiler.evaluate import evaluate_numpy
-from clgdsl.compiler.graph import array_of, reachable
-from clgdsl.compiler.links import reached
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.links import reached
+from clgdsl.compiler.graph.nodes import array_of, reachable
 from clgdsl.engine.job import Job
 from clgdsl.errors import DataError, InferenceError
 from clgdsl.findings import Finding, Kind
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.planning.settings import Settings
-from clgdsl.runs.cluster import Workers
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
-from clgdsl.runs.timeline import PackedRows, advance
+from clgdsl.runs.parallel.cluster import Workers
+from clgdsl.runs.rows.timeline import PackedRows, advance
 from clgdsl.tables.batch import Batch
 from clgdsl.wording import option, quoted
 

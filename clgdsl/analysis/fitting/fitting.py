@@ -13,11 +13,11 @@ from clgdsl.options.declaring import several
 from clgdsl.options.groups import FitOptions, InferOptions, LikelihoodOptions, Sharing, Sizes
 from clgdsl.planning.choice import exact_likelihood
 from clgdsl.planning.parameters import parameter_vector
-from clgdsl.runs.cluster import open_workers
-from clgdsl.runs.computing import read_whole
+from clgdsl.runs.diagnostics.verdict import innovation_checks, troubles
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
+from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.preparing import Prepared, planned, prepare, values_of
-from clgdsl.runs.verdict import innovation_checks, troubles
+from clgdsl.runs.rows.computing import read_whole
 from clgdsl.tables.batch import Batch
 from clgdsl.tables.reader import Reader
 from clgdsl.wording import option

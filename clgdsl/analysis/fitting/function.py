@@ -17,8 +17,8 @@ from clgdsl.lowering.functions import traced_parameters
 from clgdsl.options.groups import LikelihoodOptions
 from clgdsl.options.params import Params, named_values
 from clgdsl.planning.parameters import parameter_vector
-from clgdsl.runs.computing import read_whole
-from clgdsl.runs.timeline import advance
+from clgdsl.runs.rows.computing import read_whole
+from clgdsl.runs.rows.timeline import advance
 from clgdsl.tables.reader import Reader
 
 Arrays = dict[str, jax.Array]

@@ -10,8 +10,8 @@ from clgdsl.analysis.fitting.result import Fit
 from clgdsl.engine.job import Job
 from clgdsl.findings import Kind
 from clgdsl.planning.parameters import parameter_vector
+from clgdsl.runs.diagnostics.verdict import troubles
 from clgdsl.runs.filtering import Filtering
-from clgdsl.runs.verdict import troubles
 from clgdsl.tables.batch import Batch
 
 ROUNDS = 6

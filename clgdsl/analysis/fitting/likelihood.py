@@ -19,7 +19,7 @@ from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row
 from clgdsl.planning.parameters import check_requirements
 from clgdsl.processes import on_all_cores
-from clgdsl.runs.timeline import PackedRows, check_rows
+from clgdsl.runs.rows.timeline import PackedRows, check_rows
 
 # Reverse mode keeps this many rows' intermediate values at a time, and computes the rest again.
 REMEMBERED_ROWS = 32

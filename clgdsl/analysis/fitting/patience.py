@@ -5,10 +5,10 @@ from dataclasses import replace
 from clgdsl.analysis.fitting.estimation import Task, estimate
 from clgdsl.analysis.fitting.likelihood import KalmanLikelihood, ParticleLikelihood
 from clgdsl.analysis.fitting.result import Fit
-from clgdsl.compiler.flow import integrations
+from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.engine.job import Job
 from clgdsl.planning.parameters import parameter_vector
-from clgdsl.runs.timeline import advance
+from clgdsl.runs.rows.timeline import advance
 from clgdsl.tables.batch import Batch
 
 # The limits on the steps in a row that are tried in turn. One counts only if a MARGIN times lower one would do.

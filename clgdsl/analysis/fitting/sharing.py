@@ -7,8 +7,8 @@ import numpy as np
 
 from clgdsl.analysis.fitting.likelihood import KalmanLikelihood, ParticleLikelihood
 from clgdsl.engine.job import Job
-from clgdsl.runs.cluster import Workers
-from clgdsl.runs.timeline import PackedRows, advance
+from clgdsl.runs.parallel.cluster import Workers
+from clgdsl.runs.rows.timeline import PackedRows, advance
 from clgdsl.tables.batch import Batch
 
 

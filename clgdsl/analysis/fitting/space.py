@@ -8,10 +8,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from clgdsl.compiler.beliefs import log_density, reads_params, support
-from clgdsl.compiler.calculus import jacobian
-from clgdsl.compiler.evaluate import evaluate_numpy
-from clgdsl.compiler.graph import array_of, nodes_in, reachable, total
+from clgdsl.compiler.frontend.param_priors import log_density, reads_params, support
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.nodes import array_of, nodes_in, reachable, total
 from clgdsl.compiler.program import Param, Program
 from clgdsl.errors import OptionError
 from clgdsl.planning.parameters import find_entries

@@ -7,11 +7,11 @@ from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.sampling.chains import Moves
 from clgdsl.analysis.sampling.convergence import bulk_size, r_hat, tail_size
 from clgdsl.analysis.sampling.result import Posterior
-from clgdsl.compiler.evaluate import evaluate_numpy
-from clgdsl.compiler.graph import array_of
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.engine.job import Job
 from clgdsl.findings import NOTE, WARNING, Finding, Kind, texts
-from clgdsl.runs.timeline import PackedRows
+from clgdsl.runs.rows.timeline import PackedRows
 from clgdsl.wording import option, quoted
 
 LARGEST_R_HAT, ENOUGH_DRAWS = 1.01, 400

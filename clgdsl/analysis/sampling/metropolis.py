@@ -9,7 +9,7 @@ from clgdsl.analysis.fitting.likelihood import ParticleLikelihood
 from clgdsl.analysis.sampling.chains import Block, Moves
 from clgdsl.engine.job import Job
 from clgdsl.planning.settings import most_particles
-from clgdsl.runs.timeline import PackedRows, advance
+from clgdsl.runs.rows.timeline import PackedRows, advance
 
 # This share of the proposals is a step from the last draw. The others come from a wide Student-t on the posterior.
 WALKS, FREEDOM, WIDTH = 0.3, 5, 1.15

@@ -11,12 +11,12 @@ from clgdsl.analysis.fitting.likelihood import kalman_function, rows_for_slopes,
 from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.sampling.chains import BLOCK, Block, Moves
 from clgdsl.backend.function import Function
-from clgdsl.compiler.graph import PARAM, array_of, traits
-from clgdsl.compiler.requirements import RULES
+from clgdsl.compiler.graph.nodes import PARAM, array_of, traits
+from clgdsl.compiler.graph.requirements import RULES
 from clgdsl.engine.job import Job
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Constants
-from clgdsl.runs.timeline import advance
+from clgdsl.runs.rows.timeline import advance
 
 ACCEPTANCE = 0.87
 # A start at which there is no density is moved towards the given values, this many times at most.

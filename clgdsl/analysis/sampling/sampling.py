@@ -24,10 +24,10 @@ from clgdsl.options.groups import SampleOptions
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.processes import CORES
 from clgdsl.runs.checkpoint import Processed, identity
-from clgdsl.runs.cluster import Workers, open_workers
-from clgdsl.runs.computing import read_whole
 from clgdsl.runs.filtering import Progress, no_progress
-from clgdsl.runs.timeline import advance
+from clgdsl.runs.parallel.cluster import Workers, open_workers
+from clgdsl.runs.rows.computing import read_whole
+from clgdsl.runs.rows.timeline import advance
 from clgdsl.tables.reader import Reader
 from clgdsl.wording import quoted
 

@@ -1,0 +1,132 @@
+"""Computed columns, and the conditions on readings: formulas over a file's rows, which no filter ever sees."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from clgdsl.compiler.builtins import geometry
+from clgdsl.compiler.builtins.functions import BuiltIn
+from clgdsl.compiler.graph.arrays import elementwise
+from clgdsl.compiler.graph.nodes import Expr, Exprs, Node, apply, array_of, reachable
+from clgdsl.language.diagnostics import Span
+
+# The operations that read earlier rows.
+REMEMBERING = ("first", "previous")
+
+
+def _earlier(op: str, x: np.ndarray) -> np.ndarray:
+    return array_of([v.graph.node(op, (v,)) if isinstance(v, Node) else v for v in x.ravel().tolist()], x.shape)
+
+
+def _changed(x: np.ndarray) -> np.ndarray:
+    differences = elementwise("differs", x, _earlier("previous", x))
+    return array_of([reduce(partial(apply, "or"), differences.ravel().tolist())], ())
+
+
+def _east_north(*degrees: np.ndarray) -> np.ndarray:
+    if len(degrees) == 2:
+        # A fix needs both halves, so a gap in either must reach the other.
+        both = [elementwise("add", a, elementwise("sub", b, b)) for a, b in (degrees, degrees[::-1])]
+        degrees += tuple(_earlier("first", half) for half in both)
+    return geometry.east_north(*degrees)
+
+
+OVER_ROWS = {
+    **{op: BuiltIn(partial(_earlier, op)) for op in REMEMBERING},
+    "changed": BuiltIn(_changed),
+    "east_north": BuiltIn(_east_north, 2, 4),
+}
+
+
+class Formula(NamedTuple):
+    value: Expr
+    span: Span
+    origins: frozenset[str | None] = frozenset()
+
+
+class Choice(NamedTuple):
+    """What to read from a table."""
+
+    # Computed columns that it has under their own names.
+    taken: list[str]
+    sources: list[str]
+
+
+@dataclass
+class Columns:
+    """A computed element has a slot among the inputs. A source is a symbol of the group "column"."""
+
+    # The titles that column() names.
+    sources: list[str] = field(default_factory=list)
+    # By name, each after those that it reads.
+    formulas: dict[str, Formula] = field(default_factory=dict)
+    slots: dict[str, int] = field(default_factory=dict)
+    # By measurement element.
+    conditions: dict[int, Formula] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.formulas or self.conditions)
+
+    @cached_property
+    def remembered(self) -> list[Node]:
+        """In the order of their places in a checkpoint."""
+        values = [formula.value for formula in (*self.formulas.values(), *self.conditions.values())]
+        return [node for node in reachable(array_of(values)) if node.op in REMEMBERING]
+
+    @cached_property
+    def in_conditions(self) -> list[str]:
+        return self.read_by([condition.value for condition in self.conditions.values()])
+
+    def read_by(self, values: Exprs, group: str = "input") -> list[str]:
+        """The computed elements that `values` read directly."""
+        slots = _indices(values, group) if self.slots else set()
+        return [name for name, slot in self.slots.items() if slot in slots]
+
+    def without(self, names: Collection[str]) -> "Columns":
+        """For choosing what to read, where these elements will come from elsewhere."""
+        formulas = {name: formula for name, formula in self.formulas.items() if name not in names}
+        return replace(self, formulas=formulas, slots={name: self.slots[name] for name in formulas})
+
+    def origins(self, value: Expr) -> set[str | None]:
+        """The titles that it is computed from, however indirectly, and None if the clock is among them."""
+        titles: set[str | None] = {self.sources[index] for index in _indices(value, "column")}
+        titles |= {None} if _indices(value, "t") | _indices(value, "dt") else set()
+        return titles.union(*(self.formulas[name].origins for name in self.read_by(value)))
+
+    def choose(self, wanted: Iterable[str], found: Collection[str], bound: Collection[str] = ()) -> Choice:
+        """How to get the `wanted` elements and the conditions from the columns `found`. It may name absent sources.
+
+        Sources come first, unless the user has `bound` a name, or the table has all that `simulate` would write.
+        """
+        conditions = array_of([condition.value for condition in self.conditions.values()])
+        wanted = [*wanted, *self.in_conditions]
+        direct = [self.sources[index] for index in _indices(conditions, "column")]
+
+        def taking(takes: Callable[[str], bool]) -> Choice:
+            needed, sources, taken = set(wanted), set(direct), []
+            for name, (value, *_) in reversed(self.formulas.items()):
+                if name in needed and takes(name):
+                    taken.append(name)
+                elif name in needed:
+                    needed.update(self.read_by(value))
+                    sources.update(self.sources[index] for index in _indices(value, "column"))
+            return Choice(taken[::-1], [title for title in self.sources if title in sources])
+
+        wanted = [name for name in wanted if name in self.slots]
+        own = set(found) & set(self.formulas)
+        forced, blocked = own & set(bound) - set(self.sources), set[str]()
+        for name, (value, *_) in self.formulas.items():
+            lacks = any(self.sources[index] not in found for index in _indices(value, "column"))
+            if lacks or blocked.intersection(self.read_by(value)) - own:
+                blocked.add(name)
+        computed = taking(forced.__contains__)
+        if set(computed.sources) <= set(found):
+            return computed
+        return taking((own if own >= set(wanted) else own & (blocked | forced)).__contains__)
+
+
+def _indices(values: Exprs, group: str) -> set[int]:
+    return {node.detail[1] for node in reachable(values) if node.op == "symbol" and node.detail[0] == group}

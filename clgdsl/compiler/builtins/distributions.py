@@ -1,0 +1,292 @@
+"""The distributions other than the normal. One row per distribution."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from clgdsl.compiler.graph.arrays import chosen
+from clgdsl.compiler.graph.nodes import Expr, apply, total
+
+Formula = Callable[..., Expr]
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Formulas take the arguments in order; those about a measured value take it first."""
+
+    name: str
+    # Each argument's name, and the rule in requirements.py that its value must meet.
+    arguments: dict[str, str]
+    centre: Formula
+    variance: Formula
+    quantile: Callable[..., np.ndarray]
+    cdf: Callable[..., np.ndarray]
+    log_density: Formula | None = None
+    # The variance of a normal that pulls on the centre as this distribution does. It guides particles.
+    guide_variance: Formula | None = None
+    # For counts: the greatest possible value.
+    largest: Formula | None = None
+    # Whether it is a mixture of normals about its centre, which a Kalman filter can take by reweighting.
+    heavy_tailed: bool = False
+    # Takes `draw`, which makes one of the basic draws of draws.py, and then the arguments. Gives a value; or, if it
+    # is heavy-tailed, the variance of the normal.
+    drawn: Formula | None = None
+    # For a continuous one: the open interval of its values.
+    support: tuple[float, float] = (-math.inf, math.inf)
+    # An argument that must be given by name, since other libraries take another in its place.
+    named: str = ""
+
+
+def _log(x: Expr) -> Expr:
+    return apply("log", x)
+
+
+def _lgamma(x: Expr) -> Expr:
+    return apply("lgamma", x)
+
+
+def _times_log(count: Expr, x: Expr) -> Expr:
+    return apply("where", count, count * log_of_chance(x), 0.0)
+
+
+def _if_possible(possible: Expr, log_density: Expr) -> Expr:
+    """A state that puts an argument out of range cannot have produced the data."""
+    return apply("where", possible, log_density, -math.inf)
+
+
+def _not_below(a: Expr, b: Expr) -> Expr:
+    """True for a NaN as well, so that it shows as a fault and not as a zero probability."""
+    return 1.0 - apply("<", a, b)
+
+
+def _student_t(y: Expr, df: Expr, loc: Expr, scale: Expr) -> Expr:
+    z = (y - loc) / scale
+    constant = _lgamma((df + 1.0) / 2.0) - _lgamma(df / 2.0) - _log(df * math.pi) / 2.0 - _log(scale)
+    return constant - (df + 1.0) / 2.0 * apply("log1p", z * z / df)
+
+
+def _poisson(y: Expr, rate: Expr) -> Expr:
+    return _if_possible(_not_below(rate, 0.0), _times_log(y, rate) - rate - _lgamma(y + 1.0))
+
+
+def _binomial(y: Expr, n: Expr, p: Expr) -> Expr:
+    ways = _lgamma(n + 1.0) - _lgamma(y + 1.0) - _lgamma(n - y + 1.0)
+    possible = _not_below(p, 0.0) * _not_below(1.0, p) * _not_below(n, y)
+    return _if_possible(possible, ways + _times_log(y, p) + _times_log(n - y, 1.0 - p))
+
+
+def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
+    ways = _lgamma(y + size) - _lgamma(size) - _lgamma(y + 1.0)
+    density = ways - size * apply("log1p", mean / size) + _times_log(y, mean / (mean + size))
+    return _if_possible(_not_below(mean, 0.0), density)
+
+
+def _checked(x: Expr) -> Expr:
+    """NaN if it is negative."""
+    return apply("variance", x)
+
+
+def _lognormal(y: Expr, mu: Expr, sd: Expr) -> Expr:
+    z = (_log(y) - mu) / sd
+    return -z * z / 2.0 - _log(y * sd) - math.log(math.tau) / 2
+
+
+def _gamma(y: Expr, shape: Expr, rate: Expr) -> Expr:
+    return _if_possible(1.0 - apply("<=", rate, 0.0), shape * _log(rate * y) - _log(y) - rate * y - _lgamma(shape))
+
+
+def _beta(y: Expr, a: Expr, b: Expr) -> Expr:
+    normalizer = _lgamma(_checked(a)) + _lgamma(_checked(b)) - _lgamma(a + b)
+    return (a - 1.0) * _log(y) + (b - 1.0) * apply("log1p", -y) - normalizer
+
+
+def _share_of_gammas(draw: Formula, a: Expr, b: Expr) -> Expr:
+    first = draw("gamma", a)
+    return first / (first + draw("gamma", b))
+
+
+def _mean_of(*chances: Expr, power: int = 1) -> Expr:
+    return total(chance * float(value**power) for value, chance in enumerate(chances))
+
+
+def likeliest(*chances: Expr) -> Expr:
+    best, value = chances[0], 0.0
+    for number, chance in enumerate(chances[1:], 1):
+        best, value = apply("max", best, chance), apply("where", apply(">", chance, best), float(number), value)  # type: ignore[assignment]
+    return value
+
+
+def log_of_chance(chance: Expr) -> Expr:
+    """A chance of 0 spoils no gradient."""
+    return apply("where", chance, _log(apply("where", chance, chance, 1.0)), -math.inf)
+
+
+def _from_scipy(name: str, arguments: Callable[..., tuple[object, ...]]) -> dict[str, Any]:
+    def method(which: str) -> Callable[..., np.ndarray]:
+        def call(x: np.ndarray, *values: np.ndarray) -> np.ndarray:
+            from scipy import stats
+
+            with np.errstate(all="ignore"):
+                return getattr(getattr(stats, name), which)(x, *arguments(*values))
+
+        return call
+
+    return {"quantile": method("ppf"), "cdf": method("cdf")}
+
+
+_ROWS = [
+    Distribution(
+        "uniform",
+        {"low": "finite", "high": "finite"},
+        centre=lambda low, high: (low + high) / 2.0,
+        variance=lambda low, high: (high - low) * (high - low) / 12.0,
+        quantile=lambda q, low, high: low + q * (high - low),
+        cdf=lambda x, low, high: np.clip((x - low) / (high - low), 0, 1),
+        drawn=lambda draw, low, high: low + _checked(high - low) * draw("uniform"),
+    ),
+    Distribution(
+        "student_t",
+        {"df": "positive", "loc": "finite", "scale": "positive"},
+        centre=lambda df, loc, scale: loc,
+        # With 2 or fewer degrees of freedom there is no variance, and the squared scale stands in for it.
+        variance=lambda df, loc, scale: (
+            scale * scale * apply("where", apply(">", df, 2.0), apply("div", df, df - 2.0), 1.0)
+        ),
+        log_density=_student_t,
+        heavy_tailed=True,
+        guide_variance=lambda y, df, loc, scale: (df * scale * scale + (y - loc) * (y - loc)) / (df + 1.0),
+        drawn=lambda draw, df, loc, scale: _checked(scale) * scale * df / (2.0 * draw("gamma", df / 2.0)),
+        **_from_scipy("t", lambda df, loc, scale: (df, loc, scale)),
+    ),
+    Distribution(
+        "laplace",
+        {"loc": "finite", "scale": "positive"},
+        centre=lambda loc, scale: loc,
+        variance=lambda loc, scale: 2.0 * scale * scale,
+        log_density=lambda y, loc, scale: -apply("abs", y - loc) / scale - _log(2.0 * scale),
+        guide_variance=lambda y, loc, scale: scale * apply("max", apply("abs", y - loc), 2.0 * scale),
+        heavy_tailed=True,
+        drawn=lambda draw, loc, scale: -2.0 * _checked(scale) * scale * _log(draw("uniform")),
+        **_from_scipy("laplace", lambda loc, scale: (loc, scale)),
+    ),
+    Distribution(
+        "poisson",
+        {"rate": "not negative"},
+        centre=lambda rate: rate,
+        variance=lambda rate: rate,
+        log_density=_poisson,
+        largest=lambda rate: math.inf,
+        drawn=lambda draw, rate: draw("poisson", rate),
+        **_from_scipy("poisson", lambda rate: (rate,)),
+    ),
+    Distribution(
+        "bernoulli",
+        {"p": "probability"},
+        centre=lambda p: p,
+        variance=lambda p: p * (1.0 - p),
+        log_density=lambda y, p: _if_possible(
+            _not_below(p, 0.0) * _not_below(1.0, p), log_of_chance(apply("where", y, p, 1.0 - p))
+        ),
+        largest=lambda p: 1.0,
+        drawn=lambda draw, p: draw("binomial", 1.0, p),
+        **_from_scipy("bernoulli", lambda p: (p,)),
+    ),
+    Distribution(
+        "binomial",
+        {"n": "count", "p": "probability"},
+        centre=lambda n, p: n * p,
+        variance=lambda n, p: n * p * (1.0 - p),
+        log_density=_binomial,
+        largest=lambda n, p: n,
+        drawn=lambda draw, n, p: draw("binomial", n, p),
+        **_from_scipy("binom", lambda n, p: (n, p)),
+    ),
+    Distribution(
+        "negative_binomial",
+        {"mean": "not negative", "size": "positive"},
+        centre=lambda mean, size: mean,
+        variance=lambda mean, size: mean + apply("div", mean * mean, size),
+        log_density=_negative_binomial,
+        largest=lambda mean, size: math.inf,
+        drawn=lambda draw, mean, size: draw("poisson", mean * draw("gamma", size) / size),
+        **_from_scipy("nbinom", lambda mean, size: (size, size / (size + mean))),
+    ),
+    Distribution(
+        "lognormal",
+        {"mu": "finite", "sd": "positive"},
+        centre=lambda mu, sd: apply("exp", mu + sd * sd / 2.0),
+        variance=lambda mu, sd: apply("exp", 2.0 * mu + sd * sd) * (apply("exp", sd * sd) - 1.0),
+        log_density=_lognormal,
+        drawn=lambda draw, mu, sd: apply("exp", mu + _checked(sd) * draw("normal")),
+        support=(0, math.inf),
+        named="sd",
+        **_from_scipy("lognorm", lambda mu, sd: (sd, 0, np.exp(mu))),
+    ),
+    Distribution(
+        "gamma",
+        {"shape": "positive", "rate": "positive"},
+        centre=lambda shape, rate: apply("div", shape, rate),
+        variance=lambda shape, rate: apply("div", shape, rate * rate),
+        log_density=_gamma,
+        drawn=lambda draw, shape, rate: draw("gamma", shape) / _checked(rate),
+        support=(0, math.inf),
+        named="rate",
+        **_from_scipy("gamma", lambda shape, rate: (shape, 0, 1 / rate)),
+    ),
+    Distribution(
+        "exponential",
+        {"mean": "positive"},
+        centre=lambda mean: mean,
+        variance=lambda mean: mean * mean,
+        log_density=lambda y, mean: _if_possible(1.0 - apply("<=", mean, 0.0), -y / mean - _log(mean)),
+        drawn=lambda draw, mean: -_checked(mean) * _log(draw("uniform")),
+        support=(-math.ulp(0), math.inf),
+        named="mean",
+        **_from_scipy("expon", lambda mean: (0, mean)),
+    ),
+    Distribution(
+        "beta",
+        {"a": "positive", "b": "positive"},
+        centre=lambda a, b: apply("div", a, a + b),
+        variance=lambda a, b: apply("div", a * b, (a + b) * (a + b) * (a + b + 1.0)),
+        log_density=_beta,
+        drawn=_share_of_gammas,
+        support=(0, 1),
+        **_from_scipy("beta", lambda a, b: (a, b)),
+    ),
+    # Its formulas take the chances one by one.
+    Distribution(
+        "categorical",
+        {"p": "chances"},
+        centre=_mean_of,
+        variance=lambda *p: _mean_of(*p, power=2) - _mean_of(*p) * _mean_of(*p),
+        quantile=lambda q, *p: np.asarray(sum(1.0 * (q * sum(p) > edge) for edge in accumulate(p))),
+        cdf=lambda x, *p: np.asarray(sum(chance * (value <= x) for value, chance in enumerate(p))),
+        log_density=lambda y, *p: log_of_chance(chosen(y, p)),
+        largest=lambda *p: len(p) - 1.0,
+        drawn=lambda draw, *p: draw("categorical", *p),
+    ),
+]
+DISTRIBUTIONS = {row.name: row for row in _ROWS}
+# Each count of a multinomial is a binomial, given those before it.
+NAMES = ("normal", *DISTRIBUTIONS, "multinomial")
+
+# These two serve the priors on params. Elsewhere a normal is a Gaussian, and a uniform is never weighed.
+NORMAL = Distribution(
+    "normal",
+    {"mean": "finite", "sd": "positive"},
+    centre=lambda mean, sd: mean,
+    variance=lambda mean, sd: sd * sd,
+    log_density=lambda y, mean, sd: -(y - mean) * (y - mean) / (2.0 * sd * sd) - _log(sd * math.sqrt(math.tau)),
+    quantile=_from_scipy("norm", lambda mean, sd: (mean, sd))["quantile"],
+    # Checking a model should not wait for SciPy.
+    cdf=lambda x, mean, sd: np.vectorize(math.erfc)((mean - x) / sd / math.sqrt(2)) / 2,
+)
+
+
+def uniform_density(y: Expr, low: Expr, high: Expr) -> Expr:
+    return _if_possible(_not_below(y, low) * _not_below(high, y), -_log(high - low))

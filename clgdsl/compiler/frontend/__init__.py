@@ -1,0 +1,1 @@
+"""Reads the syntax tree into the graph, and checks names and shapes."""

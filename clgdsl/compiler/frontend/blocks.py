@@ -1,0 +1,285 @@
+"""Reads the lines of the blocks, and the reports. Those of the transition go to transition.py."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import zip_longest
+
+import numpy as np
+
+from clgdsl import limits
+from clgdsl.compiler.builtins.columns import Formula
+from clgdsl.compiler.builtins.distributions import DISTRIBUTIONS
+from clgdsl.compiler.frontend.declarations import ANYTHING, KNOWN, STATE_BLOCKS, Declarations, check_unprimed, is_angle
+from clgdsl.compiler.frontend.expressions import Context
+from clgdsl.compiler.frontend.randomness import STARTS, Draw, Line, subject_of
+from clgdsl.compiler.frontend.scope import Entry
+from clgdsl.compiler.frontend.transition import Transition, indices_of, unwrapped
+from clgdsl.compiler.graph.arrays import describe
+from clgdsl.compiler.graph.nodes import ROW, STATE, Expr, Node, apply, array_of, nodes_in
+from clgdsl.compiler.program import Element, NonGaussian, element_names
+from clgdsl.compiler.transforms.modes import Modes
+from clgdsl.compiler.transforms.stationary import stationary
+from clgdsl.language import syntax
+from clgdsl.language.diagnostics import AlreadyReported, Fault, Span
+from clgdsl.wording import choices, quoted
+
+CLAIMS = ("y_L", "y_NL", "y_N")
+
+
+class Blocks:
+    """Priors come out as expressions in the noises, by state index."""
+
+    def __init__(self, declared: Declarations) -> None:
+        self.declared, self.faults, self.scope = declared, declared.faults, declared.scope
+        self.expressions, self.randomness = declared.expressions, declared.randomness
+        self.states = list(declared.states)
+        self.priors: dict[int, Expr] = {}
+        self.prior_variances: dict[int, Expr] = {}
+        # Where each stationary state says so.
+        self.stationary: dict[int, Span] = {}
+        self.transition = Transition(declared, self.states)
+        self.sensors: list[Element] = []
+        self.sensor_draws: list[Draw] = []
+        self.reports: list[Element] = []
+        self.report_values: list[Expr] = []
+        # Each local `let`, with the names that its block has read.
+        self.shorthands: list[tuple[syntax.Name, set[str]]] = []
+        # A condition may read any measurement, so they wait until all have their shapes.
+        self.conditions: list[tuple[syntax.Expression, Context, range]] = []
+
+        self._read(STATE_BLOCKS, Context("a prior", KNOWN), self._prior)
+        context = Context("a transition", ANYTHING, next_value=self.transition.next_value)
+        self._read(("transition",), context, self.transition.read)
+        self._read(("measure",), Context("a measurement", KNOWN | STATE), self._measurement)
+        for waiting in self.conditions:
+            with self.faults.collect():
+                self._condition(*waiting)
+        for report in declared.reports:
+            with self.faults.collect():
+                self._report(report)
+
+    def _read(
+        self,
+        keywords: tuple[str, ...],
+        context: Context,
+        read: Callable[[syntax.Block, syntax.Equation, Context], None],
+    ) -> None:
+        for block in self.declared.blocks:
+            if block.keyword.text not in keywords:
+                continue
+            if block.claim and block.claim.text not in CLAIMS:
+                cause = f"there is no kind of measure block '{block.claim.text}'"
+                self.faults.add(block.claim.span, cause, choices(block.claim.text, CLAIMS))
+            local: dict[str, np.ndarray | None] = {}
+            inner = replace(context, local=local, used=set())
+            for line in block.lines:
+                with self.faults.collect():
+                    if isinstance(line, syntax.Equation):
+                        if line.condition and block.keyword.text != "measure":
+                            advice = "for a value that depends on a condition, write where(condition, a, b)"
+                            self.faults.add(line.condition.span, "only a measurement takes 'when'", advice)
+                        read(block, line, inner)
+                    elif isinstance(line, syntax.Definition):
+                        self._define([line.target], local, lambda: [self.expressions.value(line.value, inner)])  # noqa: B023
+                    elif block.keyword.text == "transition":
+                        noise = partial(self.declared.noise, line.equation, inner, in_block=True)
+                        self._define(line.equation.targets.items, local, noise)
+                    else:
+                        advice = "move it to the transition block, or to the top level"
+                        raise Fault(line.span, "'noise' cannot stand in this block", advice)
+            names = [line.target.name for line in block.lines if isinstance(line, syntax.Definition)]
+            self.shorthands += [(name, inner.used) for name in names]
+
+    def _define(
+        self, targets: list[syntax.Target], local: dict[str, np.ndarray | None], values: Callable[[], list[np.ndarray]]
+    ) -> None:
+        names = [target.name for target in targets]
+        for number, name in enumerate(names):
+            self.scope.check_new(name)
+            if name.text in (*local, *(earlier.text for earlier in names[:number])):
+                raise Fault(name.span, f"'{name.text}' is already declared in this block", "rename one of them")
+        found: list[np.ndarray] = []
+        try:
+            found = values()
+        finally:
+            local.update(zip_longest((name.text for name in names), found))
+
+    def _symbols(self, target: syntax.Target) -> np.ndarray:
+        entry = self.scope.entries.get(target.name.text)
+        if entry is None or entry.name is not target.name:
+            raise AlreadyReported
+        return self.scope.defined(entry)
+
+    def _prior(self, block: syntax.Block, equation: syntax.Equation, context: Context) -> None:
+        symbols = [self._symbols(target) for target in equation.targets.items]
+        if equation.random and isinstance(start := equation.right, syntax.Name) and start.text in STARTS:
+            self._start(start, indices_of(symbols))
+            return
+        line = Line.of(equation, self.faults.source, "prior", [array.shape for array in symbols])
+        draw = self.randomness.read(equation, line, context)
+        values = draw.mean if draw.laws[0] else self.randomness.with_noise(draw)
+        for position, index in enumerate(indices_of(symbols)):
+            self.priors[index] = values.tolist()[position]
+            if draw.laws[position]:
+                law = draw.given([symbol for array in symbols for symbol in nodes_in(array)][:position])
+                self._give_law(index, law)
+                self.prior_variances[index] = draw.cov[position, position]
+
+    def _give_law(self, index: int, law: NonGaussian) -> None:
+        modes = len(law.arguments) * (law.distribution.name == "categorical")
+        if modes and (self.states[index].angle or self.states[index].counter):
+            raise Fault(self.states[index].span, "a categorical state takes no kind", "remove it")
+        self.states[index] = replace(self.states[index], non_gaussian=law, modes=modes)
+
+    def _start(self, word: syntax.Name, indices: list[int]) -> None:
+        for index in indices:
+            self.priors[index], state = 0.0, self.states[index]
+            if word.text == "stationary":
+                self.stationary[index] = word.span
+            elif state.claim == "nonlinear" or state.angle:
+                advice = "give it a prior, such as uniform(-pi, pi)" if state.angle else "move it to a state block"
+                raise Fault(word.span, "only a linear state that is no angle can be diffuse", advice)
+            else:
+                self.states[index] = replace(state, diffuse=True, claim="linear")
+
+    def finish(self) -> None:
+        """What needs the whole model, once each line is known to be sound."""
+        self.transition.finish()
+        symbols = [self.declared.graph.symbol("state", index) for index in range(len(self.states))]
+        self._settle_modes(symbols)
+        self.randomness.requirements = list(map(self.transition.in_one_step, self.randomness.requirements))
+        if self.stationary:
+            self._start_stationary(symbols)
+
+    def _settle_modes(self, symbols: list[Node]) -> None:
+        step, sizes = (
+            self.transition.one_step,
+            {s: state.modes for s, state in zip(symbols, self.states, strict=True) if state.modes},
+        )
+        # A stationary state is categorical if it gets a categorical draw, or the value of a state that is.
+        for index in list(self.stationary) * 2:
+            if size := Modes(sizes, self.randomness.draws).sizes.get(step[index]):  # type: ignore[arg-type]
+                sizes[symbols[index]] = size
+        modes = Modes(sizes, self.randomness.draws)
+        for value, size, span in self.expressions.indices:
+            modes.check_range(value, size, span, "an index")
+        for index, state in enumerate(self.states):
+            if size := sizes.get(symbols[index]):
+                modes.check_range(step[index], size, self.transition.spans[index], f"the next value of '{state.name}'")
+                with self.expressions.at(state.span):
+                    self.report_values += [apply("==", symbols[index], float(k)) for k in range(size)]
+                self.reports += [Element(f"{state.name}_p{k}", state.span, chance_of=state.name) for k in range(size)]
+        for requirement in self.randomness.requirements_on_states:
+            self.randomness.requirements += modes.spelt_out(requirement)
+        if chain := [index for index in self.stationary if symbols[index] in sizes]:
+            span, named = self.stationary[chain[0]], quoted(self.states[index].name for index in chain)
+            with self.expressions.at(span):
+                chances, requirement = modes.stationary({symbols[index]: step[index] for index in chain}, named, span)
+            self.randomness.requirements.append(requirement)
+            for index, own in zip(chain, chances, strict=True):
+                self._give_law(index, NonGaussian(DISTRIBUTIONS["categorical"], tuple(own), self.stationary.pop(index)))
+                self.prior_variances[index] = 1.0
+
+    def _start_stationary(self, symbols: list[Node]) -> None:
+        span, x = next(iter(self.stationary.values())), [symbols[index] for index in self.stationary]
+        with self.expressions.at(span):
+            step = self.randomness.gaussian(array_of([self.transition.values[index] for index in self.stationary]))
+            prior, requirements = stationary(x, step, dict(zip(symbols, self.states, strict=True)), span)
+        self.randomness.requirements += requirements
+        values = self.randomness.with_noise(Draw((len(x),), *prior, [None] * len(x), span))
+        self.priors.update(zip(self.stationary, values.tolist(), strict=True))
+
+    def _measurement(self, block: syntax.Block, equation: syntax.Equation, context: Context) -> None:
+        targets, first = equation.targets.items, len(self.sensors)
+        for target in targets:
+            check_unprimed(target)
+            self.scope.entries.get(target.name.text, Entry(target.name, "")).status = "done"
+        if not equation.random:
+            advice = "write name ~ normal(value, sd = ...), with sd = 0 for a perfect sensor, or 'let' for a shorthand"
+            raise Fault(equation.span, "a measurement needs a distribution", advice)
+        shapes = [self.expressions.shape(target.subscripts) for target in targets]
+        sized = any(target.subscripts for target in targets)
+        shape = None if not sized else shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
+        variables = tuple(target.name.text for target in targets)
+        line = Line(subject_of(equation, self.faults.source), "measure", shape, len(targets) > 1, variables)
+        draw = self.randomness.read(equation, line, context)
+        if not sized:
+            shapes, draw = self._shapes_from_mean(equation, line, draw, context)
+        claim = block.claim.text if block.claim else ""
+        elements = [
+            Element(name, target.span, is_angle(target), claim)
+            for target, own_shape in zip(targets, shapes, strict=True)
+            for name in element_names(target.name.text, own_shape)
+        ]
+        if any(len(own_shape) > 1 for own_shape in shapes):
+            advice = "'*' works element by element; '@' is the matrix product"
+            raise Fault(equation.right.span, "a measurement is a number or a vector, but this is a matrix", advice)
+        if len(self.sensors) + len(elements) > limits.MEASUREMENTS:
+            raise Fault(equation.targets.span, f"this passes the limit of {limits.MEASUREMENTS} measurement elements")
+        for element, law in zip(elements, draw.laws, strict=True):
+            if element.angle and law and law.distribution.largest:
+                raise Fault(element.span, f"a {law.distribution.name} count cannot be an angle")
+            self.sensors.append(replace(element, non_gaussian=law))
+        self.sensor_draws.append(replace(draw, mean=unwrapped(draw.mean, [element.angle for element in elements])))
+        if equation.condition:
+            self.conditions.append((equation.condition, context, range(first, len(self.sensors))))
+        for target, own_shape in zip(targets, shapes, strict=True):
+            self.declared.check_computed(target.name, own_shape)
+            if (entry := self.scope.entries.get(target.name.text)) and entry.name is target.name:
+                indices = [index for index, sensor in enumerate(self.sensors) if sensor.span == target.span]
+                entry.value = array_of([self.declared.graph.symbol("measured", i) for i in indices], own_shape)
+
+    def _condition(self, written: syntax.Expression, context: Context, sensors: range) -> None:
+        value = self.expressions.value(written, replace(context, place="'when'", allowed=ROW, over_rows=True))
+        if value.shape not in ((), (len(sensors),)):
+            cause = (
+                f"a condition is one value, or one for each element on its line, but this is {describe(value.shape)}"
+            )
+            raise Fault(written.span, cause, "join conditions with 'and' or 'or'")
+        for sensor, entry in zip(sensors, np.broadcast_to(value, len(sensors)).tolist(), strict=True):
+            self.scope.columns.conditions[sensor] = Formula(entry, written.span)
+
+    def _shapes_from_mean(
+        self, equation: syntax.Equation, line: Line, draw: Draw, context: Context
+    ) -> tuple[list[tuple[int, ...]], Draw]:
+        count = len(equation.targets.items)
+        if count == 1:
+            return [draw.shape], draw
+        if not draw.shape:
+            return [()] * count, self.randomness.read(equation, replace(line, shape=(count,)), context)
+        if draw.shape[0] != count:
+            cause = f"there are {count} measurements here, but the mean is {describe(draw.shape)}"
+            raise Fault(equation.targets.span, cause, "state the size of each vector among them: [a[2], b]")
+        return [draw.shape[1:]] * count, draw
+
+    def _report(self, report: syntax.Definition) -> None:
+        target = report.target
+        check_unprimed(target)
+        value = self.expressions.value(report.value, Context("a report", KNOWN | STATE))
+        if target.subscripts and (shape := self.expressions.shape(target.subscripts)) != value.shape:
+            raise Fault(
+                report.value.span, f"'{target.name.text}' is {describe(shape)}, but this is {describe(value.shape)}"
+            )
+        if len(self.reports) + value.size > limits.REPORTS:
+            raise Fault(target.span, f"this passes the limit of {limits.REPORTS} report elements")
+        if not all(isinstance(entry, Node) or math.isfinite(entry) for entry in value.flat):
+            raise Fault(report.value.span, f"'{target.name.text}' is not a finite number")
+        self.reports += [
+            Element(name, target.span, is_angle(target)) for name in element_names(target.name.text, value.shape)
+        ]
+        self.report_values += value.ravel().tolist()
+
+    def check_complete(self) -> None:
+        """Every state has a next value, and there is something to estimate and something to estimate it from."""
+        kinds = {entry.kind for entry in (*self.scope.entries.values(), *self.scope.refused)}
+        if "state" not in kinds:
+            self.faults.add(
+                Span(0, 0), "the model has no states", "add a block such as state { x ~ normal(0, sd = 1) }"
+            )
+        elif "measurement" not in kinds:
+            self.faults.add(
+                Span(0, 0), "the model has no measurements", "add a block such as measure { y ~ normal(x, sd = 1) }"
+            )
+        self.transition.check_complete()

@@ -1,0 +1,87 @@
+"""Warnings about a model that is legal but probably not what was meant."""
+
+import math
+
+import numpy as np
+
+from clgdsl.compiler.frontend.scope import Entry
+from clgdsl.compiler.graph.nodes import Expr, Node, nodes_in, reachable, reads
+from clgdsl.compiler.partition import sensor_reads
+from clgdsl.compiler.program import Program
+from clgdsl.language.diagnostics import Diagnostic, Span
+from clgdsl.wording import quoted
+
+
+def unused_names(entries: list[Entry]) -> list[Diagnostic]:
+    return [
+        Diagnostic(entry.name.span, f"'{entry.name.text}' is never used", "remove it, or use it", "warning")
+        for entry in entries
+        if entry.kind in ("const", "param", "input", "noise", "let", "fn", "data", "table") and not entry.used
+    ]
+
+
+def uninformed_states(program: Program) -> list[Diagnostic]:
+    """A state is informed if it drives a measured one, shares noise with such a driver, or follows from one."""
+    bits = [symbol.reads for symbol in program.state_symbols]
+    transition = program.transition
+    parents = [reads([transition.mean[index], transition.cov[index, index]]) for index in range(len(bits))]
+    drives = np.array([[bool(mask & bit) for bit in bits] for mask in parents])
+    measured = 0
+    for index in range(len(program.sensors)):
+        measured |= sensor_reads(program, index)
+
+    informed = _closure(np.array([bool(measured & bit) for bit in bits]), drives)
+    informed |= informed @ ((transition.cov != 0) | (program.prior.cov != 0))
+    drawn = [mask & ~reads(program.state_symbols) for mask in parents]
+    informed |= informed @ np.array([[bool(one & other) for one in drawn] for other in drawn])
+    informed = _closure(informed, drives.T)
+    uncertain = (transition.cov.diagonal() != 0) | (program.prior.cov.diagonal() != 0) | program.diffuse
+    uncertain |= np.array(list(map(bool, drawn)))
+    random = _closure(uncertain, drives.T)
+
+    blind: dict[Span, list[str]] = {}
+    for index in np.flatnonzero(random & ~informed).tolist():
+        blind.setdefault(program.states[index].span, []).append(program.states[index].name)
+    advice = "its estimate will come from its prior alone; measure it, or a state that it drives"
+    return [
+        Diagnostic(span, f"no measurement can ever inform {quoted(names)}", advice, "warning")
+        for span, names in blind.items()
+    ]
+
+
+def unmarked_angles(program: Program) -> list[Diagnostic]:
+    """A report that follows an angle in a straight line jumps where the angle does."""
+    angles = [symbol for symbol, state in zip(program.state_symbols, program.states, strict=True) if state.angle]
+
+    def jumps(value: Expr) -> bool:
+        def is_linear(node: Node) -> bool:
+            varying = [bool(reads(arg)) for arg in node.args]
+            return node.op in ("add", "sub", "neg") or varying in {"mul": ([1, 0], [0, 1]), "div": ([1, 0],)}.get(
+                node.op, ()
+            )
+
+        ends = [value, *(arg for node in reachable(value, is_linear) for arg in node.args)]
+        return any(
+            end.reads and (end.op in ("atan2", "wrap") or end in angles or _is_turn(end)) for end in nodes_in(ends)
+        )
+
+    unmarked = {
+        report.span: report.variable
+        for report, value in zip(program.reports, program.report_values.tolist(), strict=True)
+        if not report.angle and jumps(value)
+    }
+    cause = "'{}' is an angle, and averaging it as a plain number goes wrong where it wraps"
+    return [
+        Diagnostic(span, cause.format(name), f"write 'report {name}: angle = ...', in radians", "warning")
+        for span, name in unmarked.items()
+    ]
+
+
+def _is_turn(node: Node) -> bool:
+    return node.op == "mod" and node.args[1] in (math.tau, 360.0)
+
+
+def _closure(start: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    while not np.array_equal(grown := start | (start @ edges), start):
+        start = grown
+    return start

@@ -1,0 +1,61 @@
+"""Priors on params. Each element has a law of its own, which may read the params before it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from clgdsl.compiler.builtins.distributions import NORMAL, uniform_density
+from clgdsl.compiler.frontend.randomness import Draw
+from clgdsl.compiler.graph.arrays import cholesky
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.nodes import Expr, Node, apply, array_of, total, traits
+from clgdsl.compiler.program import NonGaussian, Param
+from clgdsl.language.diagnostics import Fault, Span
+
+
+def with_prior(param: Param, symbols: list[Node], draw: Draw, span: Span, defaults: np.ndarray) -> Param:
+    """`defaults` are those of all the params so far, this one included."""
+    laws = [law for law in draw.laws if law] or _conditional_normals(symbols, draw, span)
+    if laws[0].distribution.largest:
+        advice = "for a choice among a few values, use a categorical state that never changes"
+        raise Fault(span, f"a param is continuous, and {laws[0].distribution.name} gives whole numbers", advice)
+    param = replace(param, priors=laws)
+    for law, symbol, low, high in zip(laws, symbols, param.low.flat, param.high.flat, strict=True):
+        arguments = evaluate_numpy(array_of(law.arguments), {"param": defaults})
+        least, most = support(law)
+        if law.distribution is NORMAL and not arguments[1] > 0:
+            raise Fault(span, "a prior needs a spread above 0", f"to fix '{param.name}', leave out its prior")
+        if (low > least or high < most) and not np.diff(law.distribution.cdf(np.array([low, high]), *arguments)) > 0:
+            raise Fault(span, f"this prior has no mass inside the bounds ({low:g}, {high:g})", "change one of them")
+        if not evaluate_numpy(array_of([log_density(law, symbol)]), {"param": defaults}) > -math.inf:
+            cause = f"this prior has no mass at the starting value {defaults[symbol.detail[1]]:g}"
+            raise Fault(span, cause, f"start '{param.name}' at a value that the prior allows")
+    return param
+
+
+def support(law: NonGaussian) -> tuple[float, float]:
+    """As far as constants settle it."""
+    if law.distribution.name != "uniform":
+        return law.distribution.support
+    low, high = law.arguments
+    return -math.inf if isinstance(low, Node) else low, math.inf if isinstance(high, Node) else high
+
+
+def log_density(law: NonGaussian, x: Node) -> Expr:
+    """Not scaled up for what bounds cut off."""
+    density, (low, high) = law.distribution.log_density or uniform_density, law.distribution.support
+    return apply("where", apply(">", x, low) * apply("<", x, high), density(x, *law.arguments), -math.inf)
+
+
+def _conditional_normals(symbols: list[Node], draw: Draw, span: Span) -> list[NonGaussian]:
+    root, laws, z = cholesky(draw.cov).tolist(), [], list[Expr]()
+    for index, (symbol, mean) in enumerate(zip(symbols, draw.mean.tolist(), strict=True)):
+        centre = mean + total(slope * earlier for slope, earlier in zip(root[index], z, strict=False))
+        laws.append(NonGaussian(NORMAL, (centre, root[index][index]), span))
+        z.append(apply("div", symbol - centre, root[index][index]))
+    return laws
+
+
+def reads_params(law: NonGaussian) -> bool:
+    return bool(traits(law.arguments))

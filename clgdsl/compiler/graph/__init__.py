@@ -1,0 +1,1 @@
+"""One graph of scalar operations: its nodes, their values and their derivatives."""

@@ -1,0 +1,85 @@
+"""Linear dynamics over a long time, by doubling a short one. Arrays have the particles along their last axis."""
+
+import math
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from clgdsl.compiler.graph.routines import Loop, Routine
+
+# Over a time in which the norm of A t is at most SHORT, this many terms of each series reach full precision.
+SHORT, TERMS = 0.25, 15
+# 2^50 rows are for ever. Rounding would soon pass an undamped cycle off as a damped one.
+FOR_EVER = 50
+
+
+@dataclass(frozen=True)
+class Exponential(Routine):
+    """The exact step of dx = (A x + c) dt + noise of intensity C, which is x' = x + E x + G c + N(0, Q).
+
+    Takes A, C and dt, and gives E, G and Q. Nothing here runs backwards in time, so stiffness does no harm, and
+    keeping E apart from the identity keeps the digits of slow states beside fast ones.
+    """
+
+    states: int
+
+    @property
+    def size(self) -> int:
+        return 3 * self.states**2
+
+    def compute(self, xp: ModuleType, loop: Loop, arguments: Any) -> Any:
+        n, width = self.states, arguments.shape[-1]
+        (A, C), dt = arguments[:-1].reshape(2, n, n, width), arguments[-1]
+        norm = xp.abs(A).sum(1).max(0) * dt
+        doublings = xp.ceil(xp.log2(xp.maximum(xp.where(xp.isfinite(norm), norm, 0.0), SHORT) / SHORT))
+        h, eye = dt * 2.0**-doublings, np.eye(n, dtype=arguments.dtype)[..., None]
+
+        def horner(carry: tuple) -> tuple:
+            order, G, Q = carry
+            AQ = _product(xp, A, Q)
+            return order - 1, (eye + _product(xp, A, G)) * (h / order), (C + AQ + AQ.swapaxes(0, 1)) * (h / order)
+
+        def double(carry: tuple) -> tuple:
+            count, E, G, Q = carry
+            later = (2 * E + _product(xp, E, E), 2 * G + _product(xp, E, G), Q + _carried(xp, eye + E, Q))
+            return count + 1, *(xp.where(count < doublings, *pair) for pair in zip(later, carry[1:], strict=True))
+
+        _, G, Q = loop(lambda carry: carry[0] > 0, horner, (TERMS, xp.zeros_like(A), xp.zeros_like(A)))
+        _, *matrices = loop(lambda carry: xp.any(carry[0] < doublings), double, (0, _product(xp, A, G), G, Q))
+        return xp.concatenate(matrices).reshape(-1, width)
+
+
+@dataclass(frozen=True)
+class Stationary(Routine):
+    """Takes F, Q and c of x' = F x + c + N(0, Q), and gives the mean and covariance that it keeps, or NaN."""
+
+    states: int
+
+    @property
+    def size(self) -> int:
+        return self.states + self.states**2
+
+    def compute(self, xp: ModuleType, loop: Loop, arguments: Any) -> Any:
+        n, width = self.states, arguments.shape[-1]
+        F, Q = arguments[:-n].reshape(2, n, n, width)
+
+        def remembers(F: Any) -> Any:
+            return ~(xp.abs(F).sum(0).sum(0) < 1e-30)
+
+        def double(carry: tuple) -> tuple:
+            count, F, mean, cov = carry
+            return count + 1, _product(xp, F, F), mean + _product(xp, F, mean), cov + _carried(xp, F, cov)
+
+        start = (0, F, arguments[-n:, None], Q)
+        _, F, mean, cov = loop(lambda carry: (carry[0] < FOR_EVER) & xp.any(remembers(carry[1])), double, start)
+        return xp.where(remembers(F), math.nan, xp.concatenate([mean[:, 0], cov.reshape(-1, width)]))
+
+
+def _product(xp: ModuleType, a: Any, b: Any) -> Any:
+    return xp.einsum("ijn,jkn->ikn", a, b)
+
+
+def _carried(xp: ModuleType, F: Any, cov: Any) -> Any:
+    return _product(xp, _product(xp, F, cov), F.swapaxes(0, 1))

@@ -1,0 +1,130 @@
+"""The scalar operations: how to compute each, and its derivative. One row per operation.
+
+`compute` takes NumPy or jax.numpy first. `slopes` takes `f`, which builds a node, then the result and the
+arguments, and gives the derivative by each argument. A row with `public` is a built-in function.
+"""
+
+import importlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
+
+import numpy as np
+
+from clgdsl.compiler.graph import grid
+
+if TYPE_CHECKING:
+    import jax
+
+# What a node evaluates to, under NumPy or jax.numpy.
+Value: TypeAlias = "float | np.ndarray | jax.Array"
+Angles = TypeVar("Angles", bound=Value)
+Slopes = Callable[..., Sequence]
+
+
+@dataclass(frozen=True)
+class Primitive:
+    compute: Callable[..., Value]
+    slopes: Slopes | None = None
+    arity: int = 1
+    public: bool = True
+
+    def run(self, xp: ModuleType, args: Sequence[Value], detail: object) -> Value:
+        return self.compute(xp, *args) if detail is None else self.compute(xp, *args, detail)
+
+
+def _named(name: str, slopes: Slopes | None = None, arity: int = 1) -> Primitive:
+    return Primitive(lambda xp, *args: getattr(xp, name)(*args), slopes, arity)
+
+
+def _operator(compute: Callable[..., Value], slopes: Slopes | None = None) -> Primitive:
+    return Primitive(compute, slopes, public=False)
+
+
+def _test(holds: Callable[..., object]) -> Primitive:
+    return _operator(lambda xp, a, b: xp.where(holds(a, b), 1.0, 0.0))
+
+
+def _special(name: str, xp: ModuleType) -> Callable[[Value], Value]:
+    return getattr(importlib.import_module("scipy.special" if xp.__name__ == "numpy" else "jax.scipy.special"), name)
+
+
+def _power(xp: ModuleType, base: Value, exponent: Value) -> Value:
+    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
+    return base ** int(exponent) if whole else xp.power(base, exponent)
+
+
+def _interpolate(xp: ModuleType, x: Value, table: tuple[tuple[float, ...], ...]) -> Value:
+    return xp.interp(x, xp.asarray(table[0]), xp.asarray(table[1]))
+
+
+def _table_slope(xp: ModuleType, x: Value, table: tuple[tuple[float, ...], ...]) -> Value:
+    xs, ys = table
+    slopes = [0.0, *((ys[i + 1] - ys[i]) / (xs[i + 1] - xs[i]) for i in range(len(xs) - 1)), 0.0]
+    return xp.asarray(slopes)[xp.searchsorted(xp.asarray(xs), x, side="right")]
+
+
+def wrap(xp: ModuleType, angle: Angles) -> Angles:
+    """Into (-pi, pi]."""
+    return angle - math.tau * xp.ceil((angle - math.pi) / math.tau)
+
+
+PRIMITIVES: dict[str, Primitive] = {
+    "add": _operator(lambda xp, a, b: a + b, lambda f, y, a, b: (1.0, 1.0)),
+    "sub": _operator(lambda xp, a, b: a - b, lambda f, y, a, b: (1.0, -1.0)),
+    "mul": _operator(lambda xp, a, b: a * b, lambda f, y, a, b: (b, a)),
+    "div": _operator(lambda xp, a, b: a / b, lambda f, y, a, b: (f("div", 1.0, b), f("div", -y, b))),
+    "neg": _operator(lambda xp, a: -a, lambda f, y, a: (-1.0,)),
+    "pow": _operator(_power, lambda f, y, a, b: (b * f("pow", a, b - 1.0), f("where", a, y * f("log", a), 0.0))),
+    "<": _test(lambda a, b: a < b),
+    "<=": _test(lambda a, b: a <= b),
+    ">": _test(lambda a, b: a > b),
+    ">=": _test(lambda a, b: a >= b),
+    "==": _test(lambda a, b: a == b),
+    "!=": _test(lambda a, b: a != b),
+    "and": _test(lambda a, b: (a != 0) & (b != 0)),
+    "or": _test(lambda a, b: (a != 0) | (b != 0)),
+    "sin": _named("sin", lambda f, y, a: (f("cos", a),)),
+    "cos": _named("cos", lambda f, y, a: (-f("sin", a),)),
+    "tan": _named("tan", lambda f, y, a: (1.0 + y * y,)),
+    "asin": _named("arcsin", lambda f, y, a: (1.0 / f("sqrt", 1.0 - a * a),)),
+    "acos": _named("arccos", lambda f, y, a: (-1.0 / f("sqrt", 1.0 - a * a),)),
+    "atan": _named("arctan", lambda f, y, a: (1.0 / (1.0 + a * a),)),
+    "atan2": _named("arctan2", lambda f, y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)), 2),
+    "sinh": _named("sinh", lambda f, y, a: (f("cosh", a),)),
+    "cosh": _named("cosh", lambda f, y, a: (f("sinh", a),)),
+    "tanh": _named("tanh", lambda f, y, a: (1.0 - y * y,)),
+    "exp": _named("exp", lambda f, y, a: (y,)),
+    "log": _named("log", lambda f, y, a: (1.0 / a,)),
+    "log1p": _named("log1p", lambda f, y, a: (1.0 / (1.0 + a),)),
+    "sqrt": _named("sqrt", lambda f, y, a: (0.5 / y,)),
+    "abs": _named("abs", lambda f, y, a: (f("sign", a),)),
+    "sign": _named("sign"),
+    "floor": _named("floor"),
+    "round": _named("round"),
+    "mod": _named("mod", lambda f, y, a, b: (1.0, -f("floor", f("div", a, b))), 2),
+    "logistic": Primitive(lambda xp, a: xp.exp(-xp.logaddexp(0.0, -a)), lambda f, y, a: (y * (1.0 - y),)),
+    "softplus": Primitive(lambda xp, a: xp.logaddexp(0.0, a), lambda f, y, a: (f("logistic", a),)),
+    "wrap": Primitive(wrap, lambda f, y, a: (1.0,)),
+    # calculus.py differentiates the next six: they choose between values, or carry a table, a function or a loop.
+    "where": Primitive(lambda xp, condition, a, b: xp.where(condition != 0, a, b), arity=3),
+    "min": _operator(lambda xp, a, b: xp.minimum(a, b)),
+    "max": _operator(lambda xp, a, b: xp.maximum(a, b)),
+    "interp": _operator(_interpolate),
+    "call": _operator(lambda xp, *args: args[-1](xp, args[:-1])),
+    "part": _operator(lambda xp, results, index: results[index]),
+    "routine": _operator(lambda xp, *args: args[-1](xp, args[:-1])),
+    "interp_slope": _operator(_table_slope),
+    "choice": _operator(lambda xp, index, table: xp.asarray(table)[xp.nan_to_num(index).astype(int) % len(table)]),
+    "inside": _operator(grid.inside, lambda f, y, table, a: (0.0, f("==", y, a))),
+    "cell": _operator(grid.cell),
+    "knot": _operator(grid.knot),
+    "entry": _operator(grid.entry),
+    # For changed(): a gap is no news, and anything is news after nothing.
+    "differs": _test(lambda a, b: (a == a) & (a != b)),
+    "variance": _operator(lambda xp, a: xp.where(a >= 0, a, math.nan), lambda f, y, a: (1.0,)),
+    "lgamma": _operator(lambda xp, a: _special("gammaln", xp)(a), lambda f, y, a: (f("digamma", a),)),
+    "digamma": _operator(lambda xp, a: _special("digamma", xp)(a)),
+}

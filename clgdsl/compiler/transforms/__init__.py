@@ -1,0 +1,1 @@
+"""Rewrites of a model's equations, such as solving its differential equations."""

@@ -1,0 +1,62 @@
+"""The prior that a linear transition leaves unchanged."""
+
+import math
+
+import numpy as np
+
+from clgdsl.compiler.graph.arrays import elementwise
+from clgdsl.compiler.graph.calculus import jacobian, substitute
+from clgdsl.compiler.graph.dependence import is_affine
+from clgdsl.compiler.graph.doubling import Stationary
+from clgdsl.compiler.graph.nodes import Expr, Node, array_of, reachable, reads
+from clgdsl.compiler.graph.requirements import Requirement
+from clgdsl.compiler.program import Element, Gaussian
+from clgdsl.compiler.transforms.flow import integrations
+from clgdsl.language.diagnostics import Fault, Span
+from clgdsl.wording import quoted
+
+OTHER_STARTS = "write '~ diffuse' for a state that wanders, or give a prior: normal(mean, sd = ...)"
+# The two gaps at which a transition that reads dt must have the same stationary distribution, to within AGREEMENT.
+GAPS, AGREEMENT = (1.0, 1 / math.sqrt(2)), 1e-5
+
+
+def stationary(
+    x: list[Node], step: Gaussian, states: dict[Node, Element], span: Span
+) -> tuple[Gaussian, list[Requirement]]:
+    """For the states `x`, whose next values are `step`. Inputs count as fixed at their values on the first row."""
+    graph, named = x[0].graph, quoted(dict.fromkeys(states[symbol].variable for symbol in x))
+    values = array_of([*step.mean, *step.cov.flat])
+    symbols = [node for node in reachable(values) if node.op == "symbol"]
+    if others := [states[symbol].name for symbol in symbols if symbol in states and symbol not in x]:
+        cause = f"{named} cannot be stationary, since the transition also reads {quoted(others)}"
+        raise Fault(span, cause, "make those stationary too, or give a prior: normal(mean, sd = ...)")
+    if any(symbol.detail[0] in ("t", "next_t") for symbol in symbols) and not integrations(values, with_repeats=True):
+        raise Fault(span, f"{named} cannot be stationary, since the transition changes with t", OTHER_STARTS)
+    drawn = [symbol for symbol in symbols if symbol.detail[0] == "draw"]
+    if not is_affine(step.mean, -1) or reads([*step.cov.flat, *drawn]) or integrations(values, with_repeats=True):
+        cause = f"{named} cannot be stationary: that needs a linear transition that stays the same, with normal noise"
+        raise Fault(span, cause, "give a prior: normal(mean, sd = ...)")
+
+    held = {symbol: graph.symbol("input", symbol.detail[1]) for symbol in symbols if symbol.detail[0] == "next_input"}
+    arguments = [*jacobian(step.mean, x).flat, *step.cov.flat, *substitute(step.mean, dict.fromkeys(x, 0.0))]
+    dt, n = graph.symbol("dt"), len(x)
+    moments, again = (Stationary(n).results(substitute(arguments, held | {dt: gap}).tolist()) for gap in GAPS)
+    failure = f"{named} has no stationary distribution, since the transition never forgets its start", OTHER_STARTS
+    requirements = [Requirement(moments, "finite", named, span, "prior", failure=failure)]
+    cov = moments[n:].reshape(n, n)
+    if dt in symbols:
+        failure = (
+            f"{named} has no one stationary distribution, since it would change with dt",
+            "write the dynamics in continuous time: der(x) ~ white(-x / lifetime, sd = ...)",
+        )
+        agreement = _agreement([*moments[:n], *cov.diagonal()], [*again[:n], *again[n :: n + 1]])
+        requirements.append(Requirement(agreement, "positive", named, span, "prior", failure=failure))
+    return Gaussian(array_of(moments[:n]), array_of(np.where(np.tri(n, dtype=bool), cov, cov.T))), requirements
+
+
+def _agreement(one: list[Expr], other: list[Expr]) -> np.ndarray:
+    """For means and then variances: 0 where they differ by more than rounding. A NaN is another requirement's fault."""
+    variances = array_of(one[len(one) // 2 :])
+    sizes = elementwise("add", elementwise("abs", array_of(one)), np.r_[elementwise("sqrt", variances), variances])
+    gaps = elementwise("abs", elementwise("sub", array_of(one), array_of(other)))
+    return elementwise("==", elementwise(">", gaps, elementwise("mul", sizes, AGREEMENT)), 0.0)

@@ -1,0 +1,1 @@
+"""The algebra of one Gaussian: factors, conditioning, linearizing and splitting."""

@@ -1,0 +1,207 @@
+"""Conditioning a Gaussian on linear measurements, one scalar at a time."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from clgdsl.compiler.graph.primitives import wrap
+from clgdsl.kernels.gaussian.factor import ROUNDING, Factor, factorize, inverse_or_zero, log_or_zero
+from clgdsl.kernels.tensor import UNROLL, Tensor, as_carries, each, outer, stack, where
+from clgdsl.kernels.types import Array, Cell
+
+Carry = TypeVar("Carry")
+# A perfect sensor agrees with a known state if they match to this share of the reading.
+AGREEMENT = 1e-7
+
+
+def wrap_marked(x: Tensor, angles: np.ndarray | Tensor) -> Tensor:
+    """The (d,) vector `x`, with the entries that the (d,) mask `angles` marks wrapped into (-pi, pi]."""
+    marks = Tensor.of(angles)
+    return x if marks.is_zero else where(marks, each(partial(wrap, jnp), x), x)
+
+
+def transformed(A: Tensor, P: Tensor) -> Tensor:
+    """The covariance A P A' of A x, (m, m), from `A` (m, d) and the covariance `P` (d, d) of x."""
+    return (A @ (A @ P).T).symmetric()
+
+
+class DiffuseGains(NamedTuple):
+    """What measurements, taken one at a time, do to diffuse states. It is the same for all particles.
+
+    Attributes:
+        gains: (m, d).
+        pivots: (m,), the slope of each by the diffuse direction that it determines, or 0 if it determines none.
+    """
+
+    gains: Tensor
+    pivots: Tensor
+
+
+class Reading(NamedTuple):
+    """One row's measurements.
+
+    Attributes:
+        values: (m,), with 0 for a missing one.
+        seen: (m,), false for a missing one.
+        angles: (m,), true for those on the circle.
+        diffuse: for a particle filter with diffuse states.
+    """
+
+    values: Tensor
+    seen: Tensor
+    angles: np.ndarray
+    diffuse: DiffuseGains | None = None
+
+    @staticmethod
+    def complete(values: Tensor) -> "Reading":
+        """Of (m,) `values` that are all seen, and none an angle."""
+        return Reading(values, Tensor.of(np.ones(len(values))), np.zeros(len(values)))
+
+    def residual(self, predicted: Tensor) -> Tensor:
+        """The values less `predicted`, (m,): wrapped for angles, and 0 where missing."""
+        return where(self.seen, wrap_marked(self.values - predicted, self.angles), 0.0)
+
+    def among_seen(self, R: Tensor) -> Tensor:
+        """The (m, m) noise covariance `R`, with zeros for what is missing. Its factor would not do for that."""
+        return where(self.seen[:, None], where(self.seen[None, :], R, 0.0), 0.0)
+
+    def select(self, rows: list[int]) -> "Reading":
+        """Only the measurements with these indices."""
+        diffuse = self.diffuse and DiffuseGains(*(part[rows] for part in self.diffuse))
+        return Reading(self.values[rows], self.seen[rows], self.angles[rows], diffuse)
+
+
+class Update(NamedTuple):
+    """The part of a Kalman update that does not depend on the mean. Particles that share P share all of it."""
+
+    reading: Reading
+    noise: Factor
+    # By decorrelated measurement: its row of B, its gain, and the variance of its innovation (0 if unused).
+    rows: Tensor
+    gains: Tensor
+    variances: Tensor
+    cov: Tensor
+
+    def innovations(self, residual: Tensor, angles: bool = False) -> tuple[Tensor, Tensor]:
+        """Takes the measurements in, one at a time.
+
+        Args:
+            residual: the measurements less their predictions, (m,), or (m, c) for c columns at once.
+            angles: whether to wrap the innovations of angles.
+
+        Returns:
+            The change in the mean, (d,) or (d, c), and the independent innovations, shaped like `residual`.
+        """
+        residual = self.noise.decorrelate(residual)
+        shift = Tensor.zeros(self.rows.shape[1], *residual.shape[1:])
+        if self.rows.is_zero:
+            return shift, residual
+        marks = self.angles_alone * float(angles)
+
+        def absorb(shift: Tensor, b: Tensor, gain: Tensor, r: Tensor, mark: Tensor) -> tuple[Tensor, tuple[Tensor]]:
+            innovation = wrap_marked(r - b @ shift, mark)
+            return shift + (outer(gain, innovation) if innovation.shape else gain * innovation), (innovation,)
+
+        shift, (innovations,) = sweep(absorb, shift, self.rows, self.gains, residual, marks)
+        return shift, innovations
+
+    @property
+    def angles_alone(self) -> Tensor:
+        """(m,), 1 for each angle whose noise is its own. An earlier reading can move the mean so that it wraps anew."""
+        alone = True if self.noise.unit is None else ~np.tril(self.noise.unit.pattern, -1).any(1)
+        return Tensor.of(self.reading.angles * alone)
+
+    def log_likelihood(self, innovations: Tensor) -> Tensor:
+        """As `log_density`, but minus infinity if a sensor with no noise contradicts what is known."""
+        slack = each(
+            lambda s, y: jnp.where(s == 0, AGREEMENT * jnp.abs(y) + 1e-300, jnp.inf), self.variances, self._scale()
+        )
+        slack = where(self.reading.diffuse.pivots, math.inf, slack) if self.reading.diffuse else slack
+        contradiction = each(lambda e, most: jnp.where(jnp.abs(e) > most, -jnp.inf, 0.0), innovations, slack).sum()
+        return self.log_density(innovations) + contradiction
+
+    def log_density(self, innovations: Tensor) -> Tensor:
+        """Of the (m,) independent `innovations`, as a scalar."""
+        constants = each(lambda s: log_or_zero(math.tau * s), self.variances).sum()
+        return ((innovations * innovations) @ self.precisions + constants) * -0.5
+
+    @property
+    def precisions(self) -> Tensor:
+        return each(inverse_or_zero, self.variances)
+
+    def _scale(self) -> Tensor:
+        return each(jnp.abs, self.reading.values) + each(jnp.abs, self.reading.values).sum() * 1e-6
+
+
+def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
+    """The gains and the posterior covariance for y = B x + e.
+
+    Args:
+        P: the covariance of x, (d, d).
+        B: the measurement matrix, (m, d).
+        R: the covariance of e, (m, m). It may be singular.
+        reading: y, and which of it is missing.
+    """
+    seen = reading.seen
+    if np.tril(R.pattern, -1).any():
+        noise = factorize(reading.among_seen(R))
+    else:
+        noise = Factor(None, where(seen, R.diagonal(), 0.0))
+    rows = B if B.is_zero else noise.decorrelate(where(seen[:, None], B, 0.0))
+    if rows.is_zero:
+        return Update(reading, noise, rows, rows, noise.pivots, P)
+
+    def absorb(P: Tensor, b: Tensor, r: Tensor, y: Tensor, *dictated: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        if b.is_zero:
+            return P, (b, r)
+        Pb = P @ b
+        s = each(_innovation_variance, b @ Pb, r, (b * b) @ P.diagonal(), y)
+        gain = Pb * each(inverse_or_zero, s)
+        if dictated:
+            gain, s = where(dictated[1], dictated[0], gain), where(dictated[1], 0.0, s)
+        # Joseph's form, in two rank-one steps. It stays accurate when P is far larger than r.
+        M = P - outer(gain, Pb)
+        P = M - outer(M @ b - gain * r, gain)
+        return P.symmetric() if P.held_as_cells else P, (gain, s)
+
+    # The values only give a scale for rounding. If they differ between particles, they must not make P differ too.
+    scales = reading.values if reading.values.width == 1 else Tensor.zeros(len(rows))
+    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales, *reading.diffuse or ())
+    return Update(reading, noise, rows, gains, variances, P)
+
+
+def _innovation_variance(from_state: Cell, r: Cell, magnitude: Cell, y: Cell) -> jax.Array:
+    """Zero for a perfect sensor of something already known: that carries no information."""
+    rounding = ROUNDING * magnitude + (1e-15 * y) ** 2
+    return jnp.where((r == 0) & (from_state <= rounding), 0.0, jnp.maximum(from_state, 0.0) + r)
+
+
+def sweep(
+    body: Callable[..., tuple[Carry, tuple[Tensor, ...]]], carry: Carry, *rows: Tensor, unrolled: int = 2 * UNROLL
+) -> tuple[Carry, tuple[Tensor, ...]]:
+    """`body(carry, *row)` for each row, with its outputs stacked. Past `unrolled` rows it is a compiled loop."""
+    if len(rows[0]) <= unrolled:
+        outputs = []
+        for row in zip(*rows, strict=True):
+            carry, output = body(carry, *row)
+            outputs.append(output)
+        return carry, tuple(stack(column) for column in zip(*outputs, strict=True))
+
+    width = max(tensor.width for tensor in rows)
+
+    def carried(tree: Any) -> Any:
+        """One tensor comes to vary by particle if any row does. The tensors of a tree keep their widths."""
+        return as_carries(tree.as_carry(max(width, tree.width)) if isinstance(tree, Tensor) else tree)
+
+    def step(carry: Carry, row: list[Array]) -> tuple[Carry, list[Array]]:
+        carry, output = body(carry, *map(Tensor.from_array, row))
+        return carried(carry), [tensor.array for tensor in output]
+
+    carry, stacked = lax.scan(step, carried(carry), [tensor.array for tensor in rows])
+    return carry, tuple(map(Tensor.from_array, stacked))

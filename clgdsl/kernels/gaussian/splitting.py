@@ -1,0 +1,81 @@
+"""Splits a Gaussian into a draw and a narrower Gaussian about it, which leaves the distribution as it was.
+
+All of it works on the standard normals z of `stencil.Axes`. With e standard normal, z = D e + N(0, I - D D').
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import transformed
+from clgdsl.kernels.gaussian.stencil import ROUGH, Axes, finite
+from clgdsl.kernels.tensor import Tensor, each, where
+from clgdsl.kernels.types import Array
+
+# One split takes at most this much information. The bend is then measured again, over the narrower spread.
+MOST_AT_ONCE = 10.0
+
+
+def typical(excess: Tensor, chances: Array) -> jax.Array:
+    """The average bend in all directions, which a few wild particles do not decide.
+
+    Args:
+        excess: the bend in units of what is tolerated, (k, k).
+        chances: of the particles, (N,).
+    """
+    total = each(lambda bend: jnp.minimum(bend, MOST_AT_ONCE), finite(excess.diagonal().sum(), MOST_AT_ONCE))
+    return jnp.sum(jnp.where(chances > 0, chances * total.value, 0.0))
+
+
+def drawn_part(excess: Tensor) -> Tensor:
+    """D, from a bend in units of what is tolerated.
+
+    A small bend M leaves z the variance (I + M)^-1, so what the Gaussian ignores over many rows adds up to a draw.
+    A large one counts by its square root, since curvature's variance falls with the square of the state's.
+
+    Args:
+        excess: M, (k, k).
+
+    Returns:
+        D, (k, k), lower triangular.
+    """
+    eye = Tensor.eye(len(excess))
+    excess = where(each(jnp.isfinite, excess.diagonal().sum()), excess, eye * ROUGH)
+    scale = each(
+        lambda total: jnp.minimum(2 / (1 + jnp.sqrt(1 + 2 * total)), MOST_AT_ONCE / (total + 1e-300)),
+        excess.diagonal().sum(),
+    )
+    M = excess * scale
+    return factorize(factorize(eye + M).solve(M).symmetric()).lower
+
+
+def split(axes: Axes, D: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
+    """The (d,) mean and (d, d) covariance of the Gaussian `axes`, given the (k, k) `D` and the (k,) draw `e`."""
+    return axes.given(D @ e, Tensor.eye(len(e)) - (D @ D.T).symmetric())
+
+
+def guided_draw(
+    D: Tensor, z_mean: Tensor, z_cov: Tensor, normals: Tensor, blind: Tensor, blind_share: float
+) -> tuple[Tensor, jax.Array]:
+    """Draws e as the posterior of z suggests.
+
+    Args:
+        D: (k, k).
+        z_mean: the posterior mean of z, (k,).
+        z_cov: its covariance, (k, k).
+        normals: (k,).
+        blind: for each particle, whether it ignores the guide.
+        blind_share: the chance of that.
+
+    Returns:
+        e, (k,), and its exact log weight, (N,).
+    """
+    eye = Tensor.eye(len(normals))
+    centre, guide = D.T @ z_mean, factorize(eye - transformed(D.T, eye - z_cov))
+    e = where(blind, normals, centre + guide.lower @ normals)
+    log_ratio = (guide.log_density(e - centre) + (e @ e + len(e) * math.log(math.tau)) * 0.5).value
+    # Past this the blind share is lost in rounding, and exp would overflow.
+    beyond = jnp.maximum(log_ratio - 100.0, 0.0)
+    return e, -jnp.log(jnp.exp(log_ratio - beyond) * (1 - blind_share) + blind_share) - beyond

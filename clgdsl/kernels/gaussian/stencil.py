@@ -1,0 +1,279 @@
+"""How a function behaves over the spread of a Gaussian, from its values and Jacobians at sigma points.
+
+The state is x = m + C z + (a part in which the function is affine), where z has k standard normals. The points are
+z = 0 and z = ±sqrt(3) along each axis. Values give the slopes and the curvature along the axes, as in the
+second-order divided-difference filter (Nørgaard, Poulsen and Ravn, 2000). Jacobians add the cross terms.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from clgdsl.kernels.gaussian.factor import Factor, factorize, inverse_or_zero, root
+from clgdsl.kernels.gaussian.kalman import transformed, wrap_marked
+from clgdsl.kernels.tensor import FEW, Tensor, diagonal_matrix, each, outer, where
+
+REACH = math.sqrt(3)
+# The bend that stands for "no finite value near here".
+ROUGH = 1e6
+# An outlier makes a heavy-tailed log-likelihood convex. It may widen a Gaussian, but only so far.
+LEAST_PRECISION = 0.3
+# How far a quadratic's peak may rise above the log-likelihood that it stands for.
+OVERSHOOT = 1.0
+
+
+class Local(NamedTuple):
+    """A function of d states with m outputs, at one point: its value, its Jacobian, and the noise added to it."""
+
+    value: Tensor
+    jacobian: Tensor
+    noise: Tensor
+
+
+class Form(NamedTuple):
+    """What the structure of a function's expressions tells."""
+
+    # The k states that must be known for the function to be affine in the others, with a fixed noise.
+    bent: list[int]
+    # The outputs that are not affine in the whole state, or whose noise reads it.
+    curved: list[int]
+    # For those outputs: which entries of the Jacobian and of the noise read the state, and which are angles.
+    varies: np.ndarray
+    noise_varies: np.ndarray
+    angles: np.ndarray
+
+
+class Axes(NamedTuple):
+    """A Gaussian, along the standard normals z that make its bent states. C is d by k, and L is its bent rows."""
+
+    mean: Tensor
+    cov: Tensor
+    bent: list[int]
+    L: Factor
+    C: Tensor
+
+    @staticmethod
+    def of(mean: Tensor, cov: Tensor, bent: list[int]) -> "Axes":
+        """From the (d,) `mean`, the (d, d) `cov`, and the indices of the k `bent` states."""
+        L = factorize(cov[bent][:, bent])
+        return Axes(mean, cov, bent, L, L.whiten(cov[bent]).T)
+
+    def given(self, z_mean: Tensor, z_cov: Tensor) -> tuple[Tensor, Tensor]:
+        """The state's (d,) mean and (d, d) covariance if z has this (k,) mean and (k, k) covariance instead."""
+        return self.mean + self.C @ z_mean, self.cov + transformed(self.C, z_cov - Tensor.eye(len(z_mean)))
+
+    def moments_of_z(self, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+        """The reverse of `given`. Where the state's moments are not finite, z keeps its own."""
+        z_cov = self.L.whiten(self.L.whiten(cov[self.bent][:, self.bent]).T).symmetric()
+        return finite(self.L.whiten((mean - self.mean)[self.bent])), finite(z_cov, Tensor.eye(len(z_cov)))
+
+
+class Linear(NamedTuple):
+    """g(x) + noise is close to `mean + slopes @ (x - m) + N(0, noise)`. The curvature left over is in `noise`.
+
+    `bend` is k by k. It is the information about z that this form ignores.
+    """
+
+    mean: Tensor
+    slopes: Tensor
+    noise: Tensor
+    bend: Tensor
+
+
+class Quadratic(NamedTuple):
+    """A log-likelihood is close to `level + gradient @ z - z @ information @ z / 2`. `bend` is as in `Linear`."""
+
+    level: Tensor
+    gradient: Tensor
+    information: Tensor
+    bend: Tensor
+
+    def absorbed(self, axes: Axes, exact: Callable[[Tensor], Local]) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and covariance of the Gaussian times this form of `exact`, and the log of its integral."""
+        eye = Tensor.eye(len(self.gradient))
+        unit, pivots = factorize(eye + self.information)
+        precision = Factor(unit, each(lambda pivot: jnp.maximum(pivot, LEAST_PRECISION), pivots))
+        mode = precision.solve(self.gradient)
+        # Newton's step is cut where the cubic term would rule, though never to under three sds.
+        reach = each(lambda bend: jnp.maximum(3.0, 2 * (bend + 1e-300) ** (-1 / 6)), self.bend.diagonal().sum())
+        share = each(lambda most, square: jnp.minimum(1.0, most / jnp.sqrt(square + 1e-300)), reach, mode @ mode)
+        mean, cov = axes.given(mode * share, precision.solve(eye).symmetric())
+        peak = self.level + self.gradient @ mode * share * (1.0 - share * 0.5)
+        # A parabola can promise a height that the likelihood never has, and a search over params would find it.
+        highest = each(jnp.fmax, exact(mean).value[0], self.level) + OVERSHOOT
+        return mean, cov, each(jnp.minimum, peak, highest) - each(jnp.log, precision.pivots).sum() * 0.5
+
+
+class _Axis(NamedTuple):
+    """Along one axis of z. `odd` is the slope of the chord less that of the tangent."""
+
+    odd: Tensor
+    curvature: Tensor
+    jacobian_change: Tensor
+    # The noise at the two points, less that at the centre.
+    noise_changes: tuple[Tensor, Tensor]
+    rough: Tensor
+
+
+def finite(x: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
+    """`x`, with `otherwise` wherever it is not finite."""
+    if x.is_zero:
+        return x
+    return where(each(lambda cell: 1.0 if isinstance(cell, float) else jnp.isfinite(cell), x), x, otherwise)
+
+
+def pinned(mean: Tensor, cov: Tensor, states: list[int], z: Tensor) -> tuple[Tensor, Tensor]:
+    """The (d,) `mean` and (d, d) `cov` once these k `states` are drawn in full, from the (k,) standard normals `z`."""
+    mean, cov = Axes.of(mean, cov, states).given(z, Tensor.zeros(len(z), len(z)))
+    kept = ~np.isin(np.arange(len(mean)), states)
+    return mean, cov * np.outer(kept, kept)
+
+
+def linearize(
+    function: Callable[[Tensor], Local],
+    form: Form,
+    axes: Axes,
+    resolution: Callable[[Local], Tensor],
+    probe: Tensor | None,
+) -> Linear:
+    """Statistical linearization of a function with m outputs.
+
+    Args:
+        function: from a (d,) state to its value, Jacobian and noise.
+        form: what the function's structure tells.
+        axes: the Gaussian to linearize over.
+        resolution: from the function at the mean, the (m,) precisions with which errors count in the bend.
+        probe: a random z for each particle, (k,), which only the bend needs.
+    """
+    centre, k = function(axes.mean), len(form.bent)
+    if not form.curved:
+        return Linear(*centre, Tensor.zeros(k, k))
+    curved = _restricted(function, form.curved)
+    slopes = where(np.isin(np.arange(len(axes.mean)), form.bent), finite(centre.jacobian), centre.jacobian)
+    middle = _rows(centre._replace(jacobian=slopes), form.curved)
+    precisions = resolution(centre._replace(jacobian=slopes))[form.curved]
+    resolutions = each(root, precisions)
+    rest = [index for index in np.flatnonzero(form.varies.any(0)).tolist() if index not in form.bent]
+    rest_cov = (axes.cov[rest][:, rest] - axes.C[rest] @ axes.C[rest].T).symmetric()
+
+    def along(pick: Tensor) -> tuple[Tensor, ...]:
+        axis = _along(curved, form, middle, axes, pick)
+        hessian = where(pick, axis.curvature[:, None], axis.jacobian_change @ axes.C)
+        with_rest = axis.jacobian_change[:, rest]
+        # The variances of the terms in z_i z_j, in z_j^3, and in z_j times the states that are not bent.
+        pairs, by_rest = hessian @ hessian.T, with_rest @ rest_cov
+        own = axis.odd * axis.odd * (2 / 3) + (by_rest * with_rest).T.sum()
+        noise_change, information = _noise_change(middle.noise, *axis.noise_changes, k)
+        alone = (own + information) @ precisions + (axis.rough * precisions).sum() * ROUGH
+        scaled = hessian * resolutions[:, None]
+        leftover, bend = pairs * 0.5 + by_rest @ with_rest.T, scaled.T @ scaled
+        if leftover.held_as_cells and bend.held_as_cells:
+            leftover, bend = leftover.symmetric(), bend.symmetric()
+        return axis.curvature * 0.5, outer(axis.odd, pick), leftover, noise_change, bend, pick * alone
+
+    shift, odd, leftover, noise_change, bend, alone = _summed(along, k)
+    leftover, bend = (leftover + odd @ odd.T * (2 / 3)).symmetric(), bend.symmetric() * 0.5 + diagonal_matrix(alone)
+    if probe is not None:
+        step = axes.C @ probe
+        miss = curved(axes.mean + step).value - middle.value - shift - middle.jacobian @ step - odd @ probe
+        bend += Tensor.eye(k) * _unforeseen(wrap_marked(miss, form.angles), leftover.diagonal(), precisions)
+
+    spread = Tensor.of(np.eye(len(centre.value))[:, form.curved])
+    by_bent = axes.L.solve(axes.L.lower @ odd.T).T @ Tensor.of(np.eye(len(axes.mean))[form.bent])
+    noise = centre.noise + transformed(spread, leftover + noise_change)
+    return Linear(centre.value + spread @ shift, slopes + spread @ by_bent, noise, bend)
+
+
+def quadratize(log_likelihood: Callable[[Tensor], Local], form: Form, axes: Axes, probe: Tensor) -> Quadratic:
+    """Averages the gradient and the Hessian of a function that has one output. The arguments are as for `linearize`."""
+    centre, k = log_likelihood(axes.mean), len(form.bent)
+    centre = centre._replace(jacobian=finite(centre.jacobian))
+    if not form.curved:
+        return Quadratic(centre.value[0], Tensor.zeros(k), Tensor.zeros(k, k), Tensor.zeros(k, k))
+
+    def along(pick: Tensor) -> tuple[Tensor, ...]:
+        axis = _along(log_likelihood, form, centre, axes, pick)
+        by_jacobians = (axis.jacobian_change @ axes.C)[0]
+        # The two ways to the curvature agree for a quadratic.
+        odd, even = axis.odd[0], axis.curvature[0] - by_jacobians @ pick
+        bend = odd * odd * (2 / 3) + even * even + axis.rough[0] * ROUGH
+        return pick * odd, outer(by_jacobians + pick * even, pick), pick * bend
+
+    odd, hessian, bends = _summed(along, k)
+    gradient = (centre.jacobian @ axes.C)[0] + odd
+    information = ((hessian + hessian.T) * -0.5).symmetric()
+    seen = log_likelihood(axes.mean + axes.C @ probe).value - centre.value
+    miss = seen - (gradient - information @ probe * 0.5) @ probe
+    hidden = _unforeseen(miss, bends.sum()[None], Tensor.of([1.0]))
+    return Quadratic(centre.value[0], gradient, information, diagonal_matrix(bends + hidden))
+
+
+def _unforeseen(miss: Tensor, expected_square: Tensor, precisions: Tensor) -> Tensor:
+    """The points cannot see a jump or a bump that lies between or beyond them. Some particle's probe will."""
+    squares = each(lambda square, usual: jnp.where(square > 25 * usual, square, 0.0), miss * miss, expected_square)
+    return each(lambda bend: jnp.minimum(bend, 100.0), finite(squares) @ precisions).across_particles(jnp.mean)
+
+
+def _along(function: Callable[[Tensor], Local], form: Form, centre: Local, axes: Axes, pick: Tensor) -> _Axis:
+    """A point with no finite value is replaced by the tangent, and is marked as rough."""
+    step = axes.C @ pick * REACH
+    above, below = function(axes.mean + step), function(axes.mean - step)
+    tangent = centre.jacobian @ step
+    up, down = (wrap_marked(side.value - centre.value, form.angles) for side in (above, below))
+    more, less = (where(form.noise_varies, side.noise - centre.noise, 0.0) for side in (above, below))
+    rough = each(lambda cell: jnp.where(jnp.isfinite(cell), 0.0, 1.0), up + down + (more + less).diagonal())
+    up, down = finite(up - tangent), finite(down + tangent)
+    change = _jacobian_change(above.jacobian, below.jacobian, form.varies)
+    return _Axis((up - down) * (0.5 / REACH), (up + down) * (1 / 3), change, (finite(more), finite(less)), rough)
+
+
+def _jacobian_change(above: Tensor, below: Tensor, varies: np.ndarray) -> Tensor:
+    """A sparse Jacobian's zeros stay known, however large it is."""
+    if not above.held_as_cells or varies.sum() > FEW * len(varies):
+        return finite(where(varies, above - below, 0.0)) * (0.5 / REACH)
+    changes = iter((finite(above[varies] - below[varies]) * (0.5 / REACH)).cells)
+    return Tensor(varies.shape, [next(changes) if entry else 0.0 for entry in varies.flat])
+
+
+def _noise_change(centre: Tensor, above: Tensor, below: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """One axis's part in the average noise, and each variance times the Fisher information in its change."""
+    even = above + below
+    slope, curvature = (above - below).diagonal() * (0.5 / REACH), even.diagonal() * (1 / 3)
+    level = finite(centre.diagonal()) + curvature
+    information = (slope * slope + curvature * curvature * 0.5) * each(inverse_or_zero, level) * 0.5
+    # Past three axes the exact weight would make the centre's negative.
+    return even * (0.5 / max(3, k)), information
+
+
+def _rows(local: Local, rows: list[int]) -> Local:
+    return Local(local.value[rows], local.jacobian[rows], local.noise[rows][:, rows])
+
+
+def _restricted(function: Callable[[Tensor], Local], rows: list[int]) -> Callable[[Tensor], Local]:
+    return lambda x: _rows(function(x), rows)
+
+
+def _summed(along: Callable[[Tensor], tuple[Tensor, ...]], k: int) -> tuple[Tensor, ...]:
+    """The sum over the axes, each given as a unit vector. It is a loop, so the model is compiled once for all."""
+    if k == 1:
+        return along(Tensor.of([1.0]))
+    terms: list[Tensor] = []
+
+    def computed() -> dict[int, jax.Array]:
+        return {id(leaf): leaf for leaf in jax.tree.leaves(terms) if isinstance(leaf, jax.Array)}
+
+    @jax.jit
+    def visit(axis: jax.Array) -> list[jax.Array]:
+        terms[:] = along(Tensor((k,), [jnp.where(axis == index, 1.0, 0.0) for index in range(k)]))
+        return list(computed().values())
+
+    # Only what is computed passes through the loop, so known zeros stay known.
+    zeros = [jnp.zeros(term.shape) for term in visit.eval_shape(np.int64(0))]
+    sums = lax.scan(lambda sums, axis: (list(map(jnp.add, sums, visit(axis))), None), zeros, jnp.arange(k))[0]
+    by_leaf = dict(zip(computed(), sums, strict=True))
+    return tuple(jax.tree.map(lambda leaf: by_leaf[id(leaf)] if id(leaf) in by_leaf else leaf * k, terms))

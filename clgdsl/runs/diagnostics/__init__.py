@@ -1,0 +1,1 @@
+"""Watches a run, judges it, and explains a failure."""

@@ -1,0 +1,272 @@
+"""Running statistics of a filter's health, in constant memory. verdict.py judges them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import TypedDict
+
+import numpy as np
+
+from clgdsl.compiler.graph.primitives import wrap
+from clgdsl.compiler.partition import sensor_reads
+from clgdsl.engine.edges import Edges
+from clgdsl.engine.job import Job
+from clgdsl.engine.records import Columns, Table
+from clgdsl.findings import Finding, Kind
+from clgdsl.runs.rows.series import last_present
+from clgdsl.runs.rows.timeline import PackedRows
+from clgdsl.tables.cells import Places
+from clgdsl.wording import quoted
+
+# A normal measurement this many sds from its prediction does not happen by chance.
+WILD = 8.0
+# Measurements with heavy tails are clipped here, since their outliers are expected.
+CLIP = 3.0
+# A covariance that shrinks by more in one row may be left with under three good digits.
+MOST_SHRINKAGE = 1e13
+SURPRISES_KEPT = 5
+GATED_KEPT = 1000
+SHORT_STUMBLE = 50
+SUMS = ("count", "z", "z^2", "z^4", "z z_before", "(z z_before)^2")
+TALLIES = ("wild", "collapsed", "undefined", "thinned", "rounded", "outside", "shut_out")
+
+
+class Surprise(TypedDict):
+    row: str
+    measurement: str
+    value: float
+    predicted: float
+    z: float
+
+
+@dataclass
+class Tally:
+    """How many rows something happened on, and the first of them."""
+
+    rows: int = 0
+    first: str = ""
+
+    def add(self, happened: np.ndarray, describe: Callable[[int], Finding]) -> None:
+        if count := int(np.count_nonzero(happened)):
+            self.rows, self.first = self.rows + count, self.first or describe(int(happened.argmax())).text
+
+    def merge(self, other: "Tally") -> None:
+        self.rows, self.first = self.rows + other.rows, self.first or other.first
+
+
+@dataclass
+class LostTrack:
+    """The rows on which the watch found one series astray."""
+
+    first: str
+    rows: int = 0
+    # The number of the latest of them, and of all the rows that the series has had.
+    latest: int = 0
+    among: int = 0
+
+    @property
+    def recovered(self) -> bool:
+        """A short stumble, long past."""
+        return self.rows <= SHORT_STUMBLE and self.latest <= self.among / 2
+
+
+@dataclass
+class Monitor:
+    # SUMS by measurements, of the standardized innovations z.
+    sums: np.ndarray
+    # By measurement: the readings that were equal to the one before.
+    repeats: np.ndarray
+    rows: int = 0
+    missing: int = 0
+    loglik: float = 0.0
+    ess_total: float = 0.0
+    ess_least: float = np.inf
+    surprises: list[Surprise] = field(default_factory=list)
+    wild: Tally = field(default_factory=Tally)
+    collapsed: Tally = field(default_factory=Tally)
+    undefined: Tally = field(default_factory=Tally)
+    thinned: Tally = field(default_factory=Tally)
+    rounded: Tally = field(default_factory=Tally)
+    outside: Tally = field(default_factory=Tally)
+    shut_out: Tally = field(default_factory=Tally)
+    gated: int = 0
+    gated_readings: list[Surprise] = field(default_factory=list)
+    # The sum of the squared Monte Carlo errors, and over how many rows.
+    error_squares: float = 0.0
+    error_rows: int = 0
+    lost: dict[str, LostTrack] = field(default_factory=dict)
+    # By series: the states that were still unknown on its latest row, if any.
+    undetermined: dict[str, list[str]] = field(default_factory=dict)
+
+    @staticmethod
+    def of(job: Job) -> "Monitor":
+        return Monitor(np.zeros((len(SUMS), len(job.program.sensors))), np.zeros(len(job.program.sensors)))
+
+    @property
+    def tallies(self) -> list[Tally]:
+        return [getattr(self, name) for name in TALLIES]
+
+    def observe(self, job: Job, table: Columns, rows: PackedRows, before: np.ndarray) -> np.ndarray:
+        """`before` has each series' latest z, and the result is its next value."""
+        values, bounds, place = rows.batch.values, rows.bounds, rows.place
+        sensors = job.program.sensors
+        raw = innovations(job, table, values).T
+        seen = np.isfinite(raw)
+        raw = np.where(seen, raw, 0.0)
+        heavy = np.array(
+            [bool(sensor.non_gaussian and sensor.non_gaussian.distribution.heavy_tailed) for sensor in sensors]
+        )
+        limit = np.where(heavy, CLIP, 1e30)[:, None]
+        z = np.clip(raw, -limit, limit)
+        lagged, latest = last_present(z, seen, before, bounds)
+        square, pairs = z * z, z * lagged
+        products = np.vecdot(square, square), pairs.sum(1), np.vecdot(pairs, pairs)
+        self.sums += [seen.sum(1), z.sum(1), square.sum(1), *products]
+
+        ran = np.isfinite(table.loglik)
+        self.rows += len(values)
+        self.missing += int(np.count_nonzero(np.isnan(values)))
+        self.loglik += float(table.loglik.sum(where=ran))
+        size = np.abs(raw)
+        largest = size.max(0)
+        floor = abs(self.surprises[-1]["z"]) if len(self.surprises) == SURPRISES_KEPT else 0.0
+        candidates = np.flatnonzero(largest > floor)
+        if len(candidates) > SURPRISES_KEPT:
+            candidates = candidates[np.argpartition(-largest[candidates], SURPRISES_KEPT)[:SURPRISES_KEPT]]
+        for row, sensor in zip(candidates.tolist(), size[:, candidates].argmax(0), strict=True):
+            value, predicted = float(values[row, sensor]), float(table.predicted[row, sensor])
+            name, score = sensors[sensor].name, float(raw[sensor, row])
+            self._keep(Surprise(row=place(row), measurement=name, value=value, predicted=predicted, z=score))
+        if largest.max() > WILD:
+            normal = size.T * np.array([sensor.non_gaussian is None for sensor in sensors])
+            if job.program.jumps:
+                # A jump can be far out in sds and yet likely enough.
+                scales = np.log(table.predicted_sd, where=seen.T, out=np.zeros(values.shape)).sum(1)
+                normal *= (table.loglik + scales < -(WILD**2) / 2)[:, None]
+            self.wild.add(
+                normal.max(1) > WILD,
+                lambda row: Kind.WILD_ROW(
+                    place=place(row), sensor=sensors[normal[row].argmax()].name, z=normal[row].max()
+                ),
+            )
+        self.rounded.add(table.shrinkage > MOST_SHRINKAGE, lambda row: Kind.ROUNDED_ROW(place=place(row)))
+        self.outside.add(table.outside > 0, lambda row: _outside(job, int(table.outside[row]), place(row)))
+        if job.program.diffuse.any():
+            self._note_unknown(job, table, rows)
+        if particles := job.settings.particles:
+            self.ess_total += float(table.ess.sum(where=ran))
+            self.ess_least = float(table.ess.min(where=ran, initial=self.ess_least))
+            self.collapsed.add(
+                table.ess < too_few(particles),
+                lambda row: Kind.COLLAPSED_ROW(place=place(row), ess=table.ess[row], particles=particles),
+            )
+            undefined = np.maximum(table.undefined, job.predictions * table.unpredicted)
+            self.undefined.add(undefined > 0, lambda row: Kind.UNDEFINED_ROW(place=place(row), share=undefined[row]))
+            self._follow(job, table, rows)
+        return latest
+
+    def observe_smoothed(self, job: Job, ess: np.ndarray, places: Places) -> None:
+        few = too_few(min(job.settings.particles, job.settings.trajectories or 100))
+        self.thinned.add(ess < few, lambda row: Kind.THIN_PATHS_ROW(place=places.name(row), ess=ess[row]))
+
+    def _note_unknown(self, job: Job, table: Columns, rows: PackedRows) -> None:
+        for name, sds in zip(rows.names, table.sd[rows.bounds[1:] - 1].tolist(), strict=True):
+            self.undetermined.pop(name, None)
+            if unknown := [state.name for state, sd in zip(job.program.states, sds, strict=False) if sd == np.inf]:
+                self.undetermined[name] = unknown
+
+    def _follow(self, job: Job, table: Columns, rows: PackedRows) -> None:
+        """Takes in what the watch said."""
+        judged = np.isfinite(table.error)
+        self.error_squares += float(np.sum(table.error**2, where=judged))
+        self.error_rows += int(judged.sum())
+        alarms = np.flatnonzero((table.thinned_state > 0) | (table.misfit_sensor > 0))
+        if not (len(alarms) or self.lost):
+            return
+        edges, lengths = pairwise(np.searchsorted(alarms, rows.bounds).tolist()), rows.positions["rows"].tolist()
+        for name, length, (start, stop), end in zip(rows.names, lengths, edges, rows.bounds[1:], strict=True):
+            if start < stop and name not in self.lost:
+                self.lost[name] = LostTrack(_symptom(job, table, alarms[start], rows.place(alarms[start])).text)
+            if record := self.lost.get(name):
+                record.rows, record.among = record.rows + stop - start, length
+                record.latest = length - int(end - 1 - alarms[stop - 1]) if start < stop else record.latest
+
+    def alarming(self, job: Job, at: Table[list[int], int], numbers: list[float], values: list[float]) -> bool:
+        """A quick look at one row's numbers: might it be the first to deserve a warning of some kind?"""
+        for y, mean, sd in () if self.wild.rows else zip(values, at.predicted, at.predicted_sd, strict=True):
+            if abs(y - numbers[mean]) > WILD * numbers[sd]:
+                return True
+        return (
+            (not self.lost and numbers[at.thinned_state] + numbers[at.misfit_sensor] > 0)
+            or (
+                not self.collapsed.rows
+                and job.settings.particles > 0
+                and numbers[at.ess] < too_few(job.settings.particles)
+            )
+            or (not self.undefined.rows and numbers[at.undefined] + job.predictions * numbers[at.unpredicted] > 0)
+            or (not self.rounded.rows and numbers[at.shrinkage] > MOST_SHRINKAGE)
+            or (not self.outside.rows and numbers[at.outside] > 0)
+        )
+
+    def merge(self, other: "Monitor") -> None:
+        for name in (
+            "sums",
+            "repeats",
+            "gated",
+            "rows",
+            "missing",
+            "loglik",
+            "ess_total",
+            "error_squares",
+            "error_rows",
+        ):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.ess_least = min(self.ess_least, other.ess_least)
+        self.lost |= other.lost
+        self.undetermined |= other.undetermined
+        self.gated_readings = (self.gated_readings + other.gated_readings)[:GATED_KEPT]
+        for surprise in other.surprises:
+            self._keep(surprise)
+        for own, theirs in zip(self.tallies, other.tallies, strict=True):
+            own.merge(theirs)
+
+    def _keep(self, surprise: Surprise) -> None:
+        self.surprises = sorted([*self.surprises, surprise], key=lambda kept: -abs(kept["z"]))[:SURPRISES_KEPT]
+
+
+def _outside(job: Job, number: int, place: str) -> Finding:
+    clamp = Edges(job.program).clamps[number - 1]
+    table = next(table for table in job.program.tables if table.symbol is clamp.args[0])
+    knots = job.tables[table.name].axes[clamp.detail].knots
+    return Kind.OUTSIDE_ROW(
+        place=place, table=table.name, argument=table.arguments[clamp.detail], low=knots[0], high=knots[-1]
+    )
+
+
+def _symptom(job: Job, table: Columns, row: int, place: str) -> Finding:
+    program = job.program
+    if table.thinned_state[row]:
+        state = program.states[int(table.thinned_state[row]) - 1]
+        return Kind.THINNED_ROW(place=place, state=state.name)
+    index = int(table.misfit_sensor[row]) - 1
+    mask = sensor_reads(program, index)
+    read = [
+        state.name for state, symbol in zip(program.states, program.state_symbols, strict=True) if symbol.reads & mask
+    ]
+    return Kind.MISFIT_ROW(place=place, sensor=program.sensors[index].name, states=quoted(read) or "the state")
+
+
+def too_few(particles: int) -> float:
+    """The effective size below which a set of particles has collapsed."""
+    return min(10, particles / 10)
+
+
+def innovations(job: Job, table: Columns, values: np.ndarray) -> np.ndarray:
+    """Each measurement's distance from its one-step prediction, in predicted sds. Not finite where there is none."""
+    errors = np.subtract(values, table.predicted, order="F")
+    with np.errstate(all="ignore"):
+        for index, sensor in enumerate(job.program.sensors):
+            if sensor.angle:
+                errors[:, index] = wrap(np, errors[:, index])
+        errors /= table.predicted_sd
+    return errors

@@ -1,0 +1,1 @@
+"""Shares series, or draws of the params, among workers."""

@@ -1,0 +1,111 @@
+"""Runs a filter or a smoother at each of many draws of the params, and mixes the results with equal weights."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from clgdsl import limits
+from clgdsl.compiler.graph.primitives import wrap
+from clgdsl.engine.job import Job
+from clgdsl.engine.quantiles import of_points
+from clgdsl.errors import InferenceError, OptionError
+from clgdsl.runs.draws import central
+from clgdsl.runs.estimates import Estimates
+from clgdsl.runs.filtering import Filtering, Progress, no_progress
+from clgdsl.runs.parallel.cluster import Workers
+from clgdsl.runs.parallel.fleet import Shard, ShardResult, work_on
+from clgdsl.tables.batch import Batch, joined
+from clgdsl.wording import option
+
+# The draws share about this many quantiles among them, which stand for the mixture. Each has a few at least.
+POINTS, FEWEST_POINTS = 4000, 4
+
+
+class Mixing:
+    """It serves as a `Smoothing` does. `filtering` gets the diagnostics of the most central draw."""
+
+    def __init__(self, job: Job, progress: Progress = no_progress) -> None:
+        assert job.draws is not None
+        self.job, self.draws, self.filtering, self.workers = job, job.draws, Filtering(job, progress), Workers()
+        self.paths: dict[str, np.ndarray] = {}
+
+    def run(self, batches: Iterable[Batch]) -> Iterator[Estimates]:
+        job, batch, count = self.job, joined(list(batches)), len(self.draws)
+        elements = job.program.states + job.program.reports + job.program.sensors
+        angles, each = np.array([element.angle for element in elements]), max(FEWEST_POINTS, POINTS // count)
+        if job.quantiles and len(batch) * len(elements) * each * count > limits.TABLE_NUMBERS:
+            raise OptionError(
+                f"mixing {option('quantiles')} over so many rows passes the limit of {limits.TABLE_NUMBERS:,} numbers"
+            )
+        results = self._results(batch, each)
+        first = next(results)
+        mixed, table = first.estimates, first.estimates.table
+        origin = np.hstack([table.mean, table.predicted])
+        shifts, squares, loglik, points, paths = 0 * origin, 0 * origin, np.full(len(batch), -np.inf), [], []
+        unknown = np.isinf(np.hstack([table.sd, table.predicted_sd]))
+        for result in chain([first], results):
+            own = result.estimates.table
+            shift = np.hstack([own.mean, own.predicted]) - origin
+            shift[:, angles] = wrap(np, shift[:, angles])
+            shifts += shift / count
+            squares += (shift**2 + np.hstack([own.sd, own.predicted_sd]) ** 2) / count
+            with np.errstate(invalid="ignore"):
+                loglik = np.logaddexp(loglik, own.loglik - np.log(count))
+            points.append(result.estimates.quantiles)
+            paths.append(result.paths)
+            self.filtering.failures.update(result.failures)
+
+        mean, sd = origin + shifts, np.where(unknown, np.inf, np.sqrt(np.maximum(squares - shifts**2, 0.0)))
+        mean[:, angles] = wrap(np, mean[:, angles])
+        table.mean[:], table.predicted[:] = np.split(mean, [table.mean.shape[1]], axis=1)
+        table.sd[:], table.predicted_sd[:] = np.split(sd, [table.mean.shape[1]], axis=1)
+        table.loglik[:] = np.where(np.abs(loglik) < 1e-14, 0.0, loglik)
+        self.filtering.monitor.merge(replace(first.monitor, loglik=float(np.nansum(loglik))))
+        for name in first.paths.keys() - self.filtering.failures:
+            self.paths[name] = np.concatenate([own[name] for own in paths if name in own], axis=2)
+        yield replace(mixed, quantiles=_quantiles(np.concatenate(points, axis=2), mean, angles, job.quantiles))
+
+    def _results(self, batch: Batch, points: int) -> Iterator[ShardResult]:
+        """The most central draw comes first."""
+        job, count, generator = self.job, len(self.draws), np.random.default_rng(self.job.key("\0mixing"))
+        order = np.roll(np.arange(count), -central(self.draws))
+        levels = (np.arange(points) + (generator.permutation(count)[:, None] + 0.5) / count) / points
+        # Paths are shared among the draws as evenly as they go.
+        wanted = job.settings.trajectories
+        shares = np.diff(np.ceil(np.arange(count + 1) * wanted / count).astype(int))
+        jobs = (
+            replace(
+                job,
+                draws=None,
+                parameters=self.draws[index],
+                seed=job.key(f"\0draw {index}"),
+                quantiles=tuple(own.tolist()) if job.quantiles else (),
+                as_points=True,
+                paths=job.paths and bool(share),
+            )
+            for index, own, share in zip(order, levels, shares, strict=True)
+        )
+        for share, result in zip(shares, self.workers.map(_at_one_draw, ((own, batch) for own in jobs)), strict=True):
+            self.filtering.progress(len(batch))
+            picked = generator.permutation(wanted)[:share]
+            yield result._replace(paths={name: paths[..., picked] for name, paths in result.paths.items()})
+
+
+def _at_one_draw(job: Job, batch: Batch) -> ShardResult:
+    smooths = bool(job.settings.forward) and job.lag != 0
+    try:
+        return work_on(job, Shard(batch, smooths, None, {}, {}))
+    except InferenceError as error:
+        values = ", ".join(f"{name} = {x:.6g}" for name, x in zip(job.program.param_names, job.parameters, strict=True))
+        raise InferenceError(f"at the draw with {values[:200]}, {error}") from None
+
+
+def _quantiles(points: np.ndarray, mean: np.ndarray, angles: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
+    """Rows by quantities by levels."""
+    if not levels:
+        return points
+    deviations = np.where(angles[:, None], wrap(np, points - mean[..., None]), points)
+    evenly = np.full(points.shape[-1], 1 / points.shape[-1])
+    return np.stack([of_points(evenly, deviations, points, evenly, level) for level in levels], axis=-1)

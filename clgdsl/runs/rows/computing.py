@@ -1,0 +1,211 @@
+"""Fills in a batch's computed columns, and blanks the readings that do not count.
+
+A gap is NaN. A value that has failed, such as the log of a negative number, is infinite: an error only if it is needed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from clgdsl.compiler.builtins.columns import REMEMBERING, Formula
+from clgdsl.compiler.graph.nodes import Expr, Node, reachable
+from clgdsl.compiler.graph.primitives import PRIMITIVES
+from clgdsl.compiler.program import Program
+from clgdsl.errors import DataError
+from clgdsl.lowering.rows import Clock
+from clgdsl.options.tables import Data
+from clgdsl.runs.rows import timeline
+from clgdsl.runs.rows.series import Records, Sorted, last_present
+from clgdsl.tables.batch import Batch, Times, joined
+from clgdsl.tables.cells import from_numpy
+from clgdsl.tables.reader import Reader
+
+FAILED = "look for a division by zero, the log or root of a negative number, or a latitude past 90 degrees"
+
+
+class Computing:
+    """`series` has what each series remembers. A call changes it only once `commit` says that its rows were used."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        memory = ("memory", "<f8", (len(program.columns.remembered),))
+        self.series = Records([("position", timeline.position_type(program)), memory], memory=np.nan)
+        self._pending: tuple[np.ndarray, np.ndarray] | None = None
+
+    def __call__(self, batch: Batch) -> Batch:
+        self._pending = None
+        if not self.program.columns:
+            return batch
+        rows = Sorted.of(batch)
+        slots = self.series.slots_of(rows.names)
+        evaluation = Evaluation(self.program, rows, self.series.array[slots])
+        with np.errstate(all="ignore"):
+            completed = evaluation.completed()
+        self._pending = slots, evaluation.after
+        return completed if rows.order is None else completed[np.argsort(rows.order)]
+
+    def commit(self) -> None:
+        if self._pending:
+            self.series.array[self._pending[0]] = self._pending[1]
+
+    def restore(self, names: list[str], positions: np.ndarray, memory: np.ndarray) -> None:
+        slots = self.series.slots_of(names)
+        self.series.array["position"][slots], self.series.array["memory"][slots] = positions, memory
+
+
+class Value(NamedTuple):
+    numbers: np.ndarray
+    is_finite: bool
+
+    @staticmethod
+    def of(numbers: np.ndarray) -> "Value":
+        return Value(numbers, bool(np.isfinite(numbers).all()))
+
+
+class Evaluation:
+    """The formulas on one batch. `before` and `after` are its series' records."""
+
+    def __init__(self, program: Program, rows: Sorted, before: np.ndarray) -> None:
+        self.program, self.columns, self.rows, self.batch = program, program.columns, rows, rows.batch
+        self.before, self.after = before, before.copy()
+        self.known: dict[Node, Value] = {}
+
+    def completed(self) -> Batch:
+        program, columns, batch = self.program, self.columns, self.batch
+        inputs, values = np.zeros((len(program.inputs), len(batch))), batch.values.T.copy()
+        for slot, name in enumerate(program.inputs):
+            if name in program.driving_inputs or name in columns.in_conditions:
+                inputs[slot] = self._needed(name) if name in program.driving_inputs else self.named(name)
+        for index, sensor in enumerate(program.sensors):
+            counts = ~np.isnan(inputs[list(sensor.needs)]).any(0)
+            if condition := columns.conditions.get(index):
+                holds = self.value(condition.value).numbers
+                counts &= np.abs(holds) > 0
+                self._refuse(np.isinf(holds) & ~np.isnan(self._reading(index)), "the condition", condition)
+            values[index] = np.where(counts, self._reading(index), np.nan)
+            if formula := columns.formulas.get(sensor.name):
+                self._refuse(np.isinf(values[index]), f"'{sensor.name}'", formula)
+        number = self._clock.number
+        for stage, group, needs in (
+            ("transition", "input", True),
+            ("transition", "next_input", number > 0),
+            ("prior", "input", number == 0),
+        ):
+            for name in program.computed_in(stage, group):
+                self._refuse_gap(np.isnan(inputs[columns.slots[name]]) & needs, name, f"the {stage} needs it")
+        return replace(self._timed, inputs=inputs.T, values=values.T, given={})
+
+    def value(self, expression: Expr) -> Value:
+        for node in reachable(expression, lambda node: node not in self.known):
+            if node not in self.known:
+                self.known[node] = self._computed(node)
+        return self.known[expression] if isinstance(expression, Node) else self._constant(expression)
+
+    def named(self, name: str) -> np.ndarray:
+        """An input, declared or computed."""
+        return self.value(self.program.graph.symbol("input", self.program.inputs.index(name))).numbers
+
+    def _constant(self, number: float) -> Value:
+        return Value(
+            np.broadcast_to(np.inf if np.isnan(number) else number, len(self.batch)), bool(np.isfinite(number))
+        )
+
+    def _computed(self, node: Node) -> Value:
+        if node.op == "symbol":
+            return Value.of(self._symbol(*node.detail))
+        if node.op in REMEMBERING:
+            return Value.of(self._remembered(node))
+        operands = [self.known[arg] if isinstance(arg, Node) else Value(np.array(arg), arg == arg) for arg in node.args]
+        args = [operand.numbers for operand in operands]
+        result = Value.of(np.asarray(PRIMITIVES[node.op].run(np, args, node.detail)))
+        if result.is_finite and all(operand.is_finite for operand in operands):
+            return result
+        # For each operand: 0 where it is sound, NaN at a gap, and infinity where it has failed.
+        faults = [
+            np.where(np.isfinite(x), 0.0, np.abs(x)) if isinstance(arg, Node) else np.inf if arg != arg else 0.0
+            for arg, x in zip(node.args, args, strict=True)
+        ]
+        fault = _inherited(node.op, args, faults)
+        return Value.of(np.where(fault != 0, fault, np.where(np.isfinite(result.numbers), result.numbers, np.inf)))
+
+    def _symbol(self, group: str, index: int) -> np.ndarray:
+        if (group, index) in self.batch.given:
+            return self.batch.given[group, index]
+        if group == "input":
+            formula = self.columns.formulas.get(self.program.inputs[index])
+            return self.value(formula.value).numbers if formula else self.batch.inputs[:, index]
+        return self._reading(index) if group == "measured" else self._clock.time if group == "t" else self._clock.gap
+
+    def _remembered(self, node: Node) -> np.ndarray:
+        place, x = self.columns.remembered.index(node), self.value(node.args[0])
+        before, present = self.before["memory"][:, place], np.isfinite(x.numbers)
+        if node.op == "first":
+            # Only a series' very first value counts as present, and it is then held.
+            starts, seen = self.rows.bounds[:-1], np.cumsum(present)
+            present &= seen == self.rows.each_row(np.where(np.isnan(before), seen[starts] - present[starts] + 1, -1))
+        earlier, latest = last_present(x.numbers[None], present[None], before[:, None], self.rows.bounds)
+        self.after["memory"][:, place] = latest[:, 0]
+        return np.where(present, x.numbers, earlier[0]) if node.op == "first" else earlier[0]
+
+    def _reading(self, index: int) -> np.ndarray:
+        name = self.program.sensors[index].name
+        return self.named(name) if name in self.columns.slots else self.batch.values[:, index]
+
+    def _needed(self, name: str) -> np.ndarray:
+        numbers = self.named(name)
+        if formula := self.columns.formulas.get(name):
+            self._refuse(np.isinf(numbers), f"'{name}'", formula)
+        return numbers
+
+    @cached_property
+    def _timed(self) -> Batch:
+        name = self.program.time_column
+        if self.batch.times or name not in self.columns.slots:
+            return self.batch
+        time = np.array(self._needed(name))
+        self._refuse_gap(np.isnan(time), name, "every row needs its time")
+        return replace(self.batch, times=Times(np.zeros(len(time), np.int64), time, 1.0), time_cells=from_numpy(time))
+
+    @cached_property
+    def _clock(self) -> Clock[np.ndarray]:
+        rows = self.rows._replace(batch=self._timed)
+        now, self.after["position"] = timeline.clocks(self.program, rows, self.before["position"])
+        return now
+
+    def _refuse(self, failed: np.ndarray, subject: str, formula: Formula) -> None:
+        if failed.any():
+            raise self._error(failed, f"{subject} has no finite value on this row", formula, FAILED)
+
+    def _refuse_gap(self, gaps: np.ndarray, name: str, why: str) -> None:
+        if gaps.any():
+            advice = "fill the cells that it is computed from; where(changed(x), x, previous(x)) holds the last value"
+            raise self._error(gaps, f"'{name}' has a gap on this row, and {why}", self.columns.formulas[name], advice)
+
+    def _error(self, wrong: np.ndarray, cause: str, formula: Formula, advice: str) -> DataError:
+        places = self.batch.places[np.flatnonzero(wrong)]
+        line = self.program.source.place(formula.span)
+        return DataError(f"{places.name(int(places.numbers.argmin()))}: {cause} ({line})\n  help: {advice}")
+
+
+def _inherited(op: str, args: Sequence[np.ndarray], faults: Sequence[np.ndarray | float]) -> np.ndarray:
+    """An operand's fault passes on, unless the result is settled without that operand."""
+    if op == "where":
+        return faults[0] + np.where(args[0] != 0, faults[1], faults[2])
+    if op == "differs":
+        return np.zeros(())
+    fault = np.asarray(reduce(np.add, faults))
+    if op in ("and", "or"):
+        settles = [(own == 0) & ((x != 0) == (op == "or")) for x, own in zip(args, faults, strict=True)]
+        return np.where(settles[0] | settles[1], 0.0, fault)
+    return fault
+
+
+def read_whole(program: Program, reader: Reader, data: Data) -> Batch:
+    computing, batches = Computing(program), []
+    for batch in reader.batches(data):
+        batches.append(computing(batch))
+        computing.commit()
+    return joined(batches)

@@ -1,0 +1,1 @@
+"""Reads the time column, and continues it for a forecast."""

@@ -1,0 +1,172 @@
+"""Reads a delimited text table in blocks of lines, so that memory stays flat and a pipe is answered at once."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain
+
+from clgdsl.decoding import detect_encoding
+from clgdsl.errors import DataError
+from clgdsl.findings import Finding, Kind
+from clgdsl.options.declaring import several
+from clgdsl.options.tables import TableOptions
+from clgdsl.tables.cells import Cells, Places
+from clgdsl.tables.headers import WantedColumns
+from clgdsl.tables.numbers import Numbers
+from clgdsl.tables.text import layout
+from clgdsl.tables.text.lines import Stream, as_text, is_long, whole_lines
+from clgdsl.tables.text.rows import Line, Splitter
+from clgdsl.wording import counted
+
+LONGEST_FOOTER = 50
+
+
+def read_text(
+    stream: Stream, wanted: WantedColumns, options: TableOptions, numbers: Numbers, notes: list[Finding]
+) -> Iterator[Cells]:
+    encoding = options.encoding or detect_encoding(stream.start, map(wanted.title, wanted.required))
+    if not options.encoding and not encoding.startswith("utf-8"):
+        notes.append(Kind.ENCODING(encoding=encoding))
+    blocks = whole_lines(stream, encoding)
+    start, lines = b"", []
+    for block in blocks:
+        start += block
+        lines = [as_text(line) for line in start.split(b"\n", layout.searched_lines(options))[:-1]]
+        if len(lines) == layout.searched_lines(options) or (stream.live and _shows_the_header(lines, wanted, options)):
+            break
+    if not any(map(str.strip, lines)) and not as_text(start).strip():
+        raise DataError(f"{stream.name}: there are no rows: the file is empty")
+    found = layout.find_layout(lines, wanted, options)
+    body = _Body(stream, found, wanted, options, numbers, notes)
+    yield from body.read(chain(start.split(b"\n", found.lines_used)[found.lines_used :], blocks))
+    body.finish()
+
+
+def _shows_the_header(lines: list[str], wanted: WantedColumns, options: TableOptions) -> bool:
+    found = layout.find_layout(lines, wanted, options)
+    # A first row of data shows that the header is behind us, whether or not it was the right one.
+    rows = [line for line in lines[found.lines_used :] if line.strip() and not layout.is_comment(line)]
+    return bool(rows) and (
+        wanted.score(found.header) > 0 or any(map(layout.is_value, layout.split(rows[-1], found.delimiter)))
+    )
+
+
+class _Body:
+    """The lines below the header."""
+
+    def __init__(
+        self,
+        stream: Stream,
+        found: layout.Layout,
+        wanted: WantedColumns,
+        options: TableOptions,
+        numbers: Numbers,
+        notes: list[Finding],
+    ) -> None:
+        self.stream, self.options, self.numbers, self.notes = stream, options, numbers, notes
+        self.delimiter, self.header = found.delimiter, found.header
+        place = f"{stream.name}, {stream.word} {found.lines_used}" if found.lines_used else stream.name
+        self.positions = wanted.locate(self.header, place, notes)
+        self.titles = {name: self.header[position].strip() for name, position in self.positions.items()}
+        self.by_position = self.positions.get(wanted.by or "")
+        self.numeric = [position for name, position in self.positions.items() if name != wanted.by]
+        self.splitter = Splitter(stream, found, wanted, self.positions, numbers.missing)
+        self.timed = wanted.time in self.positions
+        self.next_line = found.lines_used + 1
+        self.started = False
+        self.held: list[str] = []
+        self.skipped: Counter[Line] = Counter()
+        if found.lines_used > 1:
+            notes.append(Kind.ABOVE_HEADER(lines=counted(found.lines_used - 1, stream.word)))
+        if self.delimiter not in (",", layout.ONE_COLUMN) and not options.delimiter and stream.word == "line":
+            notes.append(Kind.DELIMITER(marks=layout.DELIMITER_WORDS.get(self.delimiter, repr(self.delimiter))))
+
+    def read(self, blocks: Iterator[bytes]) -> Iterator[Cells]:
+        for block in blocks:
+            if not (text := self._without_tail(self._without_lead("".join(self.held).encode() + block))):
+                continue
+            decimal = self._decimal(text)
+            rows = self.splitter.at_once(text, decimal) or self.splitter.line_by_line(as_text(text), self.next_line)
+            places = Places(self.stream.name, self.stream.word, self.next_line + rows.lines)
+            self.next_line += rows.line_count
+            self.skipped += rows.others
+            if len(rows.lines):
+                columns = {name: rows.columns[at] for name, at in self.positions.items()}
+                yield Cells(columns, self.titles, places, self.delimiter, decimal, positions=self.positions)
+
+    def finish(self) -> None:
+        if footer := [line.strip() for line in self.held if line.strip(f" \t\n{self.delimiter}")]:
+            self.notes.append(Kind.FOOTER(lines=counted(len(footer), self.stream.word), start=footer[0][:40]))
+        missing_rows = self.skipped.pop(Line.MISSING, 0)
+        self.notes += [Kind.SKIPPED(lines=counted(count, kind.value)) for kind, count in self.skipped.items()]
+        if missing_rows:
+            self.notes.append(Kind.EMPTY_ROWS(lines=counted(missing_rows, f"empty {self.stream.word}")))
+
+    def _decimal(self, text: bytes) -> str | None:
+        """The mark of all the block's numbers. A short block stays text, so that a message can quote a cell."""
+        if not is_long(text):
+            return None
+        marks = self.numbers.marks()
+        if not marks and self.delimiter == "," and b'"' not in text:
+            return "."
+        return marks.pop() if len(marks) == 1 else None
+
+    def _without_lead(self, text: bytes) -> bytes:
+        """Drops blank lines, comments and up to two rows of units before the first row of data."""
+        start = 0
+        while not self.started and (end := text.find(b"\n", start) + 1):
+            line = as_text(text[start:end])
+            if not line.strip() or layout.is_comment(line):
+                self.skipped[Line.COMMENT if line.strip() else Line.EMPTY] += 1
+            elif self.skipped[Line.UNITS] < 2 and self._is_units(self.splitter.split(line)):
+                self.skipped[Line.UNITS] += 1
+            else:
+                self.started = True
+                break
+            start, self.next_line = end, self.next_line + 1
+        return text[start:]
+
+    def _is_units(self, cells: list[str]) -> bool:
+        tokens = {str(token).lower() for token in several(self.options.missing)}
+        kept = [
+            cell
+            for position, cell in enumerate(cells)
+            if position != self.by_position and cell.strip().lower() not in tokens
+        ]
+        worded = any(layout.is_word(cells[at]) for at in self.numeric if at < len(cells))
+        # Dashes could be missing values, but the time is never missing.
+        return (worded and layout.is_units_row(kept)) or (self.timed and layout.is_dashes(kept))
+
+    def _without_tail(self, text: bytes) -> bytes:
+        """Holds back what would be a footer if the table ended here."""
+        self.held, end = [], len(text)
+        while end:
+            start = text.rfind(b"\n", 0, end - 1) + 1
+            line = as_text(text[start:end])
+            if not (
+                self._may_be_footer(line, text, start)
+                or sum(bool(held.strip()) for held in self.held) < (self.options.footer or 0)
+            ):
+                break
+            self.held.insert(0, line)
+            end = start
+        return text[:end]
+
+    def _may_be_footer(self, line: str, text: bytes, start: int) -> bool:
+        cells = self.splitter.split(line)
+        if not line.strip() or layout.is_comment(line):
+            return True
+        if not any(cell.strip() for cell in cells):
+            return not self.splitter.empty_rows_count
+        if self.options.footer is not None or sum(bool(held.strip()) for held in self.held) >= LONGEST_FOOTER:
+            return False
+        if (
+            self.by_position == 0
+            and len(cells) >= self.splitter.width
+            and any(layout.is_value(cells[at]) for at in self.numeric)
+        ):
+            return False
+        if not layout.is_footer(cells, self.numeric, len(self.header)):
+            return False
+        # A label that earlier rows bear as well is data, even if it reads "total".
+        labelled = any(map(layout.is_value, cells)) and cells[0].strip()
+        return not (labelled and f"\n{cells[0]}{self.delimiter}".encode() in text[:start])
