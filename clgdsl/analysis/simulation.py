@@ -1,4 +1,4 @@
-"""Draws states and measurements from a model."""
+"""ParamDraws states and measurements from a model."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -29,7 +29,7 @@ from clgdsl.lowering.rows import Constants, Row
 from clgdsl.lowering.system import System
 from clgdsl.options.declaring import whole_number
 from clgdsl.options.groups import SimulateOptions
-from clgdsl.options.params import Draws
+from clgdsl.options.params import ParamDraws
 from clgdsl.planning.parameters import ParamValues, check_requirements, find_entries, parameter_values, parameter_vector
 from clgdsl.planning.settings import Settings
 from clgdsl.runs.diagnostics.failure import undefined_help
@@ -126,11 +126,13 @@ def simulate(job: Job, schedule: Batch, run: str = "") -> tuple[np.ndarray, Batc
     program = job.program
     simulator = job.model.kept("simulator", lambda: Simulator(job))
     _refuse_feedback(program)
-    laws = [sensor.non_gaussian for sensor in program.sensors]
+    distributions = [sensor.non_gaussian for sensor in program.sensors]
     batch = _completed(program, schedule, np.zeros((len(schedule), len(program.sensors))))
     # A value that every distribution can give holds the place of each reading.
     batch = replace(
-        batch, values=batch.values + [0.5 * (law is not None and not law.distribution.largest) for law in laws]
+        batch,
+        values=batch.values
+        + [0.5 * (distribution is not None and not distribution.family.largest) for distribution in distributions],
     )
     rows, key = timeline.advance(job, batch).data, job.key(f"\0simulation {run}")
     state = draw_priors(Row(program, rows[0], job.constants), simulator.states, 1, key)[0][:, 0]
@@ -139,9 +141,11 @@ def simulate(job: Job, schedule: Batch, run: str = "") -> tuple[np.ndarray, Batc
 
     scope = Row(program, rows.T, job.constants).own_scope() | {"state": states.T}
     generator = np.random.default_rng([key, 1])
-    others = [(index, law) for index in simulator.sensors if (law := laws[index])]
-    for (index, law), levels in zip(others, generator.random((len(rows), len(others))).T, strict=True):
-        values[:, index] = law.distribution.quantile(levels, *evaluate_numpy(array_of(law.arguments), scope))
+    others = [(index, distribution) for index in simulator.sensors if (distribution := distributions[index])]
+    for (index, distribution), levels in zip(others, generator.random((len(rows), len(others))).T, strict=True):
+        values[:, index] = distribution.family.quantile(
+            levels, *evaluate_numpy(array_of(distribution.arguments), scope)
+        )
     elements = program.states + program.sensors
     if len(broken := np.argwhere(~np.isfinite(drawn))):
         name = elements[broken[0, 1]].name
@@ -170,7 +174,7 @@ def _refuse_feedback(program: Program) -> None:
 def _drawn_params(program: Program, options: SimulateOptions) -> ParamValues:
     """One of a table of draws, or a draw from the priors. Values that were given stay."""
     generator = np.random.default_rng([options.seed, 2])
-    if isinstance(options.params, Draws) and not options.from_priors:
+    if isinstance(options.params, ParamDraws) and not options.from_priors:
         return parameter_values(program, generator.choice(read_draws(program, options.params)))
     if not options.from_priors:
         return {}

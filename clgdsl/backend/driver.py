@@ -50,7 +50,7 @@ class Driver(Generic[State, Inputs, Draws, Outputs]):
     ) -> None:
         self.length, self.spans, self.backwards = length, spans, backwards
         self.step, self.draw = jax.jit(step), jax.jit(draw)
-        self.blank, self.unflatten = np.asarray(flatten(example)), Flat(example).restore
+        self.blank, self.unflatten = np.asarray(flatten(example)), FlatLayout(example).restore
         self.chunk = Function(self._loop, origin.part(backwards), ("spans", "spans", "rows"))
 
     def __call__(
@@ -103,7 +103,7 @@ class Driver(Generic[State, Inputs, Draws, Outputs]):
         return lax.fori_loop(0, jnp.asarray(states.shape[0]), run_span, (states, outputs))
 
 
-class Flat(Generic[State]):
+class FlatLayout(Generic[State]):
     """Restores what `flatten` made of anything in the form of the example."""
 
     def __init__(self, example: State) -> None:

@@ -18,7 +18,7 @@ def format_file(name: str, only_check: bool) -> bool:
         text = content.decode(encoding)
     except (OSError, UnicodeError) as error:
         raise ModelError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from None
-    new = "\ufeff" * text.startswith("\ufeff") + formatted(Source.of(text, name))
+    new = ("\ufeff" if text.startswith("\ufeff") else "") + formatted(Source.of(text, name))
     new = new.replace("\n", "\r\n") if "\r\n" in text else new
     if not only_check and (name == "-" or new != text):
         with whole_file(None if name == "-" else Path(name)) as file:

@@ -32,7 +32,7 @@ def check(params: types.DidOpenTextDocumentParams | types.DidChangeTextDocumentP
     diagnostics = [
         types.Diagnostic(
             _range(document, found.span),
-            found.cause + f"\nhelp: {found.help}" * bool(found.help),
+            found.cause + (f"\nhelp: {found.help}" if found.help else ""),
             types.DiagnosticSeverity.Error if found.severity == "error" else types.DiagnosticSeverity.Warning,
             source="clgdsl",
         )
@@ -76,7 +76,7 @@ def format_document(params: types.DocumentFormattingParams) -> list[types.TextEd
         text = formatted(source)
     except clgdsl.ModelError:
         return []
-    return [types.TextEdit(_range(document, Span(0, len(source.text))), text)] * (text != source.text)
+    return [types.TextEdit(_range(document, Span(0, len(source.text))), text)] if text != source.text else []
 
 
 def _range(document: TextDocument, span: Span) -> types.Range:

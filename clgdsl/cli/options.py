@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from clgdsl.errors import OptionError
 from clgdsl.options.declaring import Option, Options, pairs
-from clgdsl.options.params import Draws, given_params
+from clgdsl.options.params import ParamDraws, given_params
 from clgdsl.planning.methods import CHOOSERS, METHODS
 from clgdsl.wording import flag
 
@@ -44,7 +44,7 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_flags(**given: object) -> None:
         stored, values = given_params(given["params_file"]), _numbers(given["params"])
-        given["params"] = stored._replace(held=values) if isinstance(stored, Draws) else {**stored, **values}
+        given["params"] = stored._replace(held=values) if isinstance(stored, ParamDraws) else {**stored, **values}
         command(**{name: given[name] for name in own}, options=group(**{name: given[name] for name in fields}))
 
     parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in (*own.values(), *flags)]
@@ -58,7 +58,7 @@ def _flag(field: inspect.Parameter, declared: Option) -> object:
         return Annotated[str, typer.Argument(metavar=declared.metavar, help=declared.help)]
     spec = typer.Option(
         flag(field.name),
-        help=declared.help + " Repeatable." * (declared.written == list[str]),
+        help=declared.help + (" Repeatable." if declared.written == list[str] else ""),
         metavar=declared.metavar or None,
         show_default=field.default not in (None, False),
         autocompletion=(lambda: [*CHOOSERS, *METHODS]) if field.name == "method" else None,

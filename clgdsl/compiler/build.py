@@ -15,7 +15,7 @@ from clgdsl.compiler.graph.calculus import substitute
 from clgdsl.compiler.graph.dependence import Obstacles
 from clgdsl.compiler.graph.nodes import TooLarge, array_of, reachable, reads
 from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear
-from clgdsl.compiler.program import Gaussian, Program
+from clgdsl.compiler.program import Program, SymbolicMoments
 from clgdsl.compiler.transforms.gaps import guard_gaps
 from clgdsl.language.diagnostics import Faults, Source, Span
 from clgdsl.language.fingerprint import fingerprint
@@ -61,8 +61,10 @@ def _check_output_columns(declared: Declarations, blocks: Blocks, faults: Faults
     estimates = blocks.states + blocks.reports
     taken = {"loglik": "the log-likelihood", "ess": "the effective sample size"}
     taken |= {f"{element.name}_sd": f"the sd of '{element.name}'" for element in estimates}
-    taken |= {element.name: f"a chance of '{element.chance_of}'" for element in estimates if element.chance_of}
-    named = [(element.name, element.span) for element in estimates if not element.chance_of]
+    taken |= {
+        element.name: f"a chance of '{element.probability_of}'" for element in estimates if element.probability_of
+    }
+    named = [(element.name, element.span) for element in estimates if not element.probability_of]
     for name, span in named + ([(declared.time.column.text, declared.time.column.span)] if declared.time else []):
         if name in taken:
             faults.add(span, f"the output uses the column '{name}' for {taken[name]}", "choose another name")
@@ -82,7 +84,7 @@ def _obstacles(declared: Declarations, blocks: Blocks, faults: Faults) -> Obstac
     for index, state in enumerate(blocks.states):
         if state.non_gaussian:
             symbol = declared.graph.symbol("state", index)
-            name = state.non_gaussian.distribution.name
+            name = state.non_gaussian.family.name
             obstacles.force(symbol, state.non_gaussian.span, "is categorical" if state.modes else f"has a {name} prior")
     draws = declared.randomness.draws
     for drawn in draws:
@@ -98,9 +100,9 @@ def _obstacles(declared: Declarations, blocks: Blocks, faults: Faults) -> Obstac
             obstacles.force(
                 list(sensor.non_gaussian.arguments),
                 sensor.non_gaussian.span,
-                f"enters {sensor.non_gaussian.distribution.name}()",
+                f"enters {sensor.non_gaussian.family.name}()",
             )
-    normal = [draw for draw in blocks.sensor_draws if not draw.laws[0]]
+    normal = [draw for draw in blocks.sensor_draws if not draw.distributions[0]]
     obstacles.scan(array_of(rates + next_values + [value for draw in normal for value in draw.mean.tolist()]))
     for reason in obstacles.misused_noise:
         advice = "a primed state carries its noise, so use the unprimed one; or make the noise a state of its own"
@@ -122,7 +124,7 @@ def _program(source: Source, digest: str, declared: Declarations, blocks: Blocks
     transition = declared.randomness.gaussian(array_of([blocks.transition.values[index] for index in indices]))
     draws = declared.randomness.draws
     if emptied:
-        transition = Gaussian(*(substitute(part, emptied) for part in transition))
+        transition = SymbolicMoments(*(substitute(part, emptied) for part in transition))
         draws = [replace(drawn, arguments=substitute(drawn.arguments, emptied).tolist()) for drawn in draws]
     return Program(
         source=source,
@@ -138,9 +140,9 @@ def _program(source: Source, digest: str, declared: Declarations, blocks: Blocks
         states=blocks.states,
         sensors=blocks.sensors,
         reports=blocks.reports,
-        prior=Gaussian(prior.mean, array_of(prior_cov)),
+        prior=SymbolicMoments(prior.mean, array_of(prior_cov)),
         transition=transition,
-        measurement=Gaussian(
+        measurement=SymbolicMoments(
             array_of([value for draw in blocks.sensor_draws for value in draw.mean.tolist()]),
             block_diag(*(draw.cov for draw in blocks.sensor_draws)),
         ),

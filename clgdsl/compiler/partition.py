@@ -114,7 +114,7 @@ def _pinned_and_points(program: Program, nonlinear: list[int]) -> tuple[list[int
     mask = reads([argument for draw in program.draws for argument in draw.arguments]) & reads(symbols)
     for routine in integrations(mean, with_repeats=True) if mask else []:
         mask |= reads(routine.arguments) * bool(routine.draws)
-    counts = [bool(state.non_gaussian and state.non_gaussian.distribution.largest) for state in program.states]
+    counts = [bool(state.non_gaussian and state.non_gaussian.family.largest) for state in program.states]
     spread = (cov.diagonal() != 0) | ((program.prior.cov.diagonal() != 0) & ~np.array(counts)) | program.diffuse
     follows = np.array([[bool(reads(value) & symbol.reads & ~mask) for symbol in symbols] for value in mean])
     spread = reached(follows) @ spread
@@ -122,9 +122,13 @@ def _pinned_and_points(program: Program, nonlinear: list[int]) -> tuple[list[int
 
 
 def sensor_reads(program: Program, index: int) -> int:
-    law = program.sensors[index].non_gaussian
+    distribution = program.sensors[index].non_gaussian
     return reads(
-        [program.measurement.mean[index], program.measurement.cov[index, index], *(law.arguments if law else ())]
+        [
+            program.measurement.mean[index],
+            program.measurement.cov[index, index],
+            *(distribution.arguments if distribution else ()),
+        ]
     )
 
 

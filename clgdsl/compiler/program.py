@@ -11,7 +11,7 @@ import numpy as np
 from clgdsl import limits
 from clgdsl.compiler.builtins.columns import Columns
 from clgdsl.compiler.builtins.distributions import Distribution
-from clgdsl.compiler.builtins.lookup import Table
+from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.draws import Drawn, combinations
 from clgdsl.compiler.graph.nodes import PARAM, ROW, STATE, Expr, Graph, Node, array_of, traits
 from clgdsl.compiler.graph.requirements import Requirement
@@ -39,7 +39,7 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
 class NonGaussian:
     """A distribution other than the normal, with its arguments. In a prior, they may read the states before it."""
 
-    distribution: Distribution
+    family: Distribution
     arguments: tuple[Expr, ...]
     span: Span
 
@@ -60,9 +60,9 @@ class Element:
     diffuse: bool = False
     flows: bool = False
     counter: bool = False
-    # For a categorical state, how many values it has. For a report of the chance of one, that state's name.
+    # For a categorical state, how many values it has. For a report of the probability of one, that state's name.
     modes: int = 0
-    chance_of: str = ""
+    probability_of: str = ""
 
     @property
     def variable(self) -> str:
@@ -82,8 +82,8 @@ class Param:
     priors: Sequence[NonGaussian] = ()
 
 
-class Gaussian(NamedTuple):
-    """A mean vector and covariance matrix of expressions. An element with a law has that law's moments."""
+class SymbolicMoments(NamedTuple):
+    """A mean vector and covariance matrix of expressions. An element that is not normal has its own moments."""
 
     mean: np.ndarray
     cov: np.ndarray
@@ -101,13 +101,13 @@ class Program:
     # All that a row carries besides its measurements: declared inputs, then computed columns.
     inputs: list[str]
     columns: Columns
-    tables: list[Table]
+    tables: list[LookupTable]
     states: list[Element]
     sensors: list[Element]
     reports: list[Element]
-    prior: Gaussian
-    transition: Gaussian
-    measurement: Gaussian
+    prior: SymbolicMoments
+    transition: SymbolicMoments
+    measurement: SymbolicMoments
     report_values: np.ndarray
     # The drifts and intensities of the differential equations, which a routine hides in `transition`.
     rates: np.ndarray
@@ -129,14 +129,20 @@ class Program:
     def expressions(self, *stages: str) -> np.ndarray:
         """All of those in some of the `STAGES`."""
         elements = {"prior": self.states, "measurement": self.sensors}
-        laws = [element.non_gaussian for stage in stages for element in elements.get(stage, [])]
-        parts = [part for stage in stages for part in getattr(self, stage)] + [law.arguments for law in laws if law]
-        parts += [self.rates, *(draw.arguments for draw in self.draws)] * ("transition" in stages)
+        distributions = [element.non_gaussian for stage in stages for element in elements.get(stage, [])]
+        parts = [part for stage in stages for part in getattr(self, stage)] + [
+            distribution.arguments for distribution in distributions if distribution
+        ]
+        parts += [self.rates, *(draw.arguments for draw in self.draws)] if "transition" in stages else []
         return array_of([value for part in parts for value in np.ravel(part) if isinstance(value, Node)])
 
     def sensor_expressions(self, index: int) -> list[Expr]:
-        law = self.sensors[index].non_gaussian
-        return [self.measurement.mean[index], *self.measurement.cov[index], *(law.arguments if law else ())]
+        distribution = self.sensors[index].non_gaussian
+        return [
+            self.measurement.mean[index],
+            *self.measurement.cov[index],
+            *(distribution.arguments if distribution else ()),
+        ]
 
     def computed_in(self, stage: str, group: str = "input") -> list[str]:
         """The computed columns that a stage reads. With "next_input", those that it reads primed."""
@@ -171,18 +177,18 @@ class Program:
     @cached_property
     def has_few_modes(self) -> bool:
         """Whether a filter can try every value of the modes, and of the categorical draws, in every row."""
-        picks = [len(draw.arguments) for draw in self.draws if draw.is_pick]
-        joint = math.prod(picks), math.prod(self.states[index].modes for index in self.modes)
-        return (self.steps == 1 or not picks) and max(joint) <= limits.MODES
+        categorical_draws = [len(draw.arguments) for draw in self.draws if draw.is_pick]
+        joint = math.prod(categorical_draws), math.prod(self.states[index].modes for index in self.modes)
+        return (self.steps == 1 or not categorical_draws) and max(joint) <= limits.MODES
 
     @property
-    def picks(self) -> list[Drawn]:
+    def categorical_draws(self) -> list[Drawn]:
         """The categorical draws whose values are all tried."""
         return [draw for draw in self.draws if draw.is_pick and self.has_few_modes]
 
     @property
-    def pick_values(self) -> np.ndarray:
-        return combinations(len(pick.arguments) for pick in self.picks)
+    def categorical_values(self) -> np.ndarray:
+        return combinations(len(categorical_draw.arguments) for categorical_draw in self.categorical_draws)
 
     @property
     def mode_values(self) -> np.ndarray:
@@ -200,8 +206,12 @@ class Program:
 
     @property
     def param_priors(self) -> dict[int, NonGaussian]:
-        """By entry. A law reads only entries before its own."""
-        return {param.entries.start + at: law for param in self.params for at, law in enumerate(param.priors)}
+        """By entry. A distribution reads only entries before its own."""
+        return {
+            param.entries.start + at: distribution
+            for param in self.params
+            for at, distribution in enumerate(param.priors)
+        }
 
     @property
     def param_reports(self) -> dict[str, Expr]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from clgdsl.backend.driver import Driver, Flat, flatten
+from clgdsl.backend.driver import Driver, FlatLayout, flatten
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.marginals import Components, summarized
@@ -52,7 +52,7 @@ class Backward:
         self.program, self.forward = job.program, forward
         self.smoother: Smoother = implementation(job.settings.method, job.settings.forward)(forward.filter, job.paths)
         system, length = self.smoother.system, forward.driver.length
-        self.record = Flat(forward.blank_record())
+        self.record = FlatLayout(forward.blank_record())
         windows = 1 if job.lag is None else min(length, WINDOWS_AT_ONCE)
         origin = forward.origin.part("backward", job.paths)
         self.driver = Driver(self._step, self._draw, origin, self.smoother.init(), length, windows, backwards=True)
@@ -62,7 +62,7 @@ class Backward:
             and not self.smoother.draws_whole_paths
             and (job.paths or self.smoother.needs_conditional_pass)
         ):
-            self.trajectories = Flat(Trajectories.blank(system).as_carry(system, self.smoother.count))
+            self.trajectories = FlatLayout(Trajectories.blank(system).as_carry(system, self.smoother.count))
             self.second_pass = Driver(
                 self._conditional_step,
                 self._conditional_draw,

@@ -26,7 +26,7 @@ class Chunk(NamedTuple):
     records: np.ndarray
 
     def failures(self, job: Job) -> Iterator[tuple[int, int]]:
-        """Each span that has a row with no usable estimate, and the first such row."""
+        """Finds each series in the chunk that has a row with no usable estimate, and the first such row."""
         if len(rows := np.flatnonzero(failed(unpacked(self.numbers, len(job.program.sensors)), job.predictions))):
             spans, first = np.unique(np.searchsorted(self.spans[:, 1], rows, "right"), return_index=True)
             yield from zip(spans.tolist(), rows[first].tolist(), strict=True)

@@ -18,7 +18,7 @@ MATTERS = 0.1
 
 
 class Edges:
-    """`clamps` has one node for each argument of each look-up."""
+    """Finds look-ups that fall outside their tables. `clamps` has one node for each argument of each look-up."""
 
     def __init__(self, program: Program) -> None:
         self.clamps = clamps_in(program.expressions(*STAGES)) if program.tables else []
@@ -35,10 +35,10 @@ class Edges:
 
 
 def _outside(program: Program, clamp: Node) -> Expr:
-    """A look-up that only measurements or priors make does not matter on a row that has none of them."""
+    """Tests one look-up. One in a measurement or a prior is ignored on rows that do not use it."""
     uses: list[Expr] = [float(clamp in clamps_in(program.expressions("transition", "report_values")))]
-    uses += [program.graph.symbol("first")] * (clamp in clamps_in(program.expressions("prior")))
+    uses += [program.graph.symbol("first")] if clamp in clamps_in(program.expressions("prior")) else []
     for index in range(len(program.sensors)):
         reading = program.graph.symbol("measured", index)
-        uses += [apply("==", reading, reading)] * (clamp in clamps_in(program.sensor_expressions(index)))
+        uses += [apply("==", reading, reading)] if clamp in clamps_in(program.sensor_expressions(index)) else []
     return apply("and", apply(">", apply("abs", clamp - clamp.args[1]), 0.0), reduce(partial(apply, "or"), uses))

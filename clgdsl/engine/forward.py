@@ -14,7 +14,7 @@ from clgdsl.engine.edges import Edges
 from clgdsl.engine.gate import gated
 from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.marginals import Components, Quantities, measurement_marginals, summarized, where_defined
-from clgdsl.engine.records import MOST_UNDEFINED, Rows, Table, packed, unpacked
+from clgdsl.engine.records import MOST_UNDEFINED, RowResults, Rows, packed, unpacked
 from clgdsl.engine.watch import Health, Watch, WatchState
 from clgdsl.filters.base import Filter, FilterInfo, Forecast, Record
 from clgdsl.filters.diffuse import Diffuse, Directions
@@ -35,7 +35,7 @@ class State(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    # A packed `Table`.
+    # A packed `RowResults`.
     numbers: Array
     # For quantiles: the mixtures of the quantities and then of the measurements, and, by measurement, the arguments
     # of those that are not normal.
@@ -59,7 +59,7 @@ class Prediction(NamedTuple):
 
 
 class Forward:
-    """With `keeps`, each row also puts out what a smoother will need."""
+    """Runs a filter over rows. With `keeps`, each row also puts out what a smoother will need."""
 
     def __init__(self, job: Job, keeps: bool) -> None:
         program, settings = job.program, job.settings
@@ -160,7 +160,7 @@ class Forward:
             )
         return after._replace(watch=watched), Outputs(
             packed(
-                Table(
+                RowResults(
                     *summarized(marginals),
                     *predicted,
                     info.loglik,
@@ -178,7 +178,7 @@ class Forward:
         )
 
     def _shrinkage(self, info: FilterInfo, row: Row) -> Cell:
-        """The most that the row divides a variance by, where a plain covariance then loses as many digits."""
+        """Returns the largest factor by which the row divides a variance. A plain covariance loses as many digits."""
         system, exact_sensor = self.filter.system, (self.program.measurement.cov.diagonal() == 0).any()
         if info.shrinkage is not None or exact_sensor or not np.tril(system.coupled, -1).any():
             return 0.0 if info.shrinkage is None else info.shrinkage
@@ -188,9 +188,11 @@ class Forward:
     def _arguments(self, info: FilterInfo, row: Row) -> dict[int, jax.Array]:
         emit = self.filter.system.emitter(info.predicted.n, info.predicted.l, row)
         return {
-            index: jnp.broadcast_to(emit(array_of(law.arguments)).array, (len(law.arguments), self.filter.count))
+            index: jnp.broadcast_to(
+                emit(array_of(distribution.arguments)).array, (len(distribution.arguments), self.filter.count)
+            )
             for index, sensor in enumerate(self.program.sensors)
-            if (law := sensor.non_gaussian)
+            if (distribution := sensor.non_gaussian)
         }
 
     def _likelihood_step(

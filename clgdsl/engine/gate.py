@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 
 
 def gated(step: Callable[[Row], tuple[Result, Array, Array]], row: Row, sds: float) -> tuple[Result, Row]:
-    """Runs the row again without such readings, until it has none. A loop compiles the step once.
+    """Runs the row, drops the readings that fail the gate, and repeats until none does. The step is compiled once.
 
     Args:
         step: gives its result, and the measurements' predicted means and sds.

@@ -60,7 +60,7 @@ class Compiled:
 
 @dataclass(frozen=True)
 class Job:
-    """Params, tables and the seed are arguments of the compiled code, so changing them compiles nothing."""
+    """One run's model, method and values. Changing the params, the tables or the seed compiles nothing."""
 
     model: Compiled
     settings: Settings
@@ -90,7 +90,7 @@ class Job:
         )
 
     def origin(self, *details: object) -> "Origin":
-        """Of the code that the model, the settings and these `details` decide."""
+        """Names the compiled code that the model, the settings and these `details` decide, for the cache."""
         from clgdsl.backend.function import Origin
 
         description = None if self.model.functions else repr((self.program.source.text, self.settings, details))
@@ -110,12 +110,13 @@ class Job:
         return sizes | {"seed": self.seed, "params": parameter_values(self.program, self.parameters)}
 
     def key(self, series: str) -> int:
-        """A series' random numbers depend on the seed and its own name alone."""
+        """Returns a series' random key, which depends on the seed and the series' name alone."""
         digest = hashlib.blake2b(f"{self.seed}:{series}".encode(errors="replace"), digest_size=8).digest()
         return int.from_bytes(digest, "little")
 
 
 def implementation(method: str, forward: str = "") -> type:
     """The class of a filter, or of a smoother over the filter `forward`."""
-    module, _, name = ((forward and METHODS[forward].backward) or METHODS[method].implementation).partition(":")
+    row, over_gaussians = METHODS[method], forward and METHODS[forward].has_gaussian_particles
+    module, _, name = (row.over_gaussian_particles if over_gaussians else row.implementation).partition(":")
     return getattr(importlib.import_module(f"clgdsl.{module}"), name)

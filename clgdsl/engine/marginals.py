@@ -61,7 +61,7 @@ def measurement_marginals(system: System, info: FilterInfo, row: Row) -> Margina
 
 
 def where_defined(marginals: Marginals) -> tuple[Marginals, Cell]:
-    """Without the particles that have no finite value, and their share. A quantity that none has is left as it is."""
+    """Drops the particles that have no finite value, and returns their weight too. It never drops them all."""
     _, _, weights, values, variances, _ = marginals
     if max(values.width, variances.width) == 1:
         return marginals, 0.0
@@ -73,7 +73,7 @@ def where_defined(marginals: Marginals) -> tuple[Marginals, Cell]:
 
 
 class Quantities:
-    """The states, then the reports."""
+    """Computes the marginals of the states, and then of the reports."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -98,12 +98,12 @@ class Quantities:
 
     def marginals(self, belief: Belief, row: Row) -> list[Marginals]:
         weights, n, l, P, wide = belief
-        values, slopes = self.affine(self.system.emitter(n, l, row), l)
+        values, jacobian = self.affine(self.system.emitter(n, l, row), l)
         variances, undetermined = belief.marginals()
         parts = [
             (weights, n, Tensor.zeros(len(n)), Tensor.zeros(len(n))),
             (weights, l, variances, undetermined),
-            (weights, values, *belief.marginals(slopes)),
+            (weights, values, *belief.marginals(jacobian)),
         ]
         for read, group in self.integrated.items():
             cov, none = P + (wide.W * (1.0 - wide.diffuse)) @ wide.W.T if wide else P, Tensor.zeros(len(group))
@@ -116,7 +116,7 @@ class Quantities:
         ]
 
     def _integrate(self, belief: Belief, row: Row, read: list[int], group: list[int]) -> tuple[Weights, Tensor]:
-        """Spreads each particle into points of its Gaussian."""
+        """Averages the reports over each particle's Gaussian, by quadrature."""
         system = self.system
         points, masses = normal_points(len(read), belief.weights.size)
         copies = len(masses) // belief.weights.size

@@ -44,12 +44,12 @@ class Passes:
         return concatenated(parts)
 
     def from_the_end(self, data: np.ndarray, records: np.ndarray) -> Smoothed:
-        """Each row, given all the others."""
+        """Smooths each row given the whole record."""
         pieces = (slice(max(0, stop - self.driver.length), stop) for stop in range(len(data), 0, -self.driver.length))
         return concatenated(list(self._sweep((data[piece], records[piece]) for piece in pieces))[REVERSED])
 
     def lagged(self, data: np.ndarray, records: np.ndarray, lag: int) -> Smoothed:
-        """Each row that has `lag` rows after it, given those. Each takes a backward pass of its own."""
+        """Smooths each row given the `lag` rows after it. Each row takes a backward pass of its own."""
         ready, parts = len(data) - lag, []
         at_once = max(1, min(self.driver.spans, self.driver.length - lag))
         for start in range(0, ready, at_once):

@@ -23,19 +23,19 @@ def quantiles_of(
         return result
     program, centres, first = job.program, np.hstack(means), means[0].shape[1]
     angles = np.array([element.angle for element in program.states + program.reports + program.sensors])
-    groups = forward.quantities.layout + [list(range(first, len(angles)))] * job.predictions
+    groups = forward.quantities.layout + ([list(range(first, len(angles)))] if job.predictions else [])
     with np.errstate(all="ignore"):
         for columns, part in zip(groups, components, strict=False):
             result[:, columns] = _of_mixtures(part, centres[:, columns], angles[columns], job.quantiles)
         for index, sensor in enumerate(program.sensors):
             if sensor.non_gaussian and job.predictions:
                 weights, own = np.asarray(components[-1].weights), np.asarray(arguments[index])
-                result[:, first + index] = _of_readings(job, sensor.non_gaussian.distribution, weights, own)
+                result[:, first + index] = _of_readings(job, sensor.non_gaussian.family, weights, own)
     return result
 
 
 def _of_mixtures(part: Components, centres: np.ndarray, angles: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """An angle's quantiles are counted from the point opposite its mean."""
+    """Returns the quantiles of mixtures of normals. An angle's are counted from the point opposite its mean."""
     weights, values, variances = map(np.asarray, part)
     weights = weights[:, None, :]
     deviations = np.where(weights > 0, values - centres[..., None], 0.0)
@@ -53,7 +53,7 @@ def _of_mixtures(part: Components, centres: np.ndarray, angles: np.ndarray, leve
 def of_points(
     weights: np.ndarray, deviations: np.ndarray, values: np.ndarray, _: np.ndarray, level: float
 ) -> np.ndarray:
-    """One of the `values` themselves, so that a count stays whole."""
+    """Returns weighted quantiles without interpolating, so that a count stays whole."""
     order = np.argsort(deviations, axis=-1)
     below = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, -1), axis=-1)
     rank = np.minimum((below < level).sum(-1, keepdims=True), values.shape[-1] - 1)
@@ -85,25 +85,25 @@ def _of_normals(
     return x
 
 
-def _of_readings(job: Job, distribution: Distribution, weights: np.ndarray, arguments: np.ndarray) -> np.ndarray:
+def _of_readings(job: Job, family: Distribution, weights: np.ndarray, arguments: np.ndarray) -> np.ndarray:
     """Rows by levels, for a measurement that is not normal. `arguments` is rows by arguments by particles."""
     values = list(arguments.swapaxes(0, 1))
-    usable = (weights > 0) & np.isfinite(distribution.cdf(np.zeros(1), *values))
+    usable = (weights > 0) & np.isfinite(family.cdf(np.zeros(1), *values))
     weights = np.where(usable, weights, 0.0) / np.where(usable, weights, 0.0).sum(-1, keepdims=True)
     if job.as_points:
         # Each level takes one particle, which is far cheaper than to invert their mixture.
         picks = np.random.default_rng(job.seed).random(len(job.quantiles))
         picked = np.array([np.searchsorted(row, picks * row[-1]) for row in np.cumsum(weights, axis=-1)])
-        return distribution.quantile(np.array(job.quantiles), *(np.take_along_axis(own, picked, -1) for own in values))
+        return family.quantile(np.array(job.quantiles), *(np.take_along_axis(own, picked, -1) for own in values))
 
     def cdf(x: np.ndarray) -> np.ndarray:
-        return np.where(usable, weights * distribution.cdf(x[:, None], *values), 0.0).sum(-1)
+        return np.where(usable, weights * family.cdf(x[:, None], *values), 0.0).sum(-1)
 
     columns = []
     for level in job.quantiles:
-        own = distribution.quantile(np.array(level), *values)
+        own = family.quantile(np.array(level), *values)
         low, high = np.where(usable, own, np.inf).min(-1), np.where(usable, own, -np.inf).max(-1)
-        columns.append(_bisect(cdf, level, low, high, counts=distribution.largest is not None))
+        columns.append(_bisect(cdf, level, low, high, counts=family.largest is not None))
     return np.stack(columns, axis=-1)
 
 

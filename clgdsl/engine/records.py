@@ -41,7 +41,7 @@ class Rows(NamedTuple):
         return Row(program, self.data, constants, keys if particles else 0.0)
 
 
-class Table(NamedTuple, Generic[Vector, Scalar]):
+class RowResults(NamedTuple, Generic[Vector, Scalar]):
     """What a filter finds for a row. Means and sds cover the states, then the reports.
 
     It travels as one vector of numbers, which is quicker to store and to hand over than many.
@@ -68,11 +68,11 @@ class Table(NamedTuple, Generic[Vector, Scalar]):
     misfit_sensor: Scalar
 
 
-Columns = Table[np.ndarray, np.ndarray]
-SCALARS = Table._fields[::-1].index("predicted_undetermined")
+Columns = RowResults[np.ndarray, np.ndarray]
+SCALARS = RowResults._fields[::-1].index("predicted_undetermined")
 
 
-def packed(table: Table[Tensor, Cell]) -> jax.Array:
+def packed(table: RowResults[Tensor, Cell]) -> jax.Array:
     entries: tuple[Any, ...] = table
     return concatenate([*entries[:-SCALARS], Tensor((SCALARS,), entries[-SCALARS:])]).vector
 
@@ -85,7 +85,7 @@ def unpacked(numbers: Any, sensors: int) -> Columns:
     """Views of one row's numbers, or of many with rows first."""
     quantities = (numbers.shape[-1] - SCALARS) // 3 - sensors
     edges = accumulate([quantities] * 3 + [sensors] * 3, initial=0)
-    return Table(*(numbers[..., a:b] for a, b in pairwise(edges)), *(numbers[..., i] for i in range(-SCALARS, 0)))
+    return RowResults(*(numbers[..., a:b] for a, b in pairwise(edges)), *(numbers[..., i] for i in range(-SCALARS, 0)))
 
 
 def places(quantities: int, sensors: int) -> Columns:

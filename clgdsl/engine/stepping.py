@@ -19,7 +19,7 @@ from clgdsl.lowering.rows import Constants, Row
 
 
 class Stepper:
-    """Its arrays are for one thread at a time. It holds nothing from one row to the next."""
+    """Runs the filter on one row at a time. It reuses its buffers, so it serves one thread at a time."""
 
     def __init__(self, job: Job, forward: Forward, width: int) -> None:
         self.state, self.data = forward.driver.blank[None].copy(), np.zeros((1, width))
@@ -56,12 +56,12 @@ def _is_sound(program: Program, data: jax.Array, constants: Constants) -> jax.Ar
             own = np.flatnonzero([sensor.variable in requirement.sensors for sensor in program.sensors])
             sound &= jnp.isnan(row.values[own]).all() | _holds(requirement, Emitter(row.own_scope()))
     for sensor, value in zip(program.sensors, row.values, strict=False):
-        if (law := sensor.non_gaussian) and law.distribution.largest:
-            bound = array_of([law.distribution.largest(*law.arguments)], ())
+        if (distribution := sensor.non_gaussian) and distribution.family.largest:
+            bound = array_of([distribution.family.largest(*distribution.arguments)], ())
             most = jnp.inf if traits(bound) & STATE else Emitter(row.own_scope())(bound).value
             sound &= jnp.isnan(value) | (RULES["count"][0](value) & (value <= most))
-        elif law:
-            sound &= ~((value <= law.distribution.support[0]) | (value >= law.distribution.support[1]))
+        elif distribution:
+            sound &= ~((value <= distribution.family.support[0]) | (value >= distribution.family.support[1]))
     return sound
 
 

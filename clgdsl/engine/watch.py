@@ -12,7 +12,7 @@ import numpy as np
 
 from clgdsl.filters.base import Filter, FilterInfo
 from clgdsl.kernels.belief import Belief, centred
-from clgdsl.kernels.gaussian.factor import inverse_or_zero
+from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE, inverse_or_zero
 from clgdsl.kernels.gaussian.kalman import Reading, transformed
 from clgdsl.kernels.gaussian.stencil import finite
 from clgdsl.kernels.particles.weights import Weights, concentration
@@ -28,12 +28,17 @@ BLOCKS = 8
 RISKY = 0.25
 # A track is astray once the error has been above ASTRAY sds on PATIENCE more rows than below.
 ASTRAY, PATIENCE = 2.0, 12
+# One lost state must not swamp the average error over the states, so each counts as at most this many sds.
 LARGEST_ERROR = 10.0
 # Squared errors, in predicted sds, are cut at CLIP^2 and count as far as they pass the usual.
 CLIP, USUAL, USUAL_IF_NOT_NORMAL = 3.0, 2.0, 4.5
-# Families merging cost the spread this many times the chance of it, counting the noise in their weights.
+# Families merging cost the spread this many times the probability of it, counting the noise in their weights.
 DRIFT = 3.0
+# The check for thinning runs two Kalman filters over the whole state, which are too slow past this size.
 MOST_STATES = 64
+# The alarm for a misfit is at BASE + GROWTH log(rows), since a longer record has more chances to pass a fixed limit.
+# The sum stops HEADROOM above that, so that the alarm ends soon after the misfit does.
+BASE, GROWTH, HEADROOM = 6, 3, 10
 
 
 class Shadow(NamedTuple):
@@ -55,7 +60,7 @@ class WatchState(NamedTuple):
 
 
 class Health(NamedTuple):
-    """`error` is in posterior sds. The others count from 1, and are 0 while all is well."""
+    """The Monte Carlo `error` in posterior sds, and any thinned state or misfit sensor, counted from 1."""
 
     error: Cell = 0.0
     thinned_state: Cell = 0.0
@@ -85,7 +90,11 @@ class Watch:
         mean, deviations = centred(weights, x, self.whole.angles)
         place = Tensor.of(np.eye(self.size)[:, self.system.gaussian])
         # A state that is known exactly has no error beyond rounding.
-        variances = weights.mean(deviations * deviations) + place @ weights.mean(P.diagonal()) + mean * mean * 1e-24
+        variances = (
+            weights.mean(deviations * deviations)
+            + place @ weights.mean(P.diagonal())
+            + mean * mean * NEGLIGIBLE_VARIANCE
+        )
         by_chance = deviations if (dropped := info.lineage.drop_probability) is None else deviations * jnp.sqrt(dropped)
         shares = _between_blocks(weights, by_chance) * each(inverse_or_zero, variances)
         risk = jnp.maximum(state.risk, jnp.sqrt(jnp.max(shares.vector)))
@@ -93,9 +102,9 @@ class Watch:
         residuals = finite(row.reading.residual(predicted))
         z = each(lambda z: jnp.clip(z, -CLIP, CLIP), finite(residuals * each(inverse_or_zero, sds)))
         gain = where(row.reading.seen, z * z - np.where(self.normal, USUAL, USUAL_IF_NOT_NORMAL), 0.0)
-        # Page's cumulative sum. Its limit grows with the record, which has more chances to pass it by luck.
-        limit = 6 + 3 * jnp.log(row.number + 1)
-        misfit = each(lambda total: jnp.clip(total, 0.0, limit + 10), state.misfit + gain).as_carry(1)
+        # Page's cumulative sum.
+        limit = BASE + GROWTH * jnp.log(row.number + 1)
+        misfit = each(lambda total: jnp.clip(total, 0.0, limit + HEADROOM), state.misfit + gain).as_carry(1)
         misfit_sensor = _worst(misfit, (jnp.max(misfit.vector) > limit) & (risk > RISKY))
 
         shadow, thinned_state = state.shadow, Health().thinned_state
@@ -114,7 +123,7 @@ class Watch:
     def _follow(
         self, before: Shadow, info: FilterInfo, row: Row, readings: Reading, sds: Tensor, cloud: tuple[Tensor, ...]
     ) -> tuple[Shadow, Tensor]:
-        """Also gives each state's squared error, in the particles' own variances.
+        """Advances the check for thinning, and returns each state's squared error in units of its stated variance.
 
         Two Kalman filters are linearized along the particles' mean. One starts each row from their covariance, and
         the other adds the error that is unknown so far. The difference between their updates is the new error.
@@ -140,7 +149,7 @@ class Watch:
         # After a collapse the scatter is gone, so what it should have been takes over.
         error_cov = finite(_pick(after, 1) - expected + (scatter + expected * lost) * lost)
         cov = scatter + within
-        rounding = mean * mean * 1e-24 + _pick(P, 0).diagonal() * 1e-14
+        rounding = mean * mean * NEGLIGIBLE_VARIANCE + _pick(P, 0).diagonal() * 1e-14
         errors = (error_mean * error_mean + error_cov.diagonal()) * each(inverse_or_zero, cov.diagonal() + rounding)
         doubt = jnp.clip(before.doubt + jnp.where(jnp.max(errors.vector) > ASTRAY**2, 1, -1), 0, PATIENCE + 4)
         return Shadow(mean, cov, error_mean, error_cov, squares, doubt), errors

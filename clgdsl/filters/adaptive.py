@@ -1,4 +1,4 @@
-"""The adaptive turbo filter: each particle is a Gaussian over the whole state, drawn only as far as the model bends.
+"""The adaptive turbo filter: each particle is a Gaussian over the whole state, split only where the model is nonlinear.
 
 A row has two stages, the transition and the measurement. Each linearizes the model over every particle's spread. If
 too much is left over, it splits the particles and linearizes again. docs/mathematics.md has the equations.
@@ -18,6 +18,7 @@ from clgdsl.filters.base import Filter, FilterInfo, Forecast, Lineage, Record
 from clgdsl.filters.branching import Branching
 from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, weighed
 from clgdsl.kernels.belief import Belief
+from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE
 from clgdsl.kernels.gaussian.splitting import drawn_part, guided_draw, split, typical
 from clgdsl.kernels.gaussian.stencil import Axes, Linear, Local, finite, linearize, pinned, quadratize
 from clgdsl.kernels.particles import draws as random
@@ -28,11 +29,12 @@ from clgdsl.lowering.curves import Curves
 from clgdsl.lowering.priors import draw_priors
 from clgdsl.lowering.rows import Row
 
-# The variance that linearizing may leave over with 1000 particles, as a share of a sensor's noise and of a predicted
-# variance. Both fall as the root of the number of particles, so the filter converges.
-MEASUREMENT_TOLERANCE, TRANSITION_TOLERANCE = 0.25, 0.01
+# The variance that linearizing may leave over with REFERENCE_COUNT particles, as a share of a sensor's noise and of a
+# predicted variance. Both fall as the root of the number of particles, so the filter converges.
+MEASUREMENT_TOLERANCE, TRANSITION_TOLERANCE, REFERENCE_COUNT = 0.25, 0.01, 1000
 # A smaller share of the tolerance is not worth a pass. It is drawn at this size, in that share of the rows.
 WORTH_A_PASS = 0.1
+# Bounds the cost of a row where no split helps, as at a jump in the model.
 MOST_SPLITS = 8
 # Resampling and guides aim at the posterior to this power, and weights make up for it. That keeps particles in the
 # tails and the lesser humps, where the truth may turn out to be and no noise would bring them back.
@@ -42,7 +44,7 @@ Found = TypeVar("Found")
 
 
 class Draws(NamedTuple):
-    """How many splits a row takes is not known ahead, so their random numbers are made from `key` when needed."""
+    """A row's random numbers. The number of splits is not known ahead, so theirs are made from `key` when needed."""
 
     key: jax.Array
     probe: jax.Array
@@ -109,7 +111,7 @@ class Adaptive(Filter[Belief, Draws]):
         return self._step(state, row, draws)[:2]
 
     def _step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo, Array]:
-        """Also gives the probability that each particle had of being kept."""
+        """Does the step, and also returns the probability with which each particle's branch was kept."""
         key = random.subkey(draws.key, BRANCH)
         branches = self.branching.selected(state, key)
         belief, row = self.branching.drawn(self._with_points(branches.belief, row, key), row)
@@ -129,9 +131,9 @@ class Adaptive(Filter[Belief, Draws]):
         return Record(self.init(), Lineage(np.zeros(self.count), parents=self.init(), branch_parents=branch_parents))
 
     def transition(self, belief: Belief, row: Row, probe: Tensor | None = None) -> tuple[Axes, Linear]:
-        """The transition into `row`, linearized over each particle."""
+        """Linearizes the transition into `row` over each particle."""
         form = self.curves.transition_form
-        axes = Axes.of(belief.l, belief.P, form.bent)
+        axes = Axes.of(belief.l, belief.P, form.nonlinear_states)
 
         def resolution(centre: Local) -> Tensor:
             return _precisions(Forecast.of(belief, *centre).variances, centre.value)
@@ -139,24 +141,24 @@ class Adaptive(Filter[Belief, Draws]):
         return axes, linearize(partial(self.curves.transition, row), form, axes, resolution, probe)
 
     def _with_points(self, belief: Belief, row: Row, key: jax.Array) -> Belief:
-        """The states that some other distribution's arguments read are drawn in full."""
+        """Draws in full the states on which the arguments of a non-normal distribution depend."""
         if not (states := self.system.partition.pinned):
             return belief
         z = Tensor.from_array(random.normal_quantile(self._even(key, row, 12, len(states))))
         return Belief(belief.weights, NOTHING, *pinned(belief.l, belief.P, states, z))
 
     def _predict(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, Belief]:
-        """The last row's particles once split, and what they predict. No guide is needed, as data came first."""
-        k = len(self.curves.transition_form.bent)
+        """Splits until the transition is linear enough. Returns the previous row's particles, and their predictions."""
+        k = len(self.curves.transition_form.nonlinear_states)
 
         def moved(belief: Belief, linear: Linear) -> Belief:
-            return self.as_state(belief.predicted(linear.mean, linear.slopes, linear.noise))
+            return self.as_state(belief.predicted(linear.mean, linear.jacobian, linear.noise))
 
         def one_pass(now: Pass) -> Pass:
             key = random.subkey(random.subkey(draws.key, TRANSITION), now.number)
             axes, linear = self.transition(now.belief, row, Tensor.from_array(draws.probe[:k]))
             excess, wanted = self._excess(
-                linear.bend, TRANSITION_TOLERANCE, now.belief.weights.normalized, now.number, key
+                linear.linearization_error, TRANSITION_TOLERANCE, now.belief.weights.normalized, now.number, key
             )
             again = wanted & ~row.first
 
@@ -183,31 +185,35 @@ class Adaptive(Filter[Belief, Draws]):
         return self.as_state(either(row.first, Belief(state.weights, NOTHING, mean, cov), moved))
 
     def _update(self, predicted: Belief, row: Row, draws: Draws) -> tuple[Belief, Update]:
-        """Each pass's own update guides the split before the next. Only the last one's evidence is used."""
-        bent, below = self.curves.measurement_form.bent, self.settings.resample_below
-        k = len(bent)
+        """Linearizes and updates. If the error is too large, resamples, splits guided by that update, and repeats."""
+        nonlinear_states, below = self.curves.measurement_form.nonlinear_states, self.settings.resample_below
+        k = len(nonlinear_states)
 
         def one_pass(now: Pass) -> Pass:
             key, belief = random.subkey(random.subkey(draws.key, MEASUREMENT), now.number), now.belief
-            axes = Axes.of(belief.l, belief.P, bent)
-            l, P, loglik, bend = self._measured(axes, row, Tensor.from_array(draws.probe[:k]))
+            axes = Axes.of(belief.l, belief.P, nonlinear_states)
+            l, P, loglik, linearization_error = self._measured(axes, row, Tensor.from_array(draws.probe[:k]))
             z_mean, z_cov = axes.moments_of_z(l, P)
-            chances = auxiliary_weights(normalized(belief.weights.log * TEMPER)[0], loglik * TEMPER)
-            # The bend was measured about the prediction, and matters more if the data lead far from there.
+            probabilities = auxiliary_weights(normalized(belief.weights.log * TEMPER)[0], loglik * TEMPER)
+            # The error was measured about the prediction, and matters more if the data lead far from there.
             far = z_mean @ z_mean * (1 / (2 * k + 2))
-            excess, wanted = self._excess(bend * (far * far + 1.0), MEASUREMENT_TOLERANCE, chances, now.number, key)
-            uneven = effective_size(chances) < below * self.count
+            excess, wanted = self._excess(
+                linearization_error * (far * far + 1.0), MEASUREMENT_TOLERANCE, probabilities, now.number, key
+            )
+            uneven = effective_size(probabilities) < below * self.count
             again = wanted | (uneven & (now.number == 0))
 
             def narrower() -> tuple[Belief, Update]:
                 chosen, weights = auxiliary_resampling(
-                    chances, belief.weights, below, random.uniform(random.subkey(key, 2)), self.order
+                    probabilities, belief.weights, below, random.uniform(random.subkey(key, 2)), self.order
                 )
                 drawn = take(belief, chosen)._replace(weights=weights)
                 if k:
                     u = self._even(key, row, 8 + now.number, k)
-                    drawn = _guided_split(drawn, bent, *take((excess, z_mean, z_cov * (1 / TEMPER)), chosen), u)
-                parents = jnp.minimum(now.found.effective_parents, effective_size(chances))
+                    drawn = _guided_split(
+                        drawn, nonlinear_states, *take((excess, z_mean, z_cov * (1 / TEMPER)), chosen), u
+                    )
+                parents = jnp.minimum(now.found.effective_parents, effective_size(probabilities))
                 return self.as_state(drawn), Update(now.found.loglik, now.found.ancestors[chosen], parents)
 
             def done() -> tuple[Belief, Update]:
@@ -221,46 +227,48 @@ class Adaptive(Filter[Belief, Draws]):
         return lax.while_loop(lambda now: now.again, one_pass, Pass(0, True, predicted, nothing_yet))[2:]
 
     def _measured(self, axes: Axes, row: Row, probe: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each particle's new mean and covariance, its log-likelihood, and the bend that they ignore."""
+        """Returns each particle's posterior mean and covariance, log-likelihood, and linearization error."""
         curves, normal = self.curves, self.system.normal_sensors
-        l, P, loglik, bend = axes.mean, axes.cov, Tensor.zeros(), Tensor.zeros(len(probe), len(probe))
+        l, P, loglik, linearization_error = axes.mean, axes.cov, Tensor.zeros(), Tensor.zeros(len(probe), len(probe))
         if len(normal) < len(self.system.program.sensors):
             exact = partial(curves.log_likelihood, row)
             quadratic = quadratize(exact, curves.log_likelihood_form, axes, probe)
-            (l, P, loglik), bend = quadratic.absorbed(axes, exact), quadratic.bend
+            (l, P, loglik), linearization_error = quadratic.absorbed(axes, exact), quadratic.linearization_error
         if not normal:
-            return l, P, loglik, bend
+            return l, P, loglik, linearization_error
         reading = row.reading.select(normal)
 
         def resolution(centre: Local) -> Tensor:
             return where(reading.seen, _precisions(centre.noise.diagonal(), centre.value), 0.0)
 
         linear = linearize(partial(curves.measurement, row), curves.measurement_form, axes, resolution, probe)
-        mean = linear.mean if l is axes.mean else linear.mean + linear.slopes @ (l - axes.mean)
-        posterior, evidence = Belief.gaussian(l, P).conditioned(reading, mean, linear.slopes, linear.noise)
-        return posterior.l, posterior.P, loglik + evidence, bend + linear.bend
+        mean = linear.mean if l is axes.mean else linear.mean + linear.jacobian @ (l - axes.mean)
+        posterior, evidence = Belief.gaussian(l, P).conditioned(reading, mean, linear.jacobian, linear.noise)
+        return posterior.l, posterior.P, loglik + evidence, linearization_error + linear.linearization_error
 
     def _forecast(self, predicted: Belief, row: Row, draws: Draws) -> tuple[Belief, Forecast]:
-        """With the bent states drawn in full and blindly, the measurements' moments are exact for each particle."""
-        bent = self.curves.measurement_form.bent
-        rest, k = [index for index in self.system.gaussian if index not in bent], len(bent)
-        x, P = Axes.of(predicted.l, predicted.P, bent).given(Tensor.from_array(draws.probe[:k]), Tensor.zeros(k, k))
+        """Predicts the measurements. The nonlinear states are drawn in full, so each particle's moments are exact."""
+        nonlinear_states = self.curves.measurement_form.nonlinear_states
+        rest, k = [index for index in self.system.gaussian if index not in nonlinear_states], len(nonlinear_states)
+        x, P = Axes.of(predicted.l, predicted.P, nonlinear_states).given(
+            Tensor.from_array(draws.probe[:k]), Tensor.zeros(k, k)
+        )
         mean, B, R = self.system.measurement(NOTHING, x, row)
         return predicted._replace(l=x, P=P), Forecast.of(
             Belief.gaussian(x[rest], P[rest][:, rest]), mean, B[:, rest], R
         )
 
     def _excess(
-        self, bend: Tensor, tolerance: float, chances: Array, splits: Index, key: jax.Array
+        self, linearization_error: Tensor, tolerance: float, probabilities: Array, splits: Index, key: jax.Array
     ) -> tuple[Tensor, jax.Array]:
-        """The bend in units of what is tolerated, and whether to split after so many `splits` already."""
-        excess = bend * ((self.count / 1000) ** 0.5 / tolerance)
-        usual = typical(excess, chances)
+        """Returns the linearization error in units of the tolerance, and whether to split once more."""
+        excess = linearization_error * ((self.count / REFERENCE_COUNT) ** 0.5 / tolerance)
+        usual = typical(excess, probabilities)
         least = jnp.where(splits == 0, WORTH_A_PASS * random.uniform(random.subkey(key, 0)), 1.0)
         return excess * jnp.maximum(1.0, WORTH_A_PASS / (usual + 1e-12)), (usual > least) & (splits < MOST_SPLITS)
 
     def _even(self, key: jax.Array, row: Row, turn: Index, size: int) -> jax.Array:
-        """One lattice covers the prior best. Later rows may go long without resampling, so they draw in runs."""
+        """Returns evenly spread uniforms. After the first row, each run of neighbouring particles is even by itself."""
         return random.even_uniform(random.subkey(key, 1), row.number + turn, size, self.count, in_runs=~row.first)
 
     @cached_property
@@ -269,14 +277,16 @@ class Adaptive(Filter[Belief, Draws]):
 
 
 def _guided_split(
-    belief: Belief, bent: list[int], excess: Tensor, z_mean: Tensor, z_cov: Tensor, u: jax.Array
+    belief: Belief, nonlinear_states: list[int], excess: Tensor, z_mean: Tensor, z_cov: Tensor, u: jax.Array
 ) -> Belief:
     D, (normals, blind) = drawn_part(excess), map(Tensor.from_array, random.normals_and_choice(u, DEFENSIVE))
     e, log_factors = guided_draw(D, z_mean, z_cov, normals, blind, DEFENSIVE)
     log_weights = belief.weights.log + log_factors
-    return Belief(Weights.from_logs(log_weights), NOTHING, *split(Axes.of(belief.l, belief.P, bent), D, e))
+    return Belief(Weights.from_logs(log_weights), NOTHING, *split(Axes.of(belief.l, belief.P, nonlinear_states), D, e))
 
 
 def _precisions(variances: Tensor, values: Tensor) -> Tensor:
-    """Rounding in the values is no bend, even where there is no noise at all."""
-    return each(lambda variance: 1 / (variance + 1e-200), finite(variances + values * values * 1e-24, 1.0))
+    """Inverts the variances, with a floor so that rounding never counts as linearization error."""
+    return each(
+        lambda variance: 1 / (variance + 1e-200), finite(variances + values * values * NEGLIGIBLE_VARIANCE, 1.0)
+    )

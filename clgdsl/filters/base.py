@@ -22,7 +22,7 @@ Draws = TypeVar("Draws")
 
 
 class Forecast(NamedTuple):
-    """Each particle's prediction of the row's measurements, and 1 for each that diffuse states leave undetermined."""
+    """Each particle's prediction of the row's measurements, with a mask of those that are undetermined."""
 
     mean: Tensor
     variances: Tensor
@@ -53,7 +53,7 @@ class Lineage(NamedTuple):
 
 
 class FilterInfo(NamedTuple):
-    """What one row gave.
+    """What a filter's step reports about one row.
 
     Attributes:
         predicted: the belief before the row's measurements.
@@ -96,11 +96,11 @@ class Filter(ABC, Generic[State, Draws]):
 
     @property
     def order(self) -> np.ndarray | None:
-        """As for `systematic`."""
+        """The order in which `systematic` resampling visits the particles, if it is not their own."""
         return None
 
     def sampled(self, program: Program, partition: Partition) -> list[int]:
-        """The states that particles hold as points."""
+        """Returns the indices of the states that particles hold as points."""
         return partition.nonlinear
 
     @abstractmethod
@@ -116,7 +116,7 @@ class Filter(ABC, Generic[State, Draws]):
         """Predicts `row` from the state after the row before, or from the prior, and takes in its measurements."""
 
     def blank_belief(self, first_row: Row | None = None, key: int = 0) -> Belief:
-        """What `init` gives, for a method whose state is its belief."""
+        """Returns a belief of zeros, as `init` gives for a method whose state is its belief."""
         size, drawn = len(self.system.gaussian), Tensor.zeros(len(self.system.sampled))
         if first_row:
             drawn = Tensor.from_array(draw_priors(first_row, self.system.sampled, self.count, key)[0])
@@ -135,7 +135,7 @@ class Filter(ABC, Generic[State, Draws]):
         return Record(belief, Lineage(np.zeros(self.count)), np.zeros(self.count), Tensor.zeros(size).as_carry(1))
 
     def as_state(self, belief: Belief) -> Belief:
-        """The belief in the one form that passes from row to row."""
+        """Puts the belief in the fixed layout that passes from row to row."""
         cov_width = 1 if self.system.partition.shared_covariance else self.count
         return Belief(
             belief.weights,
@@ -145,7 +145,7 @@ class Filter(ABC, Generic[State, Draws]):
         )
 
     def as_state_with_one_gaussian(self, belief: Belief) -> Belief:
-        """For a method whose particles share l as well as P. Matching moments may correlate any pair."""
+        """As `as_state`, for particles that share one mean and one full covariance for l."""
         every_pair = np.ones(belief.P.shape, bool)
         return Belief(
             belief.weights, belief.n.as_carry(self.count), belief.l.as_carry(1), belief.P.as_carry(1, every_pair)

@@ -30,7 +30,7 @@ class Branching:
 
     def __init__(self, system: System, count: int, power: float) -> None:
         self.system, self.count, self.power = system, count, power
-        self.values = system.program.pick_values.shape[1]
+        self.values = system.program.categorical_values.shape[1]
         # Resampling along this order keeps apart the branches that have the same value.
         self.order = np.argsort(np.arange(count) % self.values, kind="stable") if self.values > 1 else None
 
@@ -45,12 +45,12 @@ class Branching:
         return Branches(take(belief, kept[own])._replace(weights=weights), kept[own] * 1.0, probability)
 
     def with_draws(self, belief: Belief, row: Row) -> tuple[Row, Cell]:
-        """The row with each particle's draws in hand, and the log probability of its categorical ones."""
-        picks = self.system.program.pick_values[:, np.arange(self.count) % self.values]
-        return self.system.tried(NOTHING, belief.l, row, picks)
+        """Returns the row with each particle's draws made, and the log probability of its categorical draws."""
+        categorical_draws = self.system.program.categorical_values[:, np.arange(self.count) % self.values]
+        return self.system.tried(NOTHING, belief.l, row, categorical_draws)
 
     def drawn(self, belief: Belief, row: Row) -> tuple[Belief, Row]:
-        """Also weighs each branch by its value."""
+        """Makes each branch's draws, and multiplies its weight by the probability of the categorical ones."""
         row, log_probability = self.with_draws(belief, row)
         if self.values > 1:
             belief = belief._replace(weights=Weights.from_logs(belief.weights.log + log_probability))

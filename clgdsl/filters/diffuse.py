@@ -46,13 +46,13 @@ class Revealed(NamedTuple):
 
 
 class Diffuse:
-    """W is over the whole state."""
+    """Follows the diffuse directions, over the whole state, from row to row."""
 
     def __init__(self, program: Program) -> None:
         self.start, self.every = Tensor.of(np.diag(program.diffuse)), Tensor.of(np.ones(len(program.states)))
         A, H = (jacobian(part.mean, program.state_symbols) for part in (program.transition, program.measurement))
         reaches = reached(A != 0) @ program.diffuse
-        self.A, self.H = (array_of(np.where(reaches, slopes, 0.0)) for slopes in (A, H))
+        self.A, self.H = (array_of(np.where(reaches, derivatives, 0.0)) for derivatives in (A, H))
 
     def init(self) -> Directions:
         return as_carries(Directions(Tensor.zeros(*self.start.shape), Tensor.zeros(*self.start.shape)))
@@ -69,7 +69,7 @@ class Diffuse:
         return either_way(row.first | jnp.any(left.W.array != 0), revealed, lambda: _nothing(left, len(self.H)))
 
     def given_next(self, W: Tensor, following: Row) -> Revealed:
-        """The next state is taken as a measurement of this one."""
+        """Takes the next state as a measurement of this one, for a smoother."""
         left = Directions(W, Tensor.eye(len(W)))
         return either_way(
             jnp.any(W.array != 0),
@@ -82,14 +82,14 @@ class Diffuse:
 
     def _revealed(self, before: Directions, H: Tensor, seen: Tensor) -> Revealed:
         def eliminate(left: Directions, h: Tensor) -> tuple[Directions, tuple[Tensor, Tensor]]:
-            W, slopes = left.W, product(h, left.W, self.every)
+            W, derivatives = left.W, product(h, left.W, self.every)
             # The pivot is the slope that has lost the least to cancellation, which does not depend on units.
-            shares = each(abs, slopes) * each(inverse_or_zero, each(abs, h) @ each(abs, W))
+            shares = each(abs, derivatives) * each(inverse_or_zero, each(abs, h) @ each(abs, W))
             pick = Tensor.from_array((np.arange(len(W)) == jnp.argmax(shares.vector))[:, None] * 1.0)
-            inverse = each(inverse_or_zero, slopes @ pick)
-            elimination = Tensor.eye(len(W)) - outer(pick, slopes * inverse)
+            inverse = each(inverse_or_zero, derivatives @ pick)
+            elimination = Tensor.eye(len(W)) - outer(pick, derivatives * inverse)
             after = (where(pick * each(abs, inverse), 0.0, product(part, elimination, self.every)) for part in left)
-            return Directions(*after), (W @ pick * inverse, slopes @ pick)
+            return Directions(*after), (W @ pick * inverse, derivatives @ pick)
 
         H_seen = where(seen[:, None], H, 0.0)
         after, (gains, pivots) = sweep(eliminate, as_carries(before), H_seen, unrolled=1)

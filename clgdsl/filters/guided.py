@@ -55,8 +55,10 @@ class Guided(BeliefFilter[Draws]):
         predicted = Belief(state.weights, *joint.at(normals), joint.P)
         guide = self._guide(joint, row)
 
-        chances = auxiliary_weights(state.weights, guide.log_evidence)
-        ancestors, carried = auxiliary_resampling(chances, state.weights, self.settings.resample_below, draws.offset)
+        probabilities = auxiliary_weights(state.weights, guide.log_evidence)
+        ancestors, carried = auxiliary_resampling(
+            probabilities, state.weights, self.settings.resample_below, draws.offset
+        )
         joint, guide = take((joint, guide), ancestors)
 
         guided = guide.mean + guide.precision.solve(guide.precision.lower @ normals)
@@ -72,7 +74,7 @@ class Guided(BeliefFilter[Draws]):
         info = weighed(predicted, updated, loglik - log_mixture)
         # Even weights must not hide that few parents survived. On the first row, though, all may be the same.
         alike = row.first & (not any(state.non_gaussian for state in self.system.program.states))
-        parents = jnp.where(alike, jnp.inf, effective_size(chances))
+        parents = jnp.where(alike, jnp.inf, effective_size(probabilities))
         return self.as_state(info.posterior), info._replace(lineage=Lineage(ancestors, parents))
 
     def _guide(self, joint: Joint, row: Row) -> Guide:
@@ -93,7 +95,7 @@ class Guided(BeliefFilter[Draws]):
         n, l = joint.at(z)
         reading = row.reading
         mean, B, _ = self.system.measurement(n, l, row)
-        H = self.system.measurement_slopes(n, l, row) @ joint.n_factor.lower + B @ joint.K
+        H = self.system.measurement_jacobian(n, l, row) @ joint.n_factor.lower + B @ joint.K
         H = where(reading.seen[:, None], H, 0.0)
         kalman = prepare_update(joint.P, B, self.system.guiding_noise(n, l, row), reading)
         _, e = kalman.innovations(reading.residual(mean) + H @ z)

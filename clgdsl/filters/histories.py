@@ -1,6 +1,6 @@
 """The mixture Kalman filter: an exact Kalman filter for each of the likeliest histories of the modes.
 
-It is the adaptive filter on a model where nothing bends, less every step that would make a duplicate.
+It is the adaptive filter on a model that is linear given its modes, without the steps that duplicate particles.
 """
 
 import jax.numpy as jnp
@@ -30,11 +30,11 @@ class Histories(Adaptive):
         return blank._replace(lineage=blank.lineage._replace(drop_probability=np.zeros(self.count)))
 
     def _or_prior(self, state: Belief, moved: Belief, row: Row) -> Belief:
-        """Each value of the modes once."""
+        """On the first row, starts one particle at each value of the modes."""
         program, slots = self.system.program, np.arange(self.count)
         ways = program.mode_values.shape[1]
         modes, x = program.mode_values[:, slots % ways], np.zeros((len(program.states), self.count))
         x[program.modes] = modes
-        log_weights = jnp.where(slots < ways, self.system.prior_log_chance(modes, row), -jnp.inf)
+        log_weights = jnp.where(slots < ways, self.system.prior_log_probability(modes, row), -jnp.inf)
         start = Belief(Weights.from_logs(log_weights), state.n, Tensor.from_array(jnp.asarray(x)), state.P * 0.0)
         return super()._or_prior(start, moved, row)

@@ -26,25 +26,28 @@ IMPOSSIBLE = -1e30
 
 
 class Arrivals(NamedTuple):
-    """The ways into each next value of the modes."""
+    """The branches that lead to each next value of the modes."""
 
     row: Row
-    # The log chance of each value, (K,), and each way's share of that, (K, ways).
-    log_chances: jax.Array
+    # The log probability of each value, (K,), and each way's share of that, (K, ways).
+    log_probabilities: jax.Array
     shares: jax.Array
 
 
 class Interacting(BeliefFilter[None]):
-    """A branch is a value of the modes with a value of the picks. Where it leads is known ahead."""
+    """A branch pairs a value of the modes with one of the categorical draws. Its next mode is known ahead."""
 
     def __init__(self, program: Program, partition: Partition, settings: Settings) -> None:
         super().__init__(program, partition, settings)
         self.modes, self.count = program.mode_values, program.mode_values.shape[1]
-        self.sources, picks = np.indices((self.count, program.pick_values.shape[1])).reshape(2, -1)
-        self.picks = program.pick_values[:, picks]
+        self.sources, categorical_draws = np.indices((self.count, program.categorical_values.shape[1])).reshape(2, -1)
+        self.categorical_draws = program.categorical_values[:, categorical_draws]
         scope = {
             "state": dict(zip(program.modes, self.modes[:, self.sources], strict=True)),
-            "draw": {pick.symbol.detail[1]: values for pick, values in zip(program.picks, self.picks, strict=True)},
+            "draw": {
+                categorical_draw.symbol.detail[1]: values
+                for categorical_draw, values in zip(program.categorical_draws, self.categorical_draws, strict=True)
+            },
         }
         after = evaluate_numpy(program.transition.mean[program.modes], scope).astype(int) + 0 * self.sources
         self.targets = np.ravel_multi_index(after, [program.states[index].modes for index in program.modes])
@@ -77,13 +80,15 @@ class Interacting(BeliefFilter[None]):
         mean = moved.l_mean.across_particles(merged)
         deviations = moved.l_mean - take(mean, self.targets)
         cov = (moved.S_ll + outer(deviations, deviations).symmetric()).across_particles(merged)
-        # The modes are as they were, unless their chances were none.
+        # The modes are as they were, unless their probabilities were none.
         n = self._values() + where(row.first, 0.0, moved.n_mean.across_particles(merged)) * jnp.zeros(())
         prior = self.system.prior(n, row)
-        log_chances = jnp.where(row.first, self.system.prior_log_chance(self.modes, row), arrivals.log_chances)
-        log_chances = jnp.maximum(log_chances, IMPOSSIBLE)
+        log_probabilities = jnp.where(
+            row.first, self.system.prior_log_probability(self.modes, row), arrivals.log_probabilities
+        )
+        log_probabilities = jnp.maximum(log_probabilities, IMPOSSIBLE)
         mean, cov = where(row.first, prior.l_mean, mean), where(row.first, prior.S_ll, cov)
-        predicted = Belief(Weights.from_logs(log_chances), n, mean, cov)
+        predicted = Belief(Weights.from_logs(log_probabilities), n, mean, cov)
 
         updated, loglik = update(self.system, predicted, row)
         info = weighed(predicted, updated, Tensor.of(jnp.maximum(loglik.value, IMPOSSIBLE)))
@@ -91,10 +96,10 @@ class Interacting(BeliefFilter[None]):
         return self.as_state(info.posterior), info._replace(loglik=total)
 
     def arrivals(self, belief: Belief, row: Row) -> tuple[Belief, Arrivals]:
-        """Also gives the belief of each branch."""
+        """Returns the belief of each branch, and the branches that lead to each next value of the modes."""
         branches = take(jax.tree.map(jnp.asarray, belief)._replace(n=self._values()), self.sources)
-        row, log_chance = self.system.tried(branches.n, branches.l, row, self.picks)
-        logs = jnp.maximum(jnp.asarray(belief.weights.log)[self.sources] + log_chance, IMPOSSIBLE)
+        row, log_probability = self.system.tried(branches.n, branches.l, row, self.categorical_draws)
+        logs = jnp.maximum(jnp.asarray(belief.weights.log)[self.sources] + log_probability, IMPOSSIBLE)
         logs = jnp.where(self.is_way, logs[self.ways], 2 * IMPOSSIBLE)
         peaks = jax.lax.stop_gradient(logs.max(1))
         scaled = jnp.exp(logs - peaks[:, None])

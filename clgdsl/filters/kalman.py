@@ -81,7 +81,7 @@ class Stages(NamedTuple):
 
 
 class Kalman(Filter[State, None]):
-    """The whole prior starts in the wide part, however narrow it is."""
+    """The whole prior starts in the wide part, and joins P as soon as it is narrow enough."""
 
     def sampled(self, program: Program, partition: Partition) -> list[int]:
         return []
@@ -121,7 +121,7 @@ class Kalman(Filter[State, None]):
         return either_way(row.first | (state.is_wide > 0), lambda: run(True), lambda: run(False))
 
     def with_known_mask(self, belief: Belief) -> Belief:
-        """With no diffuse states, nothing need be asked about them."""
+        """In a model with no diffuse states, replaces the mask by known zeros, which cost nothing."""
         assert belief.wide
         if self.system.program.diffuse.any():
             return belief
@@ -135,7 +135,7 @@ class Kalman(Filter[State, None]):
 
     @staticmethod
     def kept(stages: Stages, is_last: Cell = False) -> Belief:
-        """The posterior to go on from. Standardizing keeps W from growing, but loses digits if z is ill-conditioned."""
+        """Chooses the posterior to continue from. Standardizing bounds W, but loses digits if z is ill-conditioned."""
         assert stages.unsolved and stages.solution
         return either(stages.solution.is_well_conditioned | is_last, stages.posterior, stages.unsolved)
 
@@ -152,11 +152,11 @@ class Kalman(Filter[State, None]):
         return Stages(step.A_L, predicted, posterior, forecast, H, residual, update, loglik + correction, is_precise)
 
     def _is_precise(self, R: Tensor, predicted_variances: Tensor) -> Array | bool:
-        """It matters only to a smoother."""
+        """Tells whether a smoother must keep this row's covariance as a factor. A filter never needs to."""
         return bool(self.settings.forward) and jnp.any(R.diagonal().vector <= PRECISE * predicted_variances.vector)
 
     def transition(self, belief: Belief, mean: Tensor, row: Row) -> Transition:
-        """Linearized at the `mean`. Its own mean is that for z = 0."""
+        """Linearizes the transition at `mean`. The predicted mean that it gives is the one for z = 0."""
         point = self._linearization_point(belief, mean)
         step = self.system.transition(NOTHING, point, row)
         return step._replace(l_mean=step.l_mean + step.A_L @ (belief.l - point))

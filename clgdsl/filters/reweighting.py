@@ -22,7 +22,7 @@ ROUNDS = 6
 def reweighted(
     system: System, prior: Belief, row: Row, residual: Tensor, H: Tensor, R: Tensor, leftover: Tensor | None = None
 ) -> tuple[Update, Tensor]:
-    """The update for P, and what to add to its log-likelihood. `leftover` is noise that linearizing has added to R."""
+    """Returns the update of P, and a correction to its log-likelihood. `leftover` is what linearizing added to R."""
     reading, leftover = row.reading, Tensor.zeros(*R.shape) if leftover is None else leftover
     heavy = np.array([sensor.non_gaussian is not None for sensor in system.program.sensors])
     if not heavy.any():

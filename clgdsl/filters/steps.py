@@ -12,7 +12,7 @@ from clgdsl.kernels.tensor import Tensor, outer, take, where
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Moments, System, Transition
 
-# The share of resampling chances, and of draws, that ignore a guide. It keeps other humps alive.
+# The share of resampling probabilities, and of draws, that ignore a guide. It keeps other humps alive.
 DEFENSIVE = 0.1
 
 
@@ -29,7 +29,7 @@ def propagated(step: Transition, P: Tensor) -> Moments:
 
 
 def or_prior(system: System, moments: Moments, drawn: Tensor, row: Row) -> Moments:
-    """The first row has the prior in place of a prediction."""
+    """Returns the prediction, or the prior on a series' first row."""
     return Moments(
         *(where(row.first, first, later) for first, later in zip(system.prior(drawn, row), moments, strict=True))
     )
@@ -78,7 +78,7 @@ def resampled(belief: Belief, below: float, offset: jax.Array) -> tuple[Belief, 
 
 
 def auxiliary_weights(weights: Weights, log_evidence: Tensor) -> jax.Array:
-    """The chances a for auxiliary resampling, from weights that sum to 1 and an approximate evidence."""
+    """Returns the probabilities a for auxiliary resampling, from the weights and an approximate evidence."""
     guided, log_total = normalized(weights.log + log_evidence.value)
     return jnp.where(
         jnp.isfinite(log_total),
@@ -88,15 +88,15 @@ def auxiliary_weights(weights: Weights, log_evidence: Tensor) -> jax.Array:
 
 
 def auxiliary_resampling(
-    chances: jax.Array, weights: Weights, below: float, offset: jax.Array, order: np.ndarray | None = None
+    probabilities: jax.Array, weights: Weights, below: float, offset: jax.Array, order: np.ndarray | None = None
 ) -> tuple[jax.Array, Weights]:
-    """Ancestors drawn with the chances a if they are uneven enough, and the weights w / a that they then carry."""
-    ancestors, needed = choose(chances, below, offset, order)
-    shares = jnp.where(needed, (weights.normalized / chances)[ancestors] / weights.size, weights.normalized)
+    """Draws ancestors with the probabilities a, if those are uneven enough, and gives them weights w / a."""
+    ancestors, needed = choose(probabilities, below, offset, order)
+    shares = jnp.where(needed, (weights.normalized / probabilities)[ancestors] / weights.size, weights.normalized)
     return ancestors, Weights(jnp.where(needed, jnp.log(shares), weights.log), shares)
 
 
 def condensed(system: System, belief: Belief) -> Belief:
-    """The particles' Gaussians become the one that has their mixture's mean and covariance, MP (69), (70)."""
+    """Replaces the particles' Gaussians by one with their mixture's mean and covariance, MP (69), (70)."""
     mean, deviations = centred(belief.weights, belief.l, system.angles[system.gaussian])
     return belief._replace(l=mean, P=belief.weights.mean(belief.P + outer(deviations, deviations).symmetric()))

@@ -31,7 +31,7 @@ class Unscented(BeliefFilter[None]):
 
     @cached_property
     def at_points(self) -> System:
-        """The sigma points travel along the particle axis."""
+        """Evaluates a function at all the sigma points at once, by laying them along the particle axis."""
         return System(self.system.program, self.system.partition, self.system.gaussian)
 
     def step(self, state: Belief, row: Row, draws: None) -> tuple[Belief, FilterInfo]:
@@ -55,11 +55,11 @@ class Unscented(BeliefFilter[None]):
         factor = factorize(P)
         y, _, R = self.at_points.measurement(x + factor.lower @ z, NOTHING, row)
         predicted, deviations = _centred(weights, y, row.reading.angles, program.measurement.mean)
-        slopes = weights.mean(outer(deviations, z))
-        unexplained = deviations - slopes @ z
+        jacobian = weights.mean(outer(deviations, z))
+        unexplained = deviations - jacobian @ z
         leftover = weights.mean(outer(unexplained, unexplained).symmetric())
         H, prior, residual = (
-            slopes @ factor.whiten(Tensor.eye(size)),
+            jacobian @ factor.whiten(Tensor.eye(size)),
             Belief.gaussian(x, P),
             row.reading.residual(predicted),
         )

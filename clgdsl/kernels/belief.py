@@ -34,19 +34,19 @@ class Belief(NamedTuple):
 
     @staticmethod
     def gaussian(mean: Tensor, cov: Tensor, wide: Wide | None = None) -> "Belief":
-        """One particle, from its (d,) `mean` and (d, d) `cov`."""
+        """Makes a belief of one particle, from its (d,) `mean` and (d, d) `cov`."""
         return Belief(Weights.uniform(1), NOTHING, mean, cov, wide)
 
     def predicted(self, mean: Tensor, A: Tensor, Q: Tensor) -> "Belief":
-        """The belief about `mean + A (l - self.l) + N(0, Q)`."""
+        """Returns the belief about `mean + A (l - self.l) + N(0, Q)`."""
         return self._replace(l=mean, P=transformed(A, self.P) + Q, wide=self.wide and self.wide.moved(A))
 
     def conditioned(self, reading: Reading, mean: Tensor, H: Tensor, R: Tensor) -> tuple["Belief", Tensor]:
-        """The posterior, and each particle's log-likelihood, for a reading of `mean + H (l - self.l) + N(0, R)`."""
+        """Conditions on a reading of `mean + H (l - self.l) + N(0, R)`. Also gives each particle's log-likelihood."""
         return self.updated(prepare_update(self.P, H, R, reading), reading.residual(mean))
 
     def updated(self, update: Update, residual: Tensor) -> tuple["Belief", Tensor]:
-        """The second half of `conditioned`, from the `update` of P and the readings less their predictions."""
+        """Does the second half of `conditioned`, given the `update` of P and the residuals of the readings."""
         if self.wide:
             posterior, absorbed = self.absorbed(update, residual)
             return posterior, absorbed.loglik
@@ -60,7 +60,7 @@ class Belief(NamedTuple):
         return self._replace(l=self.l + absorbed.shift, P=update.cov, wide=absorbed.wide), absorbed
 
     def standardized(self, solution: Solution | None = None) -> "Belief":
-        """The same belief, with `l` as its mean and each z of its wide part standard normal or diffuse."""
+        """Returns the same belief, with `l` as its mean and each z of its wide part standard normal or diffuse."""
         if not self.wide:
             return self
         (W, diffuse, _), (mean, scale, _) = self.wide, solution or self.wide.solution()
@@ -68,7 +68,7 @@ class Belief(NamedTuple):
         return self._replace(l=self.l + W @ mean, wide=wide)
 
     def marginals(self, H: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Each particle's variances of l, or of H l, and 1 for each that is undetermined. z must be standardized."""
+        """Returns the variances of l, or of H l, and a mask of the undetermined ones. z must be standardized."""
         variances = self.P.diagonal() if H is None else ((H @ self.P) * H).T.sum()
         if not self.wide:
             return variances, Tensor.zeros(len(variances))
@@ -87,18 +87,18 @@ class Joint(NamedTuple):
 
     @staticmethod
     def split(n_mean: Tensor, l_mean: Tensor, S_nn: Tensor, S_nl: Tensor, S_ll: Tensor) -> "Joint":
-        """From the means of n and l, and the three blocks of their covariance."""
+        """Takes the means of n and l, and the three blocks of their covariance."""
         factor = factorize(S_nn)
         K = factor.whiten(S_nl).T
         return Joint(n_mean, l_mean, factor, K, S_ll if K.is_zero else without_rounding(S_ll - K @ K.T, S_ll))
 
     def at(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """n at the standard normals `z`, and the mean of l given it: the update with z_L, MP (57)."""
+        """Returns n at the standard normals `z`, and the conditional mean of l: the update with z_L, MP (57)."""
         return self.n_mean + self.n_factor.lower @ z, self.l_mean + self.K @ z
 
 
 def centred(weights: Weights, values: Tensor, angles: np.ndarray) -> tuple[Tensor, Tensor]:
-    """The mean of the particles' (d,) `values`, and each one's difference from it. `angles` marks the circular."""
+    """Returns the weighted mean of the (d,) `values`, and each particle's deviation. `angles` marks the circular."""
     if angles.any() and values.width > 1:
         circular = [
             each(jnp.arctan2, weights.mean(each(jnp.sin, value)), weights.mean(each(jnp.cos, value)))
@@ -112,6 +112,6 @@ def centred(weights: Weights, values: Tensor, angles: np.ndarray) -> tuple[Tenso
 
 
 def mean_and_sd(weights: Weights, values: Tensor, variances: Tensor, angles: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Of a mixture whose components have the (d,) means `values` and `variances`. Each result is (d,)."""
+    """Returns the (d,) means and sds of a mixture whose components have these `values` and `variances`."""
     mean, deviations = centred(weights, values, angles)
     return wrap_marked(mean, angles), each(root, weights.mean(deviations * deviations + variances))

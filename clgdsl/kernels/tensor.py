@@ -65,7 +65,7 @@ class Tensor:
 
     @staticmethod
     def of(value: Operand) -> Tensor:
-        """From known numbers, or from one cell."""
+        """Makes a tensor from known numbers, or from one cell."""
         if isinstance(value, Tensor):
             return value
         if isinstance(value, jax.Array):
@@ -155,7 +155,7 @@ class Tensor:
         return tensor
 
     def as_carry(self, width: int, symmetric: np.ndarray | None = None) -> Tensor:
-        """In the one form that a loop can carry.
+        """Returns the same tensor in a fixed layout, as the carry of a loop or the result of a branch needs.
 
         Args:
             width: the number of particles, or 1 if they share it.
@@ -239,7 +239,7 @@ class Tensor:
         return Tensor(shape, [reduce(add, (multiply(x, y) for x, y in pairs)) for pairs in products])
 
     def sum(self) -> Tensor:
-        """Over the first axis."""
+        """Sums over the first axis."""
         if _small(self.shape) or self.is_zero:
             return reduce(Tensor.__add__, self, Tensor.zeros(*self.shape[1:]))
         return Tensor.from_array(self.array.sum(0))
@@ -256,7 +256,7 @@ class Tensor:
         return Tensor(self.shape, [done[id(cell)] for cell in self.cells])
 
     def product(self) -> Tensor:
-        """Over the first axis."""
+        """Multiplies over the first axis."""
         return reduce(Tensor.__mul__, self) if _small(self.shape) else Tensor.from_array(self.array.prod(0))
 
 
@@ -264,7 +264,7 @@ NOTHING = Tensor.zeros(0)
 
 
 def take(tensors: Tree, particles: Array) -> Tree:
-    """Every tensor in the tree `tensors`, for the `particles` with these indices."""
+    """Selects the `particles` with these indices from every tensor in the tree `tensors`."""
 
     def pick(part: object) -> object:
         if not isinstance(part, Tensor):
@@ -324,12 +324,12 @@ def _product(a: Tensor, b: Tensor) -> Array:
 
 
 def _is_sparse(a: Tensor) -> bool:
-    """Like the matrix of a season or of lags: nearly every row has a few entries only."""
+    """Tells whether nearly every row has only a few entries, as in the matrix of a season or of lags."""
     return a.held_as_cells and min(a.shape) > 2 * UNROLL and (a.pattern.sum(1) > FEW).sum() <= FEW
 
 
 def _sparse_product(a: Tensor, y: Array) -> Array:
-    """Each short row of `a` picks and scales rows of y. The long ones take a real product."""
+    """Multiplies by gathering and scaling rows where `a` has few entries, and by a dense product elsewhere."""
     pattern, rows = a.pattern, np.arange(len(a))
     long = pattern.sum(1) > FEW
     result: Array = np.zeros(())
@@ -371,12 +371,12 @@ def either(condition: Cell, a: Tree, b: Tree) -> Tree:
 
 
 def outer(a: Tensor, b: Tensor) -> Tensor:
-    """(m, d), from the (m,) `a` and the (d,) `b`."""
+    """Returns the (m, d) outer product of the (m,) `a` and the (d,) `b`."""
     return a[:, None] * b[None, :]
 
 
 def concatenate(parts: Sequence[Tensor]) -> Tensor:
-    """Along the first axis."""
+    """Joins tensors along the first axis."""
     shape = (sum(map(len, parts)), *parts[0].shape[1:])
     parts = [part for part in parts if len(part)]
     if all(part.held_as_cells for part in parts) or _small(shape):
@@ -391,10 +391,10 @@ def blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
 
 
 def stack(parts: Sequence[Tensor]) -> Tensor:
-    """Along a new first axis."""
+    """Joins tensors along a new first axis."""
     return concatenate([part[None] for part in parts])
 
 
 def diagonal_matrix(entries: Tensor) -> Tensor:
-    """(d, d), from the (d,) `entries`."""
+    """Returns the (d, d) matrix with these `entries` on its diagonal."""
     return Tensor.eye(len(entries)) * entries

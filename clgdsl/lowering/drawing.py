@@ -18,7 +18,7 @@ from clgdsl.kernels.types import Cell, Index
 def make_draws(
     draws: Sequence[Drawn], at: Callable[[np.ndarray], Tensor], known: dict[Node, Cell], keys: Cell, step: Index = 0
 ) -> None:
-    """Adds those that `known` lacks. `at` computes expressions, and reads `known`."""
+    """Makes the draws that `known` lacks, and adds them to it. `at` computes expressions from `known`."""
     for number, draw in enumerate(draws):
         if draw.symbol not in known:
             own = further_on(jnp.asarray(keys), step * len(draws) + number)
@@ -27,7 +27,7 @@ def make_draws(
 
 
 def nan_if_a_draw_failed(values: np.ndarray, draws: Sequence[Drawn], known: dict[Node, Cell]) -> Tensor:
-    """Zeros, or NaN for each value that reads such a draw. A comparison or an index would hide it."""
+    """Returns NaN for each value that reads a failed draw, and else 0. A comparison would hide the failure."""
 
     def mark(read: list[Node]) -> Cell:
         own = [known[draw.symbol] for draw in draws if draw.symbol in read and draw.symbol in known]

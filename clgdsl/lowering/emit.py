@@ -35,7 +35,7 @@ class States:
 
     @cached_property
     def tensor(self) -> Tensor:
-        """States that no part holds are zero."""
+        """Returns the whole vector, with zeros for the states that no part holds."""
         rows = {index: row for row, index in enumerate(self.places)}
         joined = concatenate([*(part for _, part in self.parts), Tensor.zeros(1)])
         return joined[[rows.get(index, len(rows)) for index in range(max(rows, default=0) + 1)]]
@@ -62,7 +62,7 @@ class Emitter:
 
 
 def routine_results(node: Node, scope: Scope, known: dict[Node, Cell]) -> jax.Array:
-    """Symbols are passed on as they are, since some are tables or keys."""
+    """Runs a routine. Arguments that are symbols are passed as they are, since some are tables or keys."""
     arguments = [
         evaluate(jnp, [arg], scope, known) if getattr(arg, "op", "") == "symbol" else _one_by_one([arg], scope, known)
         for arg in node.args
@@ -97,8 +97,8 @@ def _with_graph_derivative(output: Node, value: jax.Array, symbols: dict[Node, C
     def derivative(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
         pairs = zip(nodes, tangents[1:], strict=True)
         moving = {node: dot for node, dot in pairs if not (isinstance(dot, SymbolicZero) or node.traits & TABLE)}
-        slopes = jacobian([output], list(moving))[0].tolist()
-        values = _one_by_one(slopes, {}, dict(zip(nodes, primals[1:], strict=True)))
+        derivatives = jacobian([output], list(moving))[0].tolist()
+        values = _one_by_one(derivatives, {}, dict(zip(nodes, primals[1:], strict=True)))
         terms = (slope * dot for slope, dot in zip(values, moving.values(), strict=True))
         return guarded(*primals), jnp.zeros_like(primals[0]) + sum(terms)
 

@@ -17,7 +17,7 @@ from jax import lax
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate
 from clgdsl.compiler.graph.nodes import Node, reachable
-from clgdsl.compiler.transforms.flow import KEYS, Integration
+from clgdsl.compiler.transforms.flow import Integration
 from clgdsl.kernels.gaussian.factor import inverse_or_zero, root
 from clgdsl.kernels.gaussian.stencil import REACH, finite, pinned
 from clgdsl.kernels.indexing import item, with_item
@@ -42,16 +42,16 @@ SPARE_STEPS = 2_000
 # Equations that read t are looked at this often at least, or a step could pass over a short pulse.
 FEWEST_STEPS_IN_TIME = 8
 # Noise is drawn before what the linear equations miss, REACH sds out, adds up to about this many sds.
-MOST_BEND = 0.25
+MOST_LINEARIZATION_ERROR = 0.25
 MOST_PIECES = 5_000
 
 
 class Tolerances(NamedTuple):
-    """Of one step: m's as shares of how far it has moved and of the noise's sd, then S's, and Q's as a share of it."""
+    """The error allowed in a step: in m, relative to its movement and to the noise's sd; in S; and in Q, relative."""
 
     moved: float
     sds: float
-    slopes: float
+    jacobian: float
     variances: float
 
 
@@ -60,29 +60,28 @@ ONE_TRACK, PARTICLES = Tolerances(1e-9, 0.0, 1e-7, 1e-7), Tolerances(1e-7, 1e-4,
 
 
 class Progress(NamedTuple):
-    """All but `steps` have the particles along their last axis."""
+    """The state of the integration. All but `steps` have the particles along their last axis."""
 
     steps: jax.Array
     elapsed: jax.Array
     next_step: jax.Array
     # m, S and Q, as the routine packs them.
     y: jax.Array
-    # Since the start, or the last draw: how much bend has been ignored, or -1 before any step.
-    bend: jax.Array
+    # Since the start, or the last draw: how much linearization error has built up, or -1 before any step.
+    linearization_error: jax.Array
     # By state, the last step's error as a share of what is allowed.
     errors: jax.Array
 
 
 def integrate(routine: Integration, arguments: Sequence[Any]) -> jax.Array:
-    """Results by particles. Where it cannot get to the end, the state that held it up is NaN."""
+    """Returns results by particles. If the integration cannot finish, the state that held it up is NaN."""
     return Integrator(routine, arguments).run()
 
 
 class Integrator:
     def __init__(self, routine: Integration, arguments: Sequence[Any]) -> None:
         self.routine, self.given = routine, dict(zip(routine.arguments, arguments, strict=True))
-        self.t, dt, moves, self.asked, self.most_steps = arguments[:KEYS]
-        self.keys = arguments[KEYS] if routine.drawn and getattr(arguments[KEYS], "dtype", None) == np.uint64 else None
+        self.t, dt, moves, self.asked, self.most_steps, self.keys = routine.timing(arguments)
         self.d, self.width = len(routine.rates.mean), max(math.prod(getattr(x, "shape", ())) for x in arguments)
         self.gap, self.longest = dt * moves, self.asked
         if routine.arguments[0] in reachable([*routine.rates.mean, *routine.rates.cov.flat]):
@@ -118,23 +117,26 @@ class Integrator:
         errors = lax.stop_gradient(self._errors(now, y, error, h))
         worst = jnp.where(jnp.isfinite(errors.sum(0) + y.sum(0)), errors.max(0), jnp.inf)
         accepted, growth = goes_on & (worst <= 1), jnp.clip(0.9 * worst**-0.2, 0.2, 10.0)
-        bend = jnp.zeros(self.width)
+        linearization_error = jnp.zeros(self.width)
         if self.keys is not None:
-            # Equations that bend however narrow the noise must not bring the steps to a halt.
+            # Equations that are nonlinear however narrow the noise must not bring the steps to a halt.
             at_the_limit = h * MOST_PIECES <= self.gap
-            own = jnp.where(at_the_limit, 0.0, self._bend(y, self.t + now.elapsed + h) * h)
+            own = jnp.where(at_the_limit, 0.0, self._linearization_error(y, self.t + now.elapsed + h) * h)
             own = lax.stop_gradient(own)
             accepted &= own <= 1
             growth = jnp.minimum(growth, jnp.maximum(0.8 * own ** (-2 / 3), 0.05))
-            bend = jnp.maximum(now.bend, 0) + own + at_the_limit + h / self.asked
-            draws = (bend > 0.5) & ~ends
-            y, bend = jnp.where(draws, self._drawn(y, now.steps), y), jnp.where(draws, -1.0, bend)
+            linearization_error = jnp.maximum(now.linearization_error, 0) + own + at_the_limit + h / self.asked
+            draws = (linearization_error > 0.5) & ~ends
+            y, linearization_error = (
+                jnp.where(draws, self._drawn(y, now.steps), y),
+                jnp.where(draws, -1.0, linearization_error),
+            )
         return Progress(
             now.steps + 1,
             jnp.where(accepted, jnp.where(ends, self.gap, now.elapsed + h), now.elapsed),
             jnp.where(goes_on, lax.stop_gradient(h * growth), now.next_step),
             jnp.where(accepted, y, now.y),
-            jnp.where(accepted, bend, now.bend),
+            jnp.where(accepted, linearization_error, now.linearization_error),
             jnp.where(goes_on, errors, now.errors),
         )
 
@@ -152,13 +154,13 @@ class Integrator:
         return y + point(slopes, STAGES[-1].tolist()), jnp.abs(point(slopes, ERROR))
 
     def _errors(self, now: Progress, y: jax.Array, error: jax.Array, h: jax.Array) -> jax.Array:
-        """What grows from nothing has the same relative error however short the step, but soon outgrows it."""
+        """Returns each state's error over its allowance. A first step gets more, as its error is soon outgrown."""
         (m, S, Q), (m_error, S_error, Q_error), before = map(self._diagonals, (y, error, now.y))
-        tolerance, young = self.tolerances, jnp.where(now.bend < 0, self.gap * inverse_or_zero(h), 1.0)
+        tolerance, young = self.tolerances, jnp.where(now.linearization_error < 0, self.gap * inverse_or_zero(h), 1.0)
         start, size = self.start[: self.d], jnp.maximum(jnp.abs(m), jnp.abs(before[0]))
         moved = jnp.minimum(jnp.abs(m - start) + jnp.abs(m - before[0]), size + 1e-6 * jnp.abs(start))
         m_allowed = tolerance.moved * moved * young + self.rounding * size + tolerance.sds * root(Q)
-        S_allowed = max(tolerance.slopes, self.rounding) * (1 + jnp.abs(S))
+        S_allowed = max(tolerance.jacobian, self.rounding) * (1 + jnp.abs(S))
         Q_allowed = max(tolerance.variances, self.rounding) * jnp.maximum(jnp.abs(Q), before[2]) * young
         shares = (m_error * inverse_or_zero(m_allowed), S_error / S_allowed, Q_error * inverse_or_zero(Q_allowed))
         # No step is short enough for a state that has been at rest until a jump in its rate.
@@ -169,7 +171,7 @@ class Integrator:
         routine, d = self.routine, self.d
         m, S, Q = map(Tensor.from_array, routine.unpacked(y))
         known = self._known(m.cells, t)
-        f, C, J = (self._at(part, known) for part in (*routine.rates, routine.slopes))
+        f, C, J = (self._at(part, known) for part in (*routine.rates, routine.jacobian))
         if self.keys is not None:
             # To second order, the averages over the noise that has not been drawn.
             spread = Tensor((len(routine.drawn) ** 2,), Q[routine.drawn][:, routine.drawn].cells)
@@ -182,8 +184,8 @@ class Integrator:
         JQ = J[:, :d] @ Q if np.any(routine.rates.cov != 0) else Tensor.zeros(d, d)
         return self._packed(f, J[:, :d] @ S + by_held, (JQ + JQ.T + C).symmetric())
 
-    def _bend(self, y: jax.Array, t: jax.Array) -> jax.Array:
-        """How fast the linear equations go wrong over the noise's spread, in MOST_BEND for each unit of time."""
+    def _linearization_error(self, y: jax.Array, t: jax.Array) -> jax.Array:
+        """Returns how fast linearization error builds up over the noise's spread, in units of the most allowed."""
         routine, drawn = self.routine, np.array(self.routine.drawn)
         m, _, Q = routine.unpacked(y)
         variances = self._diagonals(y)[2]
@@ -200,14 +202,17 @@ class Integrator:
                 *(evaluate(jnp, values, {}, at) for at in (self._known(points, t), known)), strict=True
             )
         ]
-        J, bend = finite(self._at(routine.slopes[:, drawn], known)), jnp.zeros(offsets.shape[1:])
+        J, linearization_error = finite(self._at(routine.jacobian[:, drawn], known)), jnp.zeros(offsets.shape[1:])
         for i, precision in enumerate(inverse_or_zero(jnp.abs(variances))):
             miss = changes[i] - sum(slope * offset for slope, offset in zip(J[i].cells, offsets, strict=True))
-            bend += miss * miss * precision + (changes[self.d + i] * precision) ** 2
-        return jnp.sqrt(jnp.where(jnp.isnan(bend), jnp.inf, bend).max(0)) / MOST_BEND
+            linearization_error += miss * miss * precision + (changes[self.d + i] * precision) ** 2
+        return (
+            jnp.sqrt(jnp.where(jnp.isnan(linearization_error), jnp.inf, linearization_error).max(0))
+            / MOST_LINEARIZATION_ERROR
+        )
 
     def _drawn(self, y: jax.Array, number: jax.Array) -> jax.Array:
-        """With the noise of the `drawn` states moved from Q into m."""
+        """Draws the noise of the `drawn` states, which moves it from Q into m."""
         m, S, Q = map(Tensor.from_array, self.routine.unpacked(y))
         z = random.normals_for(random.subkey(jnp.ravel(jnp.asarray(self.keys)), number), len(self.routine.drawn))
         m, Q = pinned(m, Q, self.routine.drawn, Tensor.from_array(z))
@@ -215,7 +220,7 @@ class Integrator:
 
     @cached_property
     def _hessians(self) -> np.ndarray:
-        """Of each drift and each entry of the intensity, by the drawn states, flat."""
+        """The flattened Hessians of each drift and each entry of the intensity, by the drawn states."""
         by = [self.routine.states[index] for index in self.routine.drawn]
         values = [*self.routine.rates.mean.tolist(), *self.routine.rates.cov.ravel().tolist()]
         return jacobian(jacobian(values, by).ravel(), by).reshape(len(values), -1)

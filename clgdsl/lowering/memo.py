@@ -19,7 +19,7 @@ NOISY_BITS = 18
 
 
 class Memo:
-    """What is stored is one vector: a 1 once it is filled, the values of the symbols, and the results."""
+    """Keeps costly results from row to row, in one vector: a 1 once filled, the symbols' values, and the results."""
 
     def __init__(self, program: Program) -> None:
         nodes = reachable(program.expressions("transition"))
@@ -31,7 +31,7 @@ class Memo:
         return np.zeros(self.edges[-1]) if self.nodes else None
 
     def recall(self, stored: Array | None, row: Row) -> tuple[Array | None, Row]:
-        """What to store now, and the row with those results in hand."""
+        """Returns what to store now, and the row with those results attached."""
         if stored is None:
             return None, row
         scope = row.transition_scope()

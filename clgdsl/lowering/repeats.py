@@ -11,7 +11,7 @@ from jax import lax
 
 from clgdsl.compiler.draws import at_centres
 from clgdsl.compiler.graph.evaluate import evaluate
-from clgdsl.compiler.transforms.flow import KEYS, Integration
+from clgdsl.compiler.transforms.flow import Integration
 from clgdsl.kernels.gaussian.kalman import transformed
 from clgdsl.kernels.gaussian.stencil import finite, pinned
 from clgdsl.kernels.particles.draws import normals_for, subkey
@@ -25,9 +25,11 @@ def repeat(routine: Integration, arguments: Sequence[Any]) -> jax.Array:
     """Results by particles. Without keys, each draw is at its centre, and normal noise is linearized."""
     given, states = dict(zip(routine.arguments, arguments, strict=True)), routine.states
     d, graph, width = len(states), states[0].graph, max(math.prod(getattr(x, "shape", ())) for x in arguments)
-    keys = next((x for x in arguments[KEYS : KEYS + 1] if getattr(x, "dtype", None) == np.uint64), None)
-    t, h = arguments[0], arguments[1] / routine.steps
-    mean, cov, slopes = (at_centres(x, routine.draws if keys is None else ()) for x in (*routine.rates, routine.slopes))
+    timing = routine.timing(arguments)
+    t, h, keys = timing.t, timing.dt / routine.steps, timing.keys
+    mean, cov, jacobian = (
+        at_centres(x, routine.draws if keys is None else ()) for x in (*routine.rates, routine.jacobian)
+    )
     # A state that a draw reads is a point, so nothing needs the slopes by it.
     columns = [i for i, state in enumerate(states) if keys is None or not routine.draws or state not in given]
     noisy = bool(np.any(cov != 0))
@@ -45,7 +47,7 @@ def repeat(routine: Integration, arguments: Sequence[Any]) -> jax.Array:
 
         if keys is not None:
             make_draws(routine.draws, at, known, keys, number)
-        m, J = at(mean) + nan_if_a_draw_failed(mean, routine.draws, known), finite(at(slopes))
+        m, J = at(mean) + nan_if_a_draw_failed(mean, routine.draws, known), finite(at(jacobian))
         S, Q = J @ S, transformed(J, Q) + at(cov)
         if keys is not None and routine.drawn:
             z = Tensor.from_array(normals_for(subkey(jnp.ravel(keys), number), len(routine.drawn)))

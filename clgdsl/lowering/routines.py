@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from clgdsl.compiler.graph.routines import Routine, Slopes
+from clgdsl.compiler.graph.routines import Jacobian, Routine
 from clgdsl.compiler.transforms.flow import Integration
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.lowering.integrator import integrate
@@ -31,31 +31,31 @@ def run_routine(routine: Routine, arguments: Sequence[Any]) -> jax.Array:
             for place, primal, dot in zip(places, primals, tangents, strict=True)
             if isinstance(primal, jax.Array) and not isinstance(dot, SymbolicZero)
         }
-        results, slopes = _with_slopes(routine, _replaced(arguments, places, primals), list(dots))
-        return results, sum((slope * dot for slope, dot in zip(slopes, dots.values(), strict=True)), results * 0)
+        results, jacobian = _with_jacobian(routine, _replaced(arguments, places, primals), list(dots))
+        return results, sum((slope * dot for slope, dot in zip(jacobian, dots.values(), strict=True)), results * 0)
 
     results = run(*(arguments[place] for place in places))
     return results if any(getattr(argument, "ndim", 0) for argument in arguments) else results[:, 0]
 
 
 def _results(routine: Routine, arguments: list[Any]) -> jax.Array:
-    if isinstance(routine, Slopes):
-        return _with_slopes(routine.routine, arguments, routine.by)[1].reshape(routine.size, -1)
+    if isinstance(routine, Jacobian):
+        return _with_jacobian(routine.routine, arguments, routine.by)[1].reshape(routine.size, -1)
     if isinstance(routine, Integration):
         return (repeat if routine.steps else integrate)(routine, arguments)
     stacked = jnp.asarray(Tensor((len(arguments),), arguments).array, float)
     return routine.compute(jnp, lax.while_loop, stacked)
 
 
-def _with_slopes(routine: Routine, arguments: list[Any], by: Sequence[int]) -> tuple[jax.Array, jax.Array]:
+def _with_jacobian(routine: Routine, arguments: list[Any], by: Sequence[int]) -> tuple[jax.Array, jax.Array]:
     """The results, and their derivatives by each of the arguments at these places."""
 
     def shifted(shifts: jax.Array) -> tuple[jax.Array, jax.Array]:
         moved = [arguments[place] + shift for place, shift in zip(by, shifts, strict=True)]
         return (_results(routine, _replaced(arguments, by, moved)),) * 2
 
-    slopes, results = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(by)))
-    return results, jnp.moveaxis(slopes, -1, 0)
+    jacobian, results = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(by)))
+    return results, jnp.moveaxis(jacobian, -1, 0)
 
 
 def _replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:

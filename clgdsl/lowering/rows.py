@@ -56,7 +56,7 @@ class Constants(NamedTuple):
 
 @dataclass(frozen=True)
 class Row:
-    """`data` is one packed row, or several as columns.
+    """One packed row of data, or several as columns, with the run's constants.
 
     Attributes:
         keys: each particle's, for the noise that is drawn on the way to this row. With 0, none is.

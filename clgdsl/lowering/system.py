@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.compiler.builtins.distributions import log_of_chance
+from clgdsl.compiler.builtins.distributions import log_of_probability
 from clgdsl.compiler.graph.arrays import chosen
 from clgdsl.compiler.graph.calculus import jacobian, substitute
 from clgdsl.compiler.graph.links import connected
@@ -22,7 +22,7 @@ from clgdsl.compiler.graph.nodes import STATE, Expr, apply, array_of, reads, tot
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.kernels.gaussian.factor import factorize
-from clgdsl.kernels.particles.samplers import are_chances
+from clgdsl.kernels.particles.samplers import are_probabilities
 from clgdsl.kernels.tensor import Tensor, each, where
 from clgdsl.kernels.types import Cell
 from clgdsl.lowering.drawing import make_draws, nan_if_a_draw_failed
@@ -31,7 +31,7 @@ from clgdsl.lowering.rows import Row
 
 
 class Transition(NamedTuple):
-    """The means are at the given (n, l)."""
+    """The transition's means at the given (n, l), with its Jacobians by l and its noise covariances."""
 
     n_mean: Tensor
     l_mean: Tensor
@@ -58,28 +58,28 @@ class Moments(NamedTuple):
     S_ll: Tensor
 
 
-def slopes_by(program: Program, values: np.ndarray, states: list[int], points: list[int]) -> np.ndarray:
+def jacobian_by(program: Program, values: np.ndarray, states: list[int], points: list[int]) -> np.ndarray:
     """The Jacobian, with zeros for the `points`: they have no spread, and a slope there need not be finite."""
     symbols, spread = program.state_symbols, ~np.isin(states, points)
-    slopes = np.full((len(values), len(states)), 0.0, dtype=object)
-    slopes[:, spread] = jacobian(values, [symbols[index] for index in states if index not in points])
-    return array_of(slopes)
+    derivatives = np.full((len(values), len(states)), 0.0, dtype=object)
+    derivatives[:, spread] = jacobian(values, [symbols[index] for index in states if index not in points])
+    return array_of(derivatives)
 
 
 class Affine:
-    """Expressions as `offset + slopes @ l`. Only states in which the whole model is affine leave the offset."""
+    """Expressions as `offset + jacobian @ l`. Only states in which the whole model is affine leave the offset."""
 
     def __init__(
         self, program: Program, values: np.ndarray, gaussian: list[int], affine: set[int], points: list[int]
     ) -> None:
         symbols = program.state_symbols
-        self.slopes = slopes_by(program, values, gaussian, points)
+        self.jacobian = jacobian_by(program, values, gaussian, points)
         self.columns = [column for column, index in enumerate(gaussian) if index in affine and index not in points]
         self.offset = substitute(values, {symbols[gaussian[column]]: 0.0 for column in self.columns})
 
     def __call__(self, emit: Emitter, l: Tensor) -> tuple[Tensor, Tensor]:
-        slopes = emit(self.slopes)
-        return emit(self.offset) + slopes[:, self.columns] @ l[self.columns], slopes
+        derivatives = emit(self.jacobian)
+        return emit(self.offset) + derivatives[:, self.columns] @ l[self.columns], derivatives
 
 
 class System:
@@ -103,7 +103,7 @@ class System:
         return Emitter(row.own_scope(), (self.sampled, n), (self.gaussian, l))
 
     def prior(self, drawn: Tensor, row: Row) -> Moments:
-        """A sampled state whose prior is not normal is known here: it is taken from `drawn`."""
+        """Returns the prior's moments. A sampled state with a non-normal prior takes its value from `drawn`."""
         emit, prior = Emitter(row.own_scope()), self.program.prior
         given = np.array([self.program.states[index].non_gaussian is not None for index in self.sampled])
         S_nn, S_nl, S_ll = self._blocks(prior.cov)
@@ -125,46 +125,53 @@ class System:
         fault += nan_if_a_draw_failed(self.program.transition.mean, self.draws, emit.known)
         return Transition(n_mean + fault[self.sampled], l_mean + fault[self.gaussian], A_N, A_L, Q_N, Q_NL, Q_L)
 
-    def tried(self, n: Tensor, l: Tensor, row: Row, picks: np.ndarray) -> tuple[Row, Cell]:
-        """The row with its draws in hand, and the log chance of these values, picks by particles, of the picks."""
-        forced = {pick.symbol: jnp.asarray(values) for pick, values in zip(self.program.picks, picks, strict=True)}
-        emit, log_chance = self._drawing(n, l, replace(row, known={**row.known, **forced})), Tensor.zeros()
+    def tried(self, n: Tensor, l: Tensor, row: Row, categorical_draws: np.ndarray) -> tuple[Row, Cell]:
+        """Returns the row with these categorical draws and all its others made, and their log probability."""
+        forced = {
+            categorical_draw.symbol: jnp.asarray(values)
+            for categorical_draw, values in zip(self.program.categorical_draws, categorical_draws, strict=True)
+        }
+        emit, log_probability = self._drawing(n, l, replace(row, known={**row.known, **forced})), Tensor.zeros()
         known = {draw.symbol: emit.known[draw.symbol] for draw in self.draws}
-        for pick in self.program.picks:
-            valid = are_chances(*emit(array_of(pick.arguments)).cells)
-            own = emit(array_of([log_of_chance(chosen(pick.symbol, pick.arguments))], ()))
-            log_chance += where(valid, own, -math.log(len(pick.arguments)))
-            known[pick.symbol] = jnp.where(valid, forced[pick.symbol], math.nan)
-        return replace(row, known={**row.known, **known}), log_chance.value
+        for categorical_draw in self.program.categorical_draws:
+            valid = are_probabilities(*emit(array_of(categorical_draw.arguments)).cells)
+            own = emit(array_of([log_of_probability(chosen(categorical_draw.symbol, categorical_draw.arguments))], ()))
+            log_probability += where(valid, own, -math.log(len(categorical_draw.arguments)))
+            known[categorical_draw.symbol] = jnp.where(valid, forced[categorical_draw.symbol], math.nan)
+        return replace(row, known={**row.known, **known}), log_probability.value
 
-    def prior_log_chance(self, modes: np.ndarray, row: Row) -> Cell:
-        """Of these values, modes by particles, of the categorical states."""
+    def prior_log_probability(self, modes: np.ndarray, row: Row) -> Cell:
+        """Returns the log prior probability of these values of the categorical states, modes by particles."""
         program = self.program
-        laws = [(program.state_symbols[index], program.states[index].non_gaussian) for index in program.modes]
-        terms = [log_of_chance(chosen(symbol, law.arguments)) for symbol, law in laws if law]
+        distributions = [(program.state_symbols[index], program.states[index].non_gaussian) for index in program.modes]
+        terms = [
+            log_of_probability(chosen(symbol, distribution.arguments))
+            for symbol, distribution in distributions
+            if distribution
+        ]
         emit = Emitter(row.own_scope(), (program.modes, Tensor.from_array(jnp.asarray(modes))))
         return emit(array_of([total(terms)], ())).value
 
     def measurement(self, n: Tensor, l: Tensor, row: Row) -> Measurement:
-        """A measurement that is not normal has its centre and its variance here."""
+        """Returns the measurements' mean, Jacobian by l, and covariance. A non-normal one has its own moments."""
         emit, cov = self.emitter(n, l, row), self.program.measurement.cov
         mean, B = self._measured(emit, l)
         return Measurement(mean + _nan_unless_covariance(cov, emit), B, emit(cov))
 
     def guiding_noise(self, n: Tensor, l: Tensor, row: Row) -> Tensor:
-        """R, with each measurement that is not normal replaced by a normal that pulls as it does."""
+        """Returns R for a proposal, with each non-normal measurement replaced by a normal of the same score."""
         return self.emitter(n, l, row)(self._guiding_cov)
 
-    def measurement_slopes(self, n: Tensor, l: Tensor, row: Row) -> Tensor:
+    def measurement_jacobian(self, n: Tensor, l: Tensor, row: Row) -> Tensor:
         """The Jacobian of the measurement means by n."""
         return self.emitter(n, l, row)(self._slopes_by_n[0])
 
-    def transition_slopes(self, n: Tensor, l: Tensor, row: Row) -> Tensor:
+    def transition_jacobian(self, n: Tensor, l: Tensor, row: Row) -> Tensor:
         """The Jacobian of the mean of n' by n."""
         return self._drawing(n, l, row)(self._slopes_by_n[1])
 
     def other_log_likelihood(self, n: Tensor, row: Row) -> Tensor:
-        """Of the measurements that are not normal. They read sampled states only."""
+        """Returns the log-likelihood of the non-normal measurements, which read sampled states only."""
         return Emitter(row.own_scope(), (self.sampled, n))(self.other_log_density)
 
     def tails(self, x: Tensor, row: Row, distances: Tensor) -> tuple[Tensor, Tensor]:
@@ -180,8 +187,10 @@ class System:
         program, gaussian = self.program, self.gaussian
         normal = np.ix_(self.normal_sensors, self.normal_sensors)
         links = np.eye(len(program.states), dtype=bool) | (program.transition.cov != 0) | (program.prior.cov != 0)
-        links[np.ix_(self.sampled + gaussian, gaussian)] |= np.vstack([self._next_n.slopes, self._next_l.slopes]) != 0
-        reads = self._measured.slopes[self.normal_sensors] != 0
+        links[np.ix_(self.sampled + gaussian, gaussian)] |= (
+            np.vstack([self._next_n.jacobian, self._next_l.jacobian]) != 0
+        )
+        reads = self._measured.jacobian[self.normal_sensors] != 0
         links[np.ix_(gaussian, gaussian)] |= reads.T @ connected(program.measurement.cov[normal] != 0) @ reads
         return connected(links)[np.ix_(gaussian, gaussian)]
 
@@ -189,13 +198,13 @@ class System:
     def linearized(self) -> np.ndarray:
         """For each Gaussian state, whether it matters where the model is linearized in it."""
         program, angles = self.program, [sensor.angle for sensor in self.program.sensors]
-        parts = self._next_l.slopes, self._measured.slopes, program.measurement.mean[angles]
+        parts = self._next_l.jacobian, self._measured.jacobian, program.measurement.mean[angles]
         mask = reduce(or_, map(reads, (*parts, program.transition.cov, program.measurement.cov)))
         nonlinear = [] if self.partition.linear_as_a_whole else self.partition.nonlinear
         return np.array([bool(program.state_symbols[i].reads & mask) or i in nonlinear for i in self.gaussian])
 
     def _drawing(self, n: Tensor, l: Tensor, row: Row) -> Emitter:
-        """For the transition into `row`, with its draws made."""
+        """Returns an emitter for the transition into `row`, with its draws made."""
         emit = Emitter(row.transition_scope(), (self.sampled, n), (self.gaussian, l), known=row.known)
         make_draws(self.draws, emit, emit.known, row.keys)
         return emit
@@ -211,7 +220,7 @@ class System:
         return [jacobian(means, symbols) for means in (program.measurement.mean, program.transition.mean[self.sampled])]
 
     def _reading(self, index: int) -> Expr:
-        """An angle is taken on the turn nearest to its prediction."""
+        """Returns the readings, with each angle moved by whole turns to lie nearest to its prediction."""
         y, centre = self.program.graph.symbol("measured", index), self.program.measurement.mean.tolist()[index]
         return centre + apply("wrap", y - centre) if self.program.sensors[index].angle else y
 
@@ -220,11 +229,9 @@ class System:
         variances: list[Expr] = [1.0] * len(self.program.sensors)
         log_densities = list(variances)
         for index, sensor in enumerate(self.program.sensors):
-            if sensor.non_gaussian and (log_density := sensor.non_gaussian.distribution.log_density):
+            if sensor.non_gaussian and (log_density := sensor.non_gaussian.family.log_density):
                 distance, arguments = self.program.graph.symbol("measured", index), sensor.non_gaussian.arguments
-                log_densities[index] = log_density(
-                    distance + sensor.non_gaussian.distribution.centre(*arguments), *arguments
-                )
+                log_densities[index] = log_density(distance + sensor.non_gaussian.family.centre(*arguments), *arguments)
                 variances[index] = -distance / jacobian([log_densities[index]], [distance]).item()
         return array_of(variances), array_of(log_densities)
 
@@ -234,10 +241,10 @@ class System:
         for index, sensor in enumerate(self.program.sensors):
             if not sensor.non_gaussian:
                 continue
-            distribution, y = sensor.non_gaussian.distribution, self._reading(index)
-            if distribution.guide_variance:
-                cov[index, index] = distribution.guide_variance(y, *sensor.non_gaussian.arguments)
-            elif distribution.largest or distribution.support[0] == 0:
+            family, y = sensor.non_gaussian.family, self._reading(index)
+            if family.guide_variance:
+                cov[index, index] = family.guide_variance(y, *sensor.non_gaussian.arguments)
+            elif family.largest or family.support[0] == 0:
                 # Such means are often exponentials, where a linear step to a far larger reading would overshoot.
                 leap = y - 2.0 * self.program.measurement.mean[index] - 3.0 * apply("sqrt", cov[index, index])
                 cov[index, index] = cov[index, index] + apply("where", apply(">", leap, 0.0), leap * leap, 0.0)
@@ -248,7 +255,7 @@ class System:
         """The expression for `other_log_likelihood`."""
         terms = []
         for index, sensor in enumerate(self.program.sensors):
-            if sensor.non_gaussian and (log_density := sensor.non_gaussian.distribution.log_density):
+            if sensor.non_gaussian and (log_density := sensor.non_gaussian.family.log_density):
                 y = self.program.graph.symbol("measured", index)
                 terms.append(
                     apply(

@@ -28,40 +28,40 @@ class Sampled(Protocol):
     def to_frame(self) -> object: ...
 
 
-class Draws(NamedTuple):
+class ParamDraws(NamedTuple):
     """A table of many values, yet to be read. The `held` ones take the place of their columns."""
 
     table: Data
     held: Mapping[str, ArrayLike] = {}
 
 
-Params: TypeAlias = Mapping[str, ArrayLike] | Fitted | Sampled | Draws | Data
+Params: TypeAlias = Mapping[str, ArrayLike] | Fitted | Sampled | ParamDraws | Data
 
 
-def given_params(params: object) -> Mapping[str, ArrayLike] | Draws:
-    if params is None or isinstance(params, Mapping | Draws):
+def given_params(params: object) -> Mapping[str, ArrayLike] | ParamDraws:
+    if params is None or isinstance(params, Mapping | ParamDraws):
         return params or {}
     if isinstance(params, str | os.PathLike):
         return _read(params)
     if isinstance(params, Fitted):
         return params.params
     if hasattr(table := params.to_frame() if isinstance(params, Sampled) else params, "columns"):
-        return Draws(cast(Data, table))
+        return ParamDraws(cast(Data, table))
     raise OptionError(f"params must map names to values, or be a Fit or its file, but it is {type(params).__name__}")
 
 
 def named_values(params: object) -> Mapping[str, ArrayLike]:
-    if isinstance(values := given_params(params), Draws):
+    if isinstance(values := given_params(params), ParamDraws):
         raise OptionError("this takes one set of params, and only infer and simulate take a table of draws")
     return values
 
 
-def _read(path: str | os.PathLike[str]) -> dict[str, ArrayLike] | Draws:
+def _read(path: str | os.PathLike[str]) -> dict[str, ArrayLike] | ParamDraws:
     """From the output of `fit`, a run's summary, or a plain object of names and values. Any other file has draws."""
     try:
         text = Path(path).read_bytes()
         if Path(path).suffix.lower() != ".json" and Path(path).is_file() and b"{" not in text[:8] + text.lstrip()[:1]:
-            return Draws(path)
+            return ParamDraws(path)
         content = json.loads(text)
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror}") from None

@@ -32,7 +32,7 @@ class Choice(NamedTuple):
 
 
 def choose(structure: Structure, requested: str, given: Circumstances) -> Choice:
-    """The method may still refuse the model."""
+    """Chooses the method for a request. That method may still refuse the model."""
     if not isinstance(requested, str) or requested not in (*METHODS, *CHOOSERS):
         raise OptionError(f"there is no method '{requested}'; {choices(str(requested), [*CHOOSERS, *METHODS])}")
     if requested in METHODS:
@@ -50,7 +50,7 @@ def choose(structure: Structure, requested: str, given: Circumstances) -> Choice
         if requested == "auto":
             return Choice(best, best, f"the model needs sampling, and {why}")
         return Choice(METHODS["ffbs"], best, f"the model needs sampling. It runs over {best.name}, since {why}")
-    if not method.forward:
+    if not method.is_smoother:
         return Choice(method, method, why)
     if given.forward is not None and given.forward not in method.forward:
         advice = choices(given.forward, method.forward)
@@ -59,18 +59,20 @@ def choose(structure: Structure, requested: str, given: Circumstances) -> Choice
 
 
 def exact_likelihood(structure: Structure) -> str:
-    """The filter that gives it, with its gradient, if any does."""
+    """Names the filter that gives the exact likelihood and its gradient, if there is one."""
     if structure.partition.linear_as_a_whole:
         return "kf"
     # With nothing random there is one track, which the EKF follows.
-    return "ekf" if structure.program.is_deterministic else "hmm" * (not METHODS["hmm"].refusal(structure))
+    return "ekf" if structure.program.is_deterministic else ("hmm" if not METHODS["hmm"].refusal(structure) else "")
 
 
 def resolve(structure: Structure, name: str) -> tuple[Method, str]:
     """A named method, or the simpler one that it becomes on this model."""
     method = METHODS[name]
     if method.samples and not structure.needs_sampling:
-        return METHODS["rts" if method.forward else "kf"], f"there is nothing for {name} to sample, and this is exact"
+        return METHODS[
+            "rts" if method.is_smoother else "kf"
+        ], f"there is nothing for {name} to sample, and this is exact"
     if method.reduces_to and not method.refusal(structure) and (reason := method.reduces_to[1](structure)):
         return METHODS[method.reduces_to[0]], f"{reason}, so {name} runs as {method.reduces_to[0]}"
     return method, "as requested"
@@ -88,13 +90,17 @@ def _best_for_jumps(structure: Structure, requested: str) -> tuple[Method, str]:
     if (
         requested == "auto"
         and set(noise) <= set(partition.points)
-        and not (program.picks or METHODS["mpf"].refusal(structure))
+        and not (program.categorical_draws or METHODS["mpf"].refusal(structure))
     ):
         return METHODS["mpf"], "all its noise is drawn, so each particle is a point"
-    reasons = ["each particle tries every next mode"] * bool(program.picks)
-    reasons += ["each particle draws the scale of the heavy-tailed noise"] * any(draw.scales for draw in program.draws)
-    others = any(not (draw.scales or draw in program.picks) for draw in program.draws)
-    reasons += ["each particle draws the noise that is not normal"] * others
+    reasons = ["each particle tries every next mode"] if program.categorical_draws else []
+    reasons += (
+        ["each particle draws the scale of the heavy-tailed noise"]
+        if any(draw.scales for draw in program.draws)
+        else []
+    )
+    others = any(not (draw.scales or draw in program.categorical_draws) for draw in program.draws)
+    reasons += ["each particle draws the noise that is not normal"] if others else []
     return METHODS["tf-adaptive"], listing(
         reasons or ["each particle draws its modes"]
     ) + ", while what is normal stays a Gaussian"

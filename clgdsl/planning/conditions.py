@@ -101,12 +101,12 @@ def linear_given_modes(structure: Structure) -> str:
 
 def gaussian_given_modes(structure: Structure) -> str:
     program = structure.program
-    if reason := only_modes_jump(structure) or "it needs a categorical state" * (not program.modes):
+    if reason := only_modes_jump(structure) or ("it needs a categorical state" if not program.modes else ""):
         return reason
     others = [index for index in range(len(program.states)) if index not in program.modes]
     for index, sensor in enumerate(program.sensors):
         if sensor.non_gaussian and structure.read_by(sensor_reads(program, index), others):
-            name = sensor.non_gaussian.distribution.name
+            name = sensor.non_gaussian.family.name
             return f"it needs normal measurements of the continuous states, and '{sensor.variable}' is {name}"
     return ""
 
@@ -118,14 +118,14 @@ def _on_line(program: Program, draw: Drawn) -> str:
 def normal_measurements(structure: Structure) -> str:
     for sensor in structure.program.sensors:
         if sensor.non_gaussian:
-            return f"it needs normal measurements, and '{sensor.variable}' is {sensor.non_gaussian.distribution.name}"
+            return f"it needs normal measurements, and '{sensor.variable}' is {sensor.non_gaussian.family.name}"
     return ""
 
 
 def continuous_measurements(structure: Structure) -> str:
     for sensor in [] if structure.program.is_deterministic else structure.program.sensors:
-        if sensor.non_gaussian and not sensor.non_gaussian.distribution.heavy_tailed:
-            name = sensor.non_gaussian.distribution.name
+        if sensor.non_gaussian and not sensor.non_gaussian.family.heavy_tailed:
+            name = sensor.non_gaussian.family.name
             return f"it needs normal or heavy-tailed measurements, and '{sensor.variable}' is {name}"
     return ""
 
@@ -135,7 +135,7 @@ def linear_part(structure: Structure) -> str:
 
 
 def linear_states_measured(structure: Structure) -> Finding | None:
-    """A linear state is learnt if it is measured, or drives a linear state that is."""
+    """Notes the linear states that are neither measured nor drive a linear state that is."""
     program, partition = structure
     mask = reads(program.measurement.mean)
     for _ in partition.linear:
@@ -174,7 +174,7 @@ def states_seen_in_means(structure: Structure) -> Finding | None:
 
 
 def moving_particles(structure: Structure, adaptive: bool = False) -> Finding | None:
-    """A sampled state that never gets noise keeps only the values that it started with."""
+    """Notes the sampled states that never get noise, and so keep only the values that they started with."""
     program, partition = structure
     symbols, transition = program.state_symbols, program.transition
     noisy = reads(
@@ -197,7 +197,7 @@ def moving_particles(structure: Structure, adaptive: bool = False) -> Finding | 
 
 
 def noise_of_their_own(structure: Structure) -> Finding | None:
-    """Whether the linear states' noise leaves any over is judged at arbitrary values, since this is only a note."""
+    """Notes the sampled states with no noise of their own. It tries arbitrary values, as this is only a note."""
     program, partition = structure
     if integrations(program.transition.cov, with_repeats=True):
         return None
@@ -244,18 +244,18 @@ def proper_priors(structure: Structure) -> str:
     return f"it needs a proper prior, and that of {structure.named(diffuse)} is diffuse" if diffuse else ""
 
 
-def flat_apart_from_particles(structure: Structure) -> str:
-    """Particles share what is flat. So it must never reach a nonlinear state, nor be multiplied by one."""
+def diffuse_apart_from_particles(structure: Structure) -> str:
+    """Refuses a diffuse state that reaches or multiplies a nonlinear one, since particles share it."""
     program, partition = structure
     if not program.diffuse.any():
         return ""
     symbols = program.state_symbols
-    slopes = jacobian([*program.transition.mean, *program.measurement.mean], symbols)
-    flat = reached(slopes[: len(symbols)] != 0) @ program.diffuse
+    derivatives = jacobian([*program.transition.mean, *program.measurement.mean], symbols)
+    flat = reached(derivatives[: len(symbols)] != 0) @ program.diffuse
     if spoilt := [index for index in partition.nonlinear if flat[index]]:
         return f"a diffuse state drives the nonlinear {structure.named(spoilt)}, which particles could not cover"
-    if factors := structure.read_by(reads(slopes[:, flat]), partition.nonlinear):
+    if factors := structure.read_by(reads(derivatives[:, flat]), partition.nonlinear):
         return f"the nonlinear {structure.named(factors)} multiplies a diffuse state, so the posterior may be improper"
-    if reads(slopes[:, flat]) or (program.steps > 1 and program.draws):
+    if reads(derivatives[:, flat]) or (program.steps > 1 and program.draws):
         return "noise that is drawn may multiply a diffuse state, so the posterior may be improper"
     return ""

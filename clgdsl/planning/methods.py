@@ -27,8 +27,10 @@ class Method:
     # How many backward trajectories it draws by default, from the number of particles.
     trajectories: Callable[[int], int] | None = None
     weighs_every_pair: bool = False
-    # For a filter whose particles are Gaussians over the whole state: the "module:Class" of its backward simulation.
-    backward: str = ""
+    # Whether each particle is a Gaussian over the whole state, rather than a point in the nonlinear states.
+    has_gaussian_particles: bool = False
+    # For a smoother: what takes the place of `implementation` over such particles.
+    over_gaussian_particles: str = ""
     # A filter whose particles are each worth many needs more trajectories to do them justice.
     worth: int = 1
     # Each gives a reason why the method cannot run, or nothing.
@@ -38,9 +40,13 @@ class Method:
     cost: str = ""
     cautions: tuple[Caution, ...] = ()
 
+    @property
+    def is_smoother(self) -> bool:
+        return bool(self.forward)
+
     def refusal(self, structure: Structure, first_pass: "Method | None" = None) -> str:
         """For a smoother, `first_pass` is the filter under it."""
-        over_points = self.forward and first_pass and first_pass.samples and not first_pass.backward
+        over_points = self.is_smoother and first_pass and first_pass.samples and not first_pass.has_gaussian_particles
         conditions = (PLAIN if over_points else ()) + self.refusals + (first_pass.refusals if first_pass else ())
         return next(filter(None, (condition(structure) for condition in conditions)), "")
 
@@ -48,10 +54,10 @@ class Method:
         """The filter that runs by default: itself, or for a smoother the first that the model's form allows."""
         plain = not any(condition(structure) for condition in PLAIN)
         filters = [METHODS[name] for name in self.forward] or [self]
-        return next((method for method in filters if plain or method.backward), filters[0])
+        return next((method for method in filters if plain or method.has_gaussian_particles), filters[0])
 
 
-POINTS = (needs.noisy_sensors, needs.flat_apart_from_particles)
+POINTS = (needs.noisy_sensors, needs.diffuse_apart_from_particles)
 # For a method that takes the transition to be one normal, and each particle to have a finite covariance.
 PLAIN = (needs.normal_transition, needs.proper_priors)
 TWO_HALVES = (needs.normal_measurements, needs.linear_part, *PLAIN, *POINTS)
@@ -103,15 +109,15 @@ _ROWS = [
         iterations=(2,),
         resample_below=1.0,
         refusals=POINTS,
-        reduces_to=("mpf", lambda structure: "no state is sampled" * (not structure.partition.nonlinear)),
+        reduces_to=("mpf", lambda structure: "no state is sampled" if not structure.partition.nonlinear else ""),
     ),
     Method(
         "tf-adaptive",
         "adaptive turbo filter",
         "filters.adaptive:Adaptive",
         "yes",
-        backward="smoothers.adaptive:AdaptiveBackwardSimulation",
-        refusals=(needs.flat_apart_from_particles,),
+        has_gaussian_particles=True,
+        refusals=(needs.diffuse_apart_from_particles,),
     ),
     Method(
         "hmm",
@@ -128,7 +134,7 @@ _ROWS = [
         "no",
         samples=False,
         refusals=(needs.gaussian_given_modes, needs.proper_priors),
-        reduces_to=("hmm", lambda structure: "every state is categorical" * (not needs.only_modes(structure))),
+        reduces_to=("hmm", lambda structure: "every state is categorical" if not needs.only_modes(structure) else ""),
         cost="one Gaussian for each value of the modes stands for all the histories that end there",
     ),
     Method(
@@ -138,8 +144,8 @@ _ROWS = [
         "yes",
         resample_below=0.0,
         worth=4,
-        backward="smoothers.adaptive:AdaptiveBackwardSimulation",
-        refusals=(needs.linear_given_modes, needs.flat_apart_from_particles),
+        has_gaussian_particles=True,
+        refusals=(needs.linear_given_modes, needs.diffuse_apart_from_particles),
     ),
     *(
         Method(
@@ -200,6 +206,7 @@ _ROWS = [
         "Rao-Blackwellized backward simulation",
         "smoothers.backward_simulation:BackwardSimulation",
         "yes",
+        over_gaussian_particles="smoothers.adaptive:AdaptiveBackwardSimulation",
         forward=("tf-guided", "tf-adaptive", "mpf", "mkf"),
         trajectories=lambda particles: particles,
         cautions=(needs.noise_of_their_own,),

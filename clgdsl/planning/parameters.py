@@ -54,7 +54,7 @@ def parameter_vector(
 
 
 def check_requirements(program: Program, vector: np.ndarray) -> None:
-    """Those that depend on the params alone."""
+    """Checks the requirements that depend on the params alone."""
     for requirement in program.requirements:
         if (
             traits(requirement.values) & PARAM

@@ -81,7 +81,7 @@ class Plan(Printable):
         return html_table(self._rows(), has_header=False)
 
     def _rows(self) -> Table:
-        is_shared = self.shared_covariance and "tf-adaptive" not in (self.method, self.forward)
+        is_shared = self.shared_covariance and not METHODS[self.forward or self.method].has_gaussian_particles
         sharing = "one, shared by all particles" if is_shared else "one per particle"
         measurements = [
             f"{_compact(getattr(self, group))}: {group}, read from {meaning}"
@@ -96,7 +96,8 @@ class Plan(Printable):
             "model": [self.model],
             "linear": [_compact(self.linear) or "none"],
             "nonlinear": [
-                f"{_compact(states)}{': each' * (len(states) > 1)} {reason}" for reason, states in by_reason.items()
+                f"{_compact(states)}{(': each' if len(states) > 1 else '')} {reason}"
+                for reason, states in by_reason.items()
             ]
             or ["none"],
             "measurements": measurements,
@@ -113,7 +114,7 @@ class Plan(Printable):
         sections["other methods"] = [
             f"{others} apply; {'check --methods' if USES_FLAGS.get() else 'plan.methods'} has them"
         ]
-        return [[heading * (not row), text] for heading, texts in sections.items() for row, text in enumerate(texts)]
+        return [["" if row else heading, text] for heading, texts in sections.items() for row, text in enumerate(texts)]
 
     def _other_methods(self) -> str:
         lines = []
@@ -157,14 +158,14 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
     method, first_pass, why = choose(structure, requested, given)
     survey = {name: _survey(structure, name) for name in METHODS}
     if reason := method.refusal(structure, first_pass):
-        usable = [name for name, entry in survey.items() if entry["applies"] and not METHODS[name].forward]
+        usable = [name for name, entry in survey.items() if entry["applies"] and not METHODS[name].is_smoother]
         best = sorted(
             usable, key=lambda name: (not survey[name]["converges"], name not in ("tf-guided", "tf-adaptive"))
         )
-        if method.forward:
+        if method.is_smoother:
             best = ["ffbs", "smooth"] if survey["ffbs"]["applies"] else ["smooth"]
         advice = listing((option("method", name) for name in best[:2]), "or")
-        if conditions.flat_apart_from_particles(structure):
+        if conditions.diffuse_apart_from_particles(structure):
             advice = "a prior that covers what is plausible, in place of 'diffuse'"
         raise OptionError(f"{method.name} cannot run this model: {reason}\n  help: use {advice}")
 
@@ -172,14 +173,14 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
         [] if _converges(structure, method) else [Kind.APPROXIMATE(method=method.name, cost=_cost(structure, method))]
     )
     # A particle smoother's cautions are about points, too.
-    moving = partial(conditions.moving_particles, adaptive=bool(first_pass.backward))
+    moving = partial(conditions.moving_particles, adaptive=first_pass.has_gaussian_particles)
     cautions: tuple[conditions.Caution, ...] = (
-        *(() if first_pass.backward else method.cautions),
-        *[moving] * method.samples,
+        *(() if first_pass.has_gaussian_particles else method.cautions),
+        *([moving] if method.samples else []),
     )
     notes += filter(None, (caution(structure) for caution in cautions))
     if method.samples and partition.linear_as_a_whole and partition.nonlinear:
-        notes.append(Kind.LINEAR_AS_A_WHOLE(method="rts" if method.forward else "kf"))
+        notes.append(Kind.LINEAR_AS_A_WHOLE(method="rts" if method.is_smoother else "kf"))
     states, sensors, source = names(program.states), names(program.sensors), program.source
     y_L, y_NL, y_N = (
         [name for name, own in zip(sensors, partition.groups, strict=True) if own == group]
@@ -200,7 +201,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
         },
         method=method.name,
         requested=requested,
-        forward=first_pass.name if method.forward else None,
+        forward=first_pass.name if method.is_smoother else None,
         why=why,
         sampler=("nuts" if exact_likelihood(structure) else "pmmh") if program.param_priors else None,
         methods=survey,

@@ -48,9 +48,9 @@ def slow_renewal(structure: Structure, parameters: np.ndarray | None) -> str:
 
 
 def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float, int, float]:
-    """Over all directions, rows and tracks: the least share, the state most to do with it, and the longest step."""
+    """Finds the least share of a predicted variance that is new noise, its state, and the longest update."""
     program, generator = structure.program, np.random.default_rng(0)
-    slopes = [jacobian(part.mean, program.state_symbols) for part in (program.transition, program.measurement)]
+    derivatives = [jacobian(part.mean, program.state_symbols) for part in (program.transition, program.measurement)]
 
     def at(t: int, x: np.ndarray, *expressions: np.ndarray) -> list[np.ndarray]:
         scope = {"param": parameters, "t": np.array([t]), "next_t": np.array([t + 1]), "dt": np.ones(1), "state": x.T}
@@ -64,7 +64,7 @@ def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float,
     x, least = drawn(mean, vectors * np.sqrt(np.maximum(values, 0))[:, None]), (1.0, 0)
     step = 0.0
     for t in range(ROWS):
-        mean, A, Q = at(t, x, program.transition.mean, slopes[0], program.transition.cov)
+        mean, A, Q = at(t, x, program.transition.mean, derivatives[0], program.transition.cov)
         root = np.linalg.cholesky(Q)
         whitened = np.linalg.solve(root, np.linalg.solve(root, P).mT)
         if not np.isfinite(whitened).all():
@@ -73,10 +73,10 @@ def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float,
         least = min(least, (share, int((P / Q).diagonal(0, 1, 2).max(0).argmax())))
         if share < RENEWED:
             break
-        H, R = at(t, x, slopes[1], program.measurement.cov)
+        H, R = at(t, x, derivatives[1], program.measurement.cov)
         P = P - P @ H.mT @ np.linalg.solve(H @ P @ H.mT + R, H @ P)
         x, P = drawn(mean, root), A @ P @ A.mT + Q
-        H, R, expected = at(t + 1, mean, slopes[1], program.measurement.cov, program.measurement.mean)
+        H, R, expected = at(t + 1, mean, derivatives[1], program.measurement.cov, program.measurement.mean)
         pull = np.linalg.solve(H @ P @ H.mT + R, (at(t + 1, x, program.measurement.mean)[0] - expected)[..., None])
         step = np.maximum(step, np.sqrt((pull.mT @ H @ P @ H.mT @ pull).max()))
     return *least, step

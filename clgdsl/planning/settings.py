@@ -11,10 +11,13 @@ from clgdsl.planning.methods import DEFAULT_PARTICLES, METHODS, Method
 from clgdsl.planning.plan import Plan
 from clgdsl.wording import option
 
+# A Gaussian particle costs the square of its size, so past this many states the default count falls to match.
+MOST_STATES_AT_FULL_COUNT = 10
+
 
 @dataclass(frozen=True)
 class Settings:
-    """Zero or empty where the method does not use the option. Compiled code is kept per value of this."""
+    """A run's sizes and switches, which are zero or empty where unused. Compiled code is kept for each value."""
 
     method: str
     particles: int = 0
@@ -26,7 +29,7 @@ class Settings:
 
     @property
     def is_adaptive(self) -> bool:
-        return bool(METHODS[self.forward or self.method].backward)
+        return METHODS[self.forward or self.method].has_gaussian_particles
 
     def used(self) -> dict[str, object]:
         always = ("resample_below",) if self.particles else ()
@@ -38,7 +41,7 @@ def make_settings(structure: Structure, plan: Plan, sizes: Sizes) -> Settings:
     method, first_pass = METHODS[plan.method], METHODS[plan.forward or plan.method]
     settings = Settings(method.name, forward=plan.forward or "")
     if method.samples:
-        usual = 1.0 if method.forward and not first_pass.backward else first_pass.resample_below
+        usual = 1.0 if method.is_smoother and not first_pass.has_gaussian_particles else first_pass.resample_below
         settings = replace(
             settings,
             particles=max(sizes.particles or default_particles(structure, first_pass), _fewest(structure, first_pass)),
@@ -60,7 +63,7 @@ def make_settings(structure: Structure, plan: Plan, sizes: Sizes) -> Settings:
 
 
 def unused_sizes(plan: Plan, sizes: Sizes) -> list[str]:
-    """The names of those that were given, and that the plan's method does not take."""
+    """Names the sizes that were given, but that the plan's method does not take."""
     method = METHODS[plan.method]
     takes = {
         "iterations": METHODS[plan.forward or plan.method].iterations,
@@ -74,21 +77,29 @@ def unused_sizes(plan: Plan, sizes: Sizes) -> list[str]:
 
 
 def default_particles(structure: Structure, first_pass: Method) -> int:
-    """Past ten states, Gaussian particles are fewer, so that a row takes no longer. Multiples of 8 vectorize best."""
-    share = min(1.0, (10 / len(structure.program.states)) ** 2) if first_pass.backward else 1.0
+    """Returns the default number of particles: a multiple of 8, which vectorizes best."""
+    share = (
+        min(1.0, (MOST_STATES_AT_FULL_COUNT / len(structure.program.states)) ** 2)
+        if first_pass.has_gaussian_particles
+        else 1.0
+    )
     return max(100 * _fewest(structure, first_pass), 8 * round(DEFAULT_PARTICLES * share / 8))
 
 
 def _fewest(structure: Structure, first_pass: Method) -> int:
-    """One for each value of the modes or the picks, if they are all tried."""
+    """Returns the least number of particles: one for each value of the modes or draws, where all are tried."""
     program = structure.program
-    return max(program.mode_values.shape[1], program.pick_values.shape[1]) if first_pass.backward else 1
+    return (
+        max(program.mode_values.shape[1], program.categorical_values.shape[1])
+        if first_pass.has_gaussian_particles
+        else 1
+    )
 
 
 def _sizes(structure: Structure, settings: Settings) -> tuple[int, int]:
     """The numbers that each particle takes, and each trajectory."""
     method = METHODS[settings.method]
-    own = not structure.partition.shared_covariance or bool(settings.trajectories or method.backward)
+    own = not structure.partition.shared_covariance or bool(settings.trajectories or method.has_gaussian_particles)
     each = structure.numbers_per_particle(own, sum(settings.iterations))
     return each * (settings.trajectories if method.weighs_every_pair else 1), each
 

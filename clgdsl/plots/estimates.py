@@ -101,11 +101,13 @@ class _Run:
     def quantity(self, index: int) -> list[Panel]:
         name, time, table = self.quantities[index].name, self.time, self.table
         band, truth = self._band(index, table.mean[:, index], table.sd[:, index]), self.estimates.batch.truth.get(name)
-        if chances := [column for column, element in enumerate(self.quantities) if element.chance_of == name]:
+        if probabilities := [
+            column for column, element in enumerate(self.quantities) if element.probability_of == name
+        ]:
             return [
                 Panel(
                     f"{name}: the chance of each value",
-                    partial(panels.draw_modes, time, table.mean[:, chances], truth),
+                    partial(panels.draw_modes, time, table.mean[:, probabilities], truth),
                     time,
                 )
             ]
@@ -195,7 +197,9 @@ def chosen_panels(program: Program, show: Sequence[str] | None) -> Chosen:
         for group in (quantities, sensors)
     )
     tracks = [(names(quantities).index(x), names(quantities).index(y)) for x, y in pairs]
-    return Chosen(tracks, [i for i in first if not quantities[i].chance_of or quantities[i].name in wanted], second)
+    return Chosen(
+        tracks, [i for i in first if not quantities[i].probability_of or quantities[i].name in wanted], second
+    )
 
 
 def _rows_between(time: Timeline, between: Between) -> slice:

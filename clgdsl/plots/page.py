@@ -98,7 +98,9 @@ def _traces(axes: Axes) -> Iterator[tuple[str, Trace]]:
             )
     for line in axes.lines:
         colour, style = _colour(colors.to_rgba(line.get_color(), line.get_alpha())), line.get_linestyle()
-        mode = "+".join(["lines"] * (style != "None") + ["markers"] * (line.get_marker() not in ("None", None)))
+        mode = "+".join(
+            (["lines"] if style != "None" else []) + (["markers"] if line.get_marker() not in ("None", None) else [])
+        )
         stroke = {"color": colour, "width": 1.4 * line.get_linewidth(), "dash": "solid" if style == "-" else "dot"}
         look = {"mode": mode, "line": stroke, "marker": {"color": colour, "size": 1 + line.get_markersize()}}
         yield str(line.get_label()), through(np.asarray(line.get_xydata())) | look

@@ -112,13 +112,13 @@ def draw_deviations(time: Timeline, band: Band, truth: np.ndarray | None, level:
     draw_state(time, flat, None if truth is None else less(truth), level, axes)
 
 
-def draw_modes(time: Timeline, chances: np.ndarray, truth: np.ndarray | None, axes: Axes) -> None:
+def draw_modes(time: Timeline, probabilities: np.ndarray, truth: np.ndarray | None, axes: Axes) -> None:
     """A stacked strip, with the true values in a thin one above it."""
-    x, count = time.x, chances.shape[1]
+    x, count = time.x, probabilities.shape[1]
     colours = (
         MODE_COLOURS[:count] if count <= len(MODE_COLOURS) else list(colormaps["viridis"](np.linspace(0, 1, count)))
     )
-    strips = [(0.0, chances)] + ([] if truth is None else [(1.04, 0.08 * (truth[:, None] == np.arange(count)))])
+    strips = [(0.0, probabilities)] + ([] if truth is None else [(1.04, 0.08 * (truth[:, None] == np.arange(count)))])
     for floor, shares in strips:
         if time.binned:
             x, shares = (
@@ -135,7 +135,7 @@ def draw_modes(time: Timeline, chances: np.ndarray, truth: np.ndarray | None, ax
 
 
 def draw_measurement(time: Timeline, band: Band, values: np.ndarray, axes: Axes) -> None:
-    if band.element.non_gaussian and band.element.non_gaussian.distribution.largest:
+    if band.element.non_gaussian and band.element.non_gaussian.family.largest:
         band = band._replace(low=np.maximum(band.low, 0))
     _curve(axes, time, band, ORANGE, ("prediction", "its band"))
     _dots(axes, time, wrap(np, values) if band.element.angle else values, label="measured")

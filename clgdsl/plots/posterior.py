@@ -30,6 +30,8 @@ def plot_posterior(title: str, draws: dict[str, np.ndarray], diverging: np.ndarr
                 axes.set_visible(False)
         for axes, label in zip(grid[-1], ["draw", *names], strict=True):
             axes.set_xlabel(printable(label))
-        remarks = [f"{len(draws) - size} more not shown"] * (len(draws) > size) + ["× diverged"] * bool(diverging.any())
+        remarks = ([f"{len(draws) - size} more not shown"] if len(draws) > size else []) + (
+            ["× diverged"] if diverging.any() else []
+        )
         figure.suptitle(printable("; ".join([title, *remarks])))
     return figure

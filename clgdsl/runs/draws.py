@@ -7,7 +7,7 @@ import numpy as np
 from clgdsl.compiler.program import Program, names
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding
-from clgdsl.options.params import Draws
+from clgdsl.options.params import ParamDraws
 from clgdsl.options.tables import TableOptions
 from clgdsl.planning.parameters import check_requirements, find_entries, parameter_vector
 from clgdsl.tables.grids import all_numbers
@@ -36,8 +36,8 @@ class _ParamColumns(WantedColumns):
         return {name: titles.index(name) for name in self.optional if name in titles}
 
 
-def read_draws(program: Program, draws: Draws) -> np.ndarray:
-    """Draws by params. One that has no column keeps its value."""
+def read_draws(program: Program, draws: ParamDraws) -> np.ndarray:
+    """ParamDraws by params. One that has no column keeps its value."""
     if not program.params:
         raise OptionError("the model has no param, so it takes no table of draws")
     base, options, parts = parameter_vector(program, draws.held), TableOptions(), []

@@ -98,7 +98,7 @@ def number_columns(job: Job) -> dict[str, int]:
         return [pair for name, a, b in zip(labels, means, sds, strict=False) for pair in ((name, a), (f"{name}_sd", b))]
 
     pairs = [*with_sds(quantities, places.mean, places.sd), ("loglik", int(places.loglik))]
-    pairs += [("ess", int(places.ess))] * bool(job.settings.particles)
+    pairs += [("ess", int(places.ess))] if job.settings.particles else []
     pairs += with_sds(predicted, places.predicted, places.predicted_sd)
     levels = [
         f"{name}_q{np.format_float_positional(level)}" for name in quantities + predicted for level in job.quantiles
@@ -111,8 +111,8 @@ def number_columns(job: Job) -> dict[str, int]:
                 f"the output would have two columns called '{name}'; rename the one that is in the model or the data"
             )
         seen.add(name)
-    chances = [report.name for report in program.reports if report.chance_of]
-    spreads = tuple(f"{name}_{kind}" for name in chances for kind in ("sd", "q0"))
+    probabilities = [report.name for report in program.reports if report.probability_of]
+    spreads = tuple(f"{name}_{kind}" for name in probabilities for kind in ("sd", "q0"))
     return {name: int(place) for name, place in pairs if not name.startswith(spreads)}
 
 

@@ -129,7 +129,7 @@ class Filtering:
                 )
             shrinkage = estimates.table.shrinkage[rows.bounds[index] : ended[index]]
             if len(rounded := np.flatnonzero(shrinkage > MOST_SHRINKAGE)):
-                cause = Kind.ROUNDED(rows=Kind.ROUNDED_ROW(place=rows.place(rows.bounds[index] + rounded[0])))
+                cause = Kind.ROUNDED(rows=Kind.ROUNDED_ROW(place=rows.place(rows.bounds[index] + rounded[0])).text).text
             self.note_failure(rows.names[index], f"inference failed at {rows.place(ended[index])}: {cause}")
         for index, row in ended.items():
             estimates.erase(slice(row, rows.bounds[index + 1]))

@@ -14,7 +14,7 @@ from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Kind
 from clgdsl.options.groups import InferOptions, Sharing
-from clgdsl.options.params import Draws
+from clgdsl.options.params import ParamDraws
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.runs import checkpoint
 from clgdsl.runs.accuracy import Accuracy, calibrate
@@ -63,7 +63,10 @@ class Run:
             self.job = prepare(model, replace(options, particles=particles), self.plan, paths).job
         if draws is not None:
             thinned = draws[:: -(-len(draws) // MOST_DRAWS_WITH_PARTICLES) if self.job.settings.particles else 1]
-            self.job, among = replace(self.job, draws=thinned), f" of the {len(draws):,}" * (len(thinned) < len(draws))
+            self.job, among = (
+                replace(self.job, draws=thinned),
+                (f" of the {len(draws):,}" if len(thinned) < len(draws) else ""),
+            )
             self.findings.append(Kind.MIXED(count=f"{len(thinned):,}{among} draws of the params"))
         job = self.job
         if job.settings.trajectories and not job.settings.particles and options.trajectories and not (paths or truth):
@@ -227,7 +230,7 @@ def whole_run(job: Job, progress: Progress = no_progress) -> Smoothing | Mixing:
 
 
 def _draws(model: Compiled, options: InferOptions) -> np.ndarray | None:
-    if not isinstance(options.params, Draws):
+    if not isinstance(options.params, ParamDraws):
         return None
     if options.checkpoint is not None:
         raise OptionError(

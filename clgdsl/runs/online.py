@@ -84,7 +84,7 @@ class OnlineRun:
         warn(texts(self.findings, WARNING))
         self.columns, self.time_column = number_columns(self.job), program.time_column or "t"
         self.shown, self.gap_places = itemgetter(*self.columns.values()), gap_places(program)
-        self.places = records.Table(
+        self.places = records.RowResults(
             *(p.tolist() for p in records.places(len(program.states + program.reports), len(program.sensors)))
         )
         self.has_diffuse = bool(program.diffuse.any())

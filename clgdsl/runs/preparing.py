@@ -98,7 +98,7 @@ def prepare(
         raise OptionError(f"{option('checkpoint')} needs a filter, and {method.name} is a smoother")
     if options.skip_done and options.checkpoint is None:
         raise OptionError(f"{option('skip_done')} needs {option('checkpoint')}")
-    unused = unused_sizes(plan, options) + ["accuracy"] * bool(options.accuracy and not method.samples)
+    unused = unused_sizes(plan, options) + (["accuracy"] if options.accuracy and not method.samples else [])
     findings = [Kind.NO_EFFECT(option=option(name), method=method.name) for name in unused]
     if options.step and not integrations(job.program.expressions("transition")):
         findings.append(Kind.NO_EFFECT(option=option("step"), method="a model that needs no integrator"))

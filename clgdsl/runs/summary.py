@@ -78,10 +78,10 @@ class Summary:
 
     def lines(self) -> list[str]:
         settings = self.job.settings
-        parts = [settings.method + f" over {settings.forward}" * (settings.method == "ffbs")]
-        parts += [counted(settings.particles, "particle")] * bool(settings.particles)
-        parts += [f"{settings.trajectories:,} trajectories"] * bool(settings.trajectories)
-        parts += [counted(self.rows, "row") + f" ({counted(self.missing, 'missing value')})" * bool(self.missing)]
+        parts = [settings.method + (f" over {settings.forward}" if settings.method == "ffbs" else "")]
+        parts += [counted(settings.particles, "particle")] if settings.particles else []
+        parts += [f"{settings.trajectories:,} trajectories"] if settings.trajectories else []
+        parts += [counted(self.rows, "row") + (f" ({counted(self.missing, 'missing value')})" if self.missing else "")]
         warnings, checks = at_level(self.findings, WARNING), at_level(self.findings, CHECK)
         return [
             f"{self.job.program.name}: {', '.join(parts)}; log-likelihood {self.loglik:.2f}",
@@ -131,7 +131,9 @@ class Summary:
             for name, own in self.diagnostics.innovations.items()
             if own["count"] >= FEWEST_ROWS and not failed & {name, name.partition("[")[0]}
         ]
-        return [f"passed: the errors of {quoted(passed)} show no bias, wrong spread or autocorrelation"] * bool(passed)
+        return (
+            [f"passed: the errors of {quoted(passed)} show no bias, wrong spread or autocorrelation"] if passed else []
+        )
 
     def _particles(self) -> list[str]:
         parts, ess, error = [], self.diagnostics.ess, self.diagnostics.monte_carlo_error
@@ -141,4 +143,8 @@ class Summary:
             size = f"about {error:.1g}" if 0.001 <= error < 3 else "under 0.001" if error < 3 else "3 or more"
             parts.append(f"Monte Carlo error {size} posterior sds")
         parts += [f"{ess['mean']:,.0f} effective on average, {ess['min']:,.0f} at the least"] if ess else []
-        return [f"particles{' going forwards' * bool(self.job.settings.forward)}: {'; '.join(parts)}"] * bool(parts)
+        return (
+            [f"particles{(' going forwards' if self.job.settings.forward else '')}: {'; '.join(parts)}"]
+            if parts
+            else []
+        )

@@ -16,7 +16,7 @@ from clgdsl.filters.adaptive import Adaptive
 from clgdsl.filters.base import Lineage
 from clgdsl.filters.diffuse import Diffuse
 from clgdsl.kernels.belief import Belief
-from clgdsl.kernels.gaussian.factor import factorize, inverse_or_zero, without_rounding
+from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE, factorize, inverse_or_zero, without_rounding
 from clgdsl.kernels.gaussian.kalman import Reading, transformed
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import Weights, systematic, tally
@@ -27,7 +27,7 @@ from clgdsl.smoothers.base import BackwardRow, SmootherInfo
 
 
 class State(NamedTuple):
-    """Of the following row.
+    """What the backward pass knows about the following row.
 
     Attributes:
         lineage: its `parents` are this row's particles, as the filter moved them on.
@@ -86,11 +86,11 @@ class AdaptiveBackwardSimulation(Metropolis[State, tuple[Choices, jax.Array]]):
     def _effective_size(
         self, chosen: jax.Array, drop_probability: Cell, variances: Tensor, smoothed: Belief
     ) -> jax.Array:
-        """A few particles serve as many if their `variances` are wider than the smoothed posterior, in every state."""
+        """Counts the effective particles. Few will do if their `variances` exceed the smoothed ones in every state."""
         weights, _, mean, cov, _ = smoothed
         deviations = mean - weights.mean(mean)
         needed, covered = weights.mean(deviations * deviations + cov.diagonal()), weights.mean(variances)
-        uncovered = needed * each(inverse_or_zero, needed + covered + weights.mean(mean * mean) * 1e-24)
+        uncovered = needed * each(inverse_or_zero, needed + covered + weights.mean(mean * mean) * NEGLIGIBLE_VARIANCE)
         alike = jnp.sum(tally(chosen, self.forward.count) ** 2 * drop_probability)
         return jnp.minimum(1 / (alike * jnp.max(uncovered.vector)), self.count)
 
@@ -102,23 +102,23 @@ class AdaptiveBackwardSimulation(Metropolis[State, tuple[Choices, jax.Array]]):
         step, wide = self.forward.transition(particles, following)[1], now.record.posterior.wide
 
         def plain() -> tuple[jax.Array, Tensor, Tensor]:
-            factor = factorize(transformed(step.slopes, P) + step.noise)
+            factor = factorize(transformed(step.jacobian, P) + step.noise)
 
             def fit(candidates: jax.Array) -> Tensor:
                 return log_density_of(state.paths, *take((step.mean, factor), candidates))
 
             chosen = self.walk(fit, state.parents, weights, choices)
-            mean, cov, predicted, own, K = take((m, P, step.mean, factor, factor.whiten(step.slopes @ P)), chosen)
+            mean, cov, predicted, own, K = take((m, P, step.mean, factor, factor.whiten(step.jacobian @ P)), chosen)
             mean += K.T @ own.whiten(state.paths - predicted)
             return self._as_carry(chosen, mean, without_rounding(cov - K.T @ K, cov))
 
         def with_diffuse_part(W: Tensor) -> tuple[jax.Array, Tensor, Tensor]:
-            """The next state is a measurement of this one."""
+            """Takes the next state as a measurement of this one, which may determine diffuse directions."""
             reading = Reading.complete(state.paths)._replace(diffuse=self.diffuse.given_next(W, now.following).gains)
 
             def given(chosen: jax.Array) -> tuple[Tensor, Tensor, Tensor]:
-                mean, cov, (predicted, slopes, noise, _) = take((m, P, step), chosen)
-                posterior, loglik = Belief.gaussian(mean, cov).conditioned(reading, predicted, slopes, noise)
+                mean, cov, (predicted, jacobian, noise, _) = take((m, P, step), chosen)
+                posterior, loglik = Belief.gaussian(mean, cov).conditioned(reading, predicted, jacobian, noise)
                 return posterior.l, loglik, posterior.P
 
             chosen = self.walk(lambda candidates: given(candidates)[1], state.parents, weights, choices)

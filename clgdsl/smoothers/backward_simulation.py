@@ -52,7 +52,7 @@ class Metropolis(Smoother[State, Draws]):
     def walk(
         self, log_fit: Callable[[jax.Array], Tensor], parents: Array, weights: Weights, draws: Choices
     ) -> jax.Array:
-        """For each trajectory, a particle drawn by its weight times its fit, starting from the true parent."""
+        """Draws a particle for each trajectory by its weight times its fit, starting from the true parent."""
 
         def fit(candidates: jax.Array) -> jax.Array:
             return jnp.broadcast_to(log_fit(candidates).value, (self.count,))
@@ -106,7 +106,7 @@ def log_fit(joint: Joint, later: Trajectories) -> Tensor:
 
 
 def log_density_of(x: Tensor, mean: Tensor, cov: Factor) -> Tensor:
-    """Minus infinity if x differs from the mean in a direction that has no spread."""
+    """Returns a normal log density, or minus infinity if x leaves the mean where there is no spread."""
     unreachable = each(
         lambda miss, pivot, size: jnp.where((pivot == 0) & (jnp.abs(miss) > EXACT * jnp.abs(size)), -jnp.inf, 0.0),
         cov.decorrelate(x - mean),

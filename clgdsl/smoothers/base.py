@@ -25,7 +25,7 @@ class BackwardRow(NamedTuple):
 
 
 class SmootherInfo(NamedTuple):
-    """What one row gave."""
+    """What a smoother's step reports about one row."""
 
     belief: Belief
     # How many different particles, in effect, the belief rests on.
@@ -54,8 +54,8 @@ class Smoother(ABC, Generic[State, Draws]):
 
     @abstractmethod
     def init(self) -> State:
-        """A state of the right form."""
+        """Returns a blank state, to start from at the last row."""
 
     @abstractmethod
     def step(self, state: State, now: BackwardRow, draws: Draws) -> tuple[State, SmootherInfo]:
-        """From the state at the following row, that at this one."""
+        """Goes back one row: takes the state at the following row, and returns the state at this one."""

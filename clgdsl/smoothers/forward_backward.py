@@ -46,6 +46,6 @@ class ForwardBackward(Smoother[State, jax.Array]):
 
 
 def _drawn(shares: jax.Array, u: jax.Array) -> jax.Array:
-    """A column for each row of `shares`."""
+    """Draws a column index for each row of `shares`, with those probabilities."""
     edges = jnp.cumsum(shares, axis=1)
     return jnp.sum(edges[:, :-1] < (u * edges[:, -1])[:, None], axis=1)

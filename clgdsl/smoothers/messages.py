@@ -42,7 +42,7 @@ class Information(NamedTuple):
 
     @staticmethod
     def of(H: Tensor, residual: Tensor, noise: Tensor) -> "Information":
-        """From residual = H (l - origin) + N(0, noise)."""
+        """Makes the message of a measurement with residual = H (l - origin) + N(0, noise)."""
         factor = factorize(noise)
         C = factor.whiten(H)
         return Information((C.T @ C).symmetric(), C.T @ factor.whiten(residual))
@@ -96,7 +96,7 @@ def from_future(
 
 
 def from_measurement(system: System, n: Tensor, origin: Tensor, now: BackwardRow) -> Information:
-    """(32), (33)"""
+    """Returns the message from this row's measurements: (32) and (33)."""
     normal, size = system.normal_sensors, len(origin)
     if not normal:
         return Information(Tensor.zeros(size, size), Tensor.zeros(size))

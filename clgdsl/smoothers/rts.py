@@ -37,7 +37,7 @@ class RauchTungStriebel(Smoother[State, jax.Array | None]):
         return random.normal(key, 2, len(self.system.gaussian), self.count) if self.with_paths else None
 
     def init(self) -> State:
-        """After the last row r is 0, and z is as the filter has standardized it."""
+        """Starts after the last row, where r is 0 and z is as the filter has standardized it."""
         d = len(self.system.gaussian)
         z = Wide(concatenate([Tensor.zeros(d, d), Tensor.eye(d)]).as_carry(1), Tensor.zeros(d).as_carry(1))
         of_r, of_both = (
@@ -73,7 +73,7 @@ class RauchTungStriebel(Smoother[State, jax.Array | None]):
         return state, SmootherInfo(self.forward.with_known_mask(smoothed), 1.0, state.paths)
 
     def _paths(self, stages: Stages, later: Tensor, now: BackwardRow, normals: jax.Array) -> Tensor:
-        """Each path's next state is a measurement of this one."""
+        """Draws each path's state, taking its next state as a measurement of this one."""
         filtered, reading = stages.unsolved or stages.posterior, Reading.complete(later)
         step = self.forward.transition(filtered, stages.posterior.l, now.following)
         reading = reading._replace(seen=each(lambda seen: jnp.logical_and(seen, ~now.last), reading.seen))
@@ -88,7 +88,7 @@ def _mapped(adjoint: Belief, T: Tensor, shift: Tensor, noise: Tensor) -> Belief:
     return adjoint.predicted(T @ adjoint.l + shift, T, noise)
 
 
-def _innovation_slopes(stages: Stages) -> tuple[Tensor, Tensor]:
+def _innovation_jacobian(stages: Stages) -> tuple[Tensor, Tensor]:
     """G, the slopes of the independent innovations by the state, and G' divided by their variances."""
     G = stages.update.innovations(where(stages.update.reading.seen[:, None], stages.H, 0.0))[1]
     return G, G.T * stages.update.precisions
@@ -96,7 +96,7 @@ def _innovation_slopes(stages: Stages) -> tuple[Tensor, Tensor]:
 
 def _retraced(later: Belief, stages: Stages) -> Belief:
     """Takes r back through a row's measurements, and then through its transition."""
-    (G, weighted), gains, d = _innovation_slopes(stages), stages.update.gains, len(stages.A)
+    (G, weighted), gains, d = _innovation_jacobian(stages), stages.update.gains, len(stages.A)
     innovations = stages.update.innovations(stages.residual, angles=True)[1]
     # The update multiplies r by I - G' gains, which is cheaper in two steps if the measurements are few.
     half = later.P - G.T @ (gains @ later.P)
@@ -108,7 +108,7 @@ def _retraced(later: Belief, stages: Stages) -> Belief:
 def _retraced_with_z(later: Belief, stages: Stages, is_last: jax.Array) -> Belief:
     """Takes r and z back through the standardizing of z, the measurements, any regrouping and the transition."""
     assert stages.solution and stages.absorbed and stages.regrouping
-    (G, weighted), d = _innovation_slopes(stages), len(stages.A)
+    (G, weighted), d = _innovation_jacobian(stages), len(stages.A)
     eye, zeros, none = Tensor.eye(d), Tensor.zeros(d, d), Tensor.zeros(d)
     was_standardized = stages.solution.is_well_conditioned | is_last
     mean, scale = (
@@ -116,7 +116,7 @@ def _retraced_with_z(later: Belief, stages: Stages, is_last: jax.Array) -> Belie
         where(was_standardized, stages.solution.scale, eye),
     )
     later = _mapped(later, blocks(eye, zeros, zeros, scale), concatenate([none, mean]), Tensor.zeros(2 * d, 2 * d))
-    T = blocks(eye - G.T @ stages.update.gains, -(weighted @ stages.absorbed.slopes), zeros, eye)
+    T = blocks(eye - G.T @ stages.update.gains, -(weighted @ stages.absorbed.jacobian), zeros, eye)
     shift, noise = concatenate([weighted @ stages.absorbed.given_z, none]), blocks(-(weighted @ G), zeros, zeros, zeros)
     later = _mapped(later, T, shift, noise)
     moved, (T, noise) = blocks(stages.A.T, zeros, zeros, eye), stages.regrouping

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from clgdsl.compiler.builtins.lookup import Table
+from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.graph.grid import Axis, Grid
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding, Kind
@@ -49,7 +49,7 @@ class Tables(dict[str, Grid]):
 
 
 def read_tables(
-    declared: Sequence[Table], given: Mapping[str, Data | Grid] | None, decimal: str | None = None
+    declared: Sequence[LookupTable], given: Mapping[str, Data | Grid] | None, decimal: str | None = None
 ) -> Tables:
     """The options for the data do not apply, except for a `decimal` mark that a table leaves open."""
     if isinstance(given, Tables):
@@ -102,7 +102,7 @@ def _is_number(title: str) -> bool:
     return bool(NUMBER_LIKE.fullmatch(title.strip()))
 
 
-def _read(table: Table, source: Any, options: TableOptions) -> tuple[Grid, tuple[Finding, ...]]:
+def _read(table: LookupTable, source: Any, options: TableOptions) -> tuple[Grid, tuple[Finding, ...]]:
     names, label = [*table.arguments, table.name], f"the table '{table.name}'"
     if isinstance(source, Mapping) and np.ndim(source.get(table.name, 0)) > 1 and source.keys() >= set(names):
         source = _as_points(table, source)
@@ -142,7 +142,7 @@ def _alike(title: str, name: str) -> bool:
     return any(likeness(title) == likeness(name) for likeness in LIKENESSES)
 
 
-def _as_points(table: Table, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _as_points(table: LookupTable, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """From a vector for each argument, and an array with their lengths as its shape."""
     axes, values = [np.ravel(arrays[name]) for name in table.arguments], np.asanyarray(arrays[table.name])
     if all(np.shape(arrays[name]) != values.shape for name in table.arguments):
@@ -152,7 +152,7 @@ def _as_points(table: Table, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]
     return dict(zip([*table.arguments, table.name], [*axes, values.ravel()], strict=True))
 
 
-def _with_index(table: Table, frame: Any) -> Any:
+def _with_index(table: LookupTable, frame: Any) -> Any:
     """A pandas index is among the columns. That of a pivoted frame is named after what its columns are not."""
     if frame.ndim == 1:
         return frame.rename(table.name).reset_index()
@@ -170,7 +170,7 @@ def all_numbers(cells: Cells, names: list[str], numbers: Numbers, label: str) ->
     return block
 
 
-def _from_points(table: Table, columns: np.ndarray, places: Places) -> Grid:
+def _from_points(table: LookupTable, columns: np.ndarray, places: Places) -> Grid:
     axes = [np.unique(column) for column in columns[:-1]]
     shape, count = tuple(map(len, axes)), columns.shape[1]
 
@@ -208,7 +208,7 @@ def _first_repeat(values: np.ndarray) -> tuple[int, int] | None:
     return min(zip(order[same].tolist(), order[same + 1].tolist(), strict=True), key=max, default=None)
 
 
-def _checked(table: Table, axes: list[np.ndarray], values: np.ndarray, source: str) -> Grid:
+def _checked(table: LookupTable, axes: list[np.ndarray], values: np.ndarray, source: str) -> Grid:
     for name, axis in zip(table.arguments, axes, strict=True):
         if len(axis) < 2:
             raise DataError(f"{source}: the table '{table.name}' needs at least two values of {name}, and has one")

@@ -156,7 +156,7 @@ class WantedColumns:
             f"'{header[at].strip()}' as {name}" for name, at in found.items() if header[at].strip() != self.title(name)
         ]
         if renamed:
-            notes.append(Kind.RENAMED(columns=f"column{'s' * (len(renamed) > 1)} {listing(renamed)}"))
+            notes.append(Kind.RENAMED(columns=f"column{('s' if len(renamed) > 1 else '')} {listing(renamed)}"))
         return found
 
     def _absence(self, absent: list[str], others: list[str], place: str) -> str:

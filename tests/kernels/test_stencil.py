@@ -9,7 +9,7 @@ from clgdsl.kernels.precision import float64
 from clgdsl.kernels.tensor import Tensor, stack
 
 MEAN, COV = np.array([0.4, -1.0, 2.0]), np.array([[0.5, 0.2, -0.1], [0.2, 0.9, 0.3], [-0.1, 0.3, 0.7]])
-# Neither output has a term in the square of the middle state, so the other two are the bent ones.
+# Neither output has a term in the square of the middle state, so the other two are nonlinear.
 HESSIANS = np.array([[[1.0, 0.7, -0.4], [0.7, 0, 0.2], [-0.4, 0.2, 0.6]], [[0, 0, 1.5], [0, 0, -1], [1.5, -1, 0.3]]])
 
 
@@ -24,7 +24,7 @@ def test_the_moments_of_a_quadratic_are_exact():
 
     form = Form([0, 2], [0, 1], np.ones((2, 3), bool), np.zeros((2, 2), bool), np.zeros(2))
     with float64():
-        axes = Axes.of(traced(MEAN), traced(COV), form.bent)
+        axes = Axes.of(traced(MEAN), traced(COV), form.nonlinear_states)
         linear = linearize(function, form, axes, lambda centre: Tensor.of([1.0, 1.0]), None)
         mean, slopes, noise = (np.asarray(part.vector) for part in linear[:3])
     np.testing.assert_allclose(mean, (HESSIANS @ MEAN @ MEAN + np.einsum("oij,ij->o", HESSIANS, COV)) / 2)

@@ -110,10 +110,10 @@ def _scaled_diffuse_states(job: Job, space: Space) -> list[Finding]:
     program = job.program
     if not program.diffuse.any():
         return []
-    slopes = jacobian([*program.transition.mean, *program.measurement.mean], program.state_symbols)
-    reaches, params, states = reached(slopes[: len(program.states)] != 0), dict[str, None](), dict[str, None]()
+    derivatives = jacobian([*program.transition.mean, *program.measurement.mean], program.state_symbols)
+    reaches, params, states = reached(derivatives[: len(program.states)] != 0), dict[str, None](), dict[str, None]()
     for index in np.flatnonzero(program.diffuse):
-        read = set(reachable(slopes[:, reaches[:, index]]))
+        read = set(reachable(derivatives[:, reaches[:, index]]))
         if own := [name for name, symbol in zip(space.names, space.symbols, strict=True) if symbol in read]:
             params, states = params | dict.fromkeys(own), states | {program.states[index].variable: None}
     return [Kind.SCALES_DIFFUSE(params=quoted(params, "or"), states=quoted(states))] if params else []
@@ -123,9 +123,11 @@ def _reports(job: Job, space: Space, vector: np.ndarray, cov: np.ndarray) -> dic
     """With standard errors by the delta method."""
     found, scope = {}, job.constants._replace(parameters=vector).scope()
     for name, expression in job.program.param_reports.items():
-        value, *slopes = evaluate_numpy(array_of([expression, *jacobian([expression], space.symbols)[0]]), scope)[:, 0]
-        read = np.flatnonzero(slopes)
-        error = np.sqrt(np.take(slopes, read) @ cov[np.ix_(read, read)] @ np.take(slopes, read))
+        value, *derivatives = evaluate_numpy(array_of([expression, *jacobian([expression], space.symbols)[0]]), scope)[
+            :, 0
+        ]
+        read = np.flatnonzero(derivatives)
+        error = np.sqrt(np.take(derivatives, read) @ cov[np.ix_(read, read)] @ np.take(derivatives, read))
         found[name] = {key: float(x) if np.isfinite(x) else None for key, x in (("value", value), ("se", error))}
     return found
 
@@ -184,9 +186,9 @@ def _judge(optimum: Optimum, space: Space, evaluate: Evaluate) -> tuple[np.ndarr
     )
     ridges = curvatures < least
     tangled = (axes[:, ridges] ** 2).sum(1) > 0.01
-    root = (axes[:, ~ridges] / np.sqrt(curvatures[~ridges]) * (space.slopes(u)[kept] / scale)[:, None])[~tangled]
+    root = (axes[:, ~ridges] / np.sqrt(curvatures[~ridges]) * (space.jacobian(u)[kept] / scale)[:, None])[~tangled]
     cov[np.ix_(kept[~tangled], kept[~tangled])] = root @ root.T
     if tangled.any():
         together = quoted(space.names[index] for index in kept[tangled])
-        remarks.append(Kind.RIDGE(names=together + " separately" * int(tangled.sum() > 1)))
+        remarks.append(Kind.RIDGE(names=together + (" separately" if tangled.sum() > 1 else "")))
     return values, cov, remarks

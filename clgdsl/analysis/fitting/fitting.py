@@ -78,7 +78,7 @@ class Fitting:
             fit = fit if plan.method == fit.method else estimate_within_gate(job, batch, task)
         doubts = self.findings + [note for note in plan._findings if note.kind in (Kind.APPROXIMATE, Kind.CANNOT_LEARN)]
         filtering = Filtering(replace(job, parameters=parameter_vector(job.program, fit.params)))
-        with suppress(InferenceError):  # By chance, particles can fail on one run in many.
+        with suppress(InferenceError):  # By probability, particles can fail on one run in many.
             filtering.feed(batch)
         doubts += [
             found for found in troubles(job, filtering.monitor) if found.kind in (Kind.LOST, Kind.WILD, Kind.OUTSIDE)

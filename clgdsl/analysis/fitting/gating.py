@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from clgdsl.analysis.fitting.estimation import Task
-from clgdsl.analysis.fitting.patience import estimate_briskly
 from clgdsl.analysis.fitting.result import Fit
+from clgdsl.analysis.fitting.step_limit import estimate_with_step_limit
 from clgdsl.engine.job import Job
 from clgdsl.findings import Kind
 from clgdsl.planning.parameters import parameter_vector
@@ -20,13 +20,13 @@ ROUNDS = 6
 def estimate_within_gate(job: Job, batch: Batch, task: Task) -> Fit:
     """Fits the readings that the last values admit, until they stay the same."""
     if not job.gate:
-        return estimate_briskly(job, batch, task)
+        return estimate_with_step_limit(job, batch, task)
     filtering = Filtering(job)
     admitted = filtering.feed(batch).batch
     # Starting values at which the filter loses the track cannot tell outliers.
     admitted = batch if filtering.monitor.shut_out.rows else admitted
     for _ in range(ROUNDS):
-        fit = estimate_briskly(replace(job, gate=None), admitted, task)
+        fit = estimate_with_step_limit(replace(job, gate=None), admitted, task)
         filtering = Filtering(replace(job, parameters=parameter_vector(job.program, fit.params)))
         before, admitted = admitted, filtering.feed(batch).batch
         if settled := np.array_equal(before.values, admitted.values, equal_nan=True):

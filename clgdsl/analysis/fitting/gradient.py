@@ -1,7 +1,8 @@
 """Maximizes a likelihood that has an exact gradient."""
 
+import operator
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -32,10 +33,9 @@ class GradientSearch:
 
     def maximize(self, u: np.ndarray) -> Optimum:
         """Climbs from the start as it is, and from its best rescaling, since either can end on a lesser peak."""
-        # The gradient compiles while the scan runs.
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(self.likelihood.with_slopes, self.space.parameters(u), self.space.entries)
-            rescaled, value = scan(self.evaluate, self.space, u, WIDE_STEPS, 1e-3, sweeps=3)
+        scanning = partial(scan, self.evaluate, self.space, u, WIDE_STEPS, 1e-3, sweeps=3)
+        compiling_gradient = partial(self.likelihood.with_gradient, self.space.parameters(u), self.space.entries)
+        (rescaled, value), _ = on_all_cores(operator.call, (scanning, compiling_gradient))
         if not np.isfinite(value):
             return Optimum(u, value, np.zeros((len(u), len(u))), converged=False)
         u, value = max(on_all_cores(self._climb, (u, rescaled)), key=lambda peak: round(peak[1], 4))
@@ -48,8 +48,8 @@ class GradientSearch:
 
     def _slope(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         self.tick(1)
-        value, gradient = self.likelihood.with_slopes(self.space.parameters(u), self.space.entries)
-        return value + self.space.log_prior(u), (gradient + self.space.prior_gradient(u)) * self.space.slopes(u)
+        value, gradient = self.likelihood.with_gradient(self.space.parameters(u), self.space.entries)
+        return value + self.space.log_prior(u), (gradient + self.space.prior_gradient(u)) * self.space.jacobian(u)
 
     def _climb(self, u: np.ndarray) -> tuple[np.ndarray, float]:
         at_start = self._slope(u)[0]
@@ -70,10 +70,10 @@ class GradientSearch:
 
     def _information(self, u: np.ndarray, gradient: np.ndarray, widths: np.ndarray) -> np.ndarray:
         """By differences of the gradient, less the part that only the mapping's own curvature contributes."""
-        slopes = [slope for _, slope in on_all_cores(self._slope, [*(u - np.diag(widths)), *(u + np.diag(widths))])]
-        columns = np.subtract(*np.split(np.array(slopes), 2)) / (2 * widths[:, None])
-        bend = (np.log(self.space.slopes(u + 1e-5)) - np.log(self.space.slopes(u - 1e-5))) / 2e-5
-        return (columns + columns.T) / 2 + np.diag(gradient * bend)
+        jacobian = [slope for _, slope in on_all_cores(self._slope, [*(u - np.diag(widths)), *(u + np.diag(widths))])]
+        columns = np.subtract(*np.split(np.array(jacobian), 2)) / (2 * widths[:, None])
+        curvature = (np.log(self.space.jacobian(u + 1e-5)) - np.log(self.space.jacobian(u - 1e-5))) / 2e-5
+        return (columns + columns.T) / 2 + np.diag(gradient * curvature)
 
     def _polish(self, u: np.ndarray) -> Optimum:
         widths = np.full(len(u), 1e-4)

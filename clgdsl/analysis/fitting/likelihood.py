@@ -87,11 +87,11 @@ def in_blocks(rows: PackedRows) -> np.ndarray:
 
 
 def rows_for_slopes(rows: PackedRows, count: int) -> np.ndarray:
-    """In the form that suits `with_slopes` along `count` directions."""
+    """In the form that suits `with_gradient` along `count` directions."""
     return in_blocks(rows) if count > MOST_FORWARD else rows.data
 
 
-def with_slopes(
+def with_gradient(
     function: Callable[[jax.Array], jax.Array], x: jax.Array, directions: Array
 ) -> tuple[jax.Array, jax.Array]:
     """The value at `x`, and the slope along each row of `directions`."""
@@ -108,28 +108,28 @@ class KalmanLikelihood:
 
     def __init__(self, job: Job, rows: PackedRows) -> None:
         def both(rows: jax.Array, at: jax.Array, directions: jax.Array, constants: Constants) -> object:
-            return with_slopes(lambda x: kalman_function(job)(x, rows, constants), at, directions)
+            return with_gradient(lambda x: kalman_function(job)(x, rows, constants), at, directions)
 
         self.job, self.rows = job, rows
         self.function = job.model.kept(("slopes", job.settings), lambda: Function(both, job.origin("slopes"), ["rows"]))
 
     def values(self, points: Sequence[np.ndarray]) -> np.ndarray:
         def value(parameters: np.ndarray) -> float:
-            return self.with_slopes(parameters, np.zeros(0, int))[0]
+            return self.with_gradient(parameters, np.zeros(0, int))[0]
 
         # The first may have to compile, and a short record takes less time than a thread.
         first, few = value(points[0]), self.rows.data.size < 2000
         return np.array([first, *(map(value, points[1:]) if few else on_all_cores(value, points[1:]))])
 
-    def with_slopes(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
+    def with_gradient(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
         """The slopes are by these entries."""
         job, directions = self.job, 1.0 * (entries[:, None] == np.arange(len(parameters)))
         if is_allowed(self.rows, parameters):
-            value, slopes = self.function(
+            value, jacobian = self.function(
                 rows_for_slopes(self.rows, len(entries)), parameters, directions, job.constants
             )
             if np.isfinite(value):
-                return float(value), np.nan_to_num(slopes, posinf=0, neginf=0)
+                return float(value), np.nan_to_num(jacobian, posinf=0, neginf=0)
         return -np.inf, np.zeros(len(entries))
 
 

@@ -29,9 +29,9 @@ class SharedLikelihood:
     def values(self, *arguments: Sequence[object]) -> np.ndarray:
         return np.sum(self._parts("values", arguments), axis=0)
 
-    def with_slopes(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
-        values, slopes = zip(*self._parts("with_slopes", (parameters, entries)), strict=True)
-        return sum(values), np.sum(slopes, axis=0)
+    def with_gradient(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
+        values, jacobian = zip(*self._parts("with_gradient", (parameters, entries)), strict=True)
+        return sum(values), np.sum(jacobian, axis=0)
 
     def _parts(self, method: str, arguments: tuple) -> list:
         return list(self.workers.map(_answer, [(self.job, Call(batch, method, arguments)) for batch in self.batches]))

@@ -51,19 +51,27 @@ class Space:
                 if node.op == "symbol" and node.detail[0] == "param":
                     index, (least, most) = node.detail[1], IMPLIED_BOUNDS[rule]
                     low[index], high[index] = max(low[index], least), min(high[index], most)
-        scale, laws = np.where(start == 0, 1.0, np.abs(start)), program.param_priors
-        for index, law in laws.items():
-            low[index], high[index] = max(low[index], support(law)[0]), min(high[index], support(law)[1])
+        scale, distributions = np.where(start == 0, 1.0, np.abs(start)), program.param_priors
+        for index, distribution in distributions.items():
+            low[index], high[index] = (
+                max(low[index], support(distribution)[0]),
+                min(high[index], support(distribution)[1]),
+            )
             if for_sampling:
-                variance = evaluate_numpy(array_of([law.distribution.variance(*law.arguments)]), {"param": start})
+                variance = evaluate_numpy(
+                    array_of([distribution.family.variance(*distribution.arguments)]), {"param": start}
+                )
                 scale[index] = max(scale[index], 3 * variance.item() ** 0.5)
         self.low, self.high, self.scale = low[self.entries], high[self.entries], scale[self.entries]
         self.program, self.for_sampling = program, for_sampling
         self.symbols = [program.graph.symbol("param", index) for index in self.entries.tolist()]
-        terms = (log_density(law, program.graph.symbol("param", index)) for index, law in laws.items())
+        terms = (
+            log_density(distribution, program.graph.symbol("param", index))
+            for index, distribution in distributions.items()
+        )
         self.prior = array_of([total(term for term in terms if set(reachable(term)) & set(self.symbols))], ())
         for name, value, least, most in zip(self.names, start[self.entries], self.low, self.high, strict=True):
-            if laws and not least <= value <= most:
+            if distributions and not least <= value <= most:
                 raise OptionError(f"'{name}' starts at {value:g}, where its prior has no mass")
         below, above = np.isfinite(self.low), np.isfinite(self.high)
         self.kinds = [below & above, below, above]
@@ -76,14 +84,14 @@ class Space:
         between = low + (high - low) * xp.exp(-xp.logaddexp(0.0, -u))
         return self._by_kind(xp, between, low + xp.exp(u), high - xp.exp(-u), self.scale * xp.sinh(u))
 
-    def slopes(self, u: Vector, xp: ModuleType = np) -> Vector:
+    def jacobian(self, u: Vector, xp: ModuleType = np) -> Vector:
         u, (low, high) = xp.clip(u, -FURTHEST, FURTHEST), self._finite_bounds
         return self._by_kind(xp, (high - low) / (2 + 2 * xp.cosh(u)), xp.exp(u), xp.exp(-u), self.scale * xp.cosh(u))
 
     def log_prior(self, u: np.ndarray) -> float:
         """0 if the free params have none."""
         value = evaluate_numpy(self.prior, {"param": self.parameters(u)}).item()
-        return -np.inf if np.isnan(value) else value + (np.log(self.slopes(u)).sum() if self.for_sampling else 0.0)
+        return -np.inf if np.isnan(value) else value + (np.log(self.jacobian(u)).sum() if self.for_sampling else 0.0)
 
     def prior_gradient(self, u: np.ndarray) -> np.ndarray:
         """By the values."""
@@ -91,13 +99,15 @@ class Space:
 
     def from_the_prior(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """Params by draws, NaN for a draw that falls outside the bounds. Every free param must have a prior."""
-        draws, laws = np.tile(self.fixed[:, None], count), self.program.param_priors
+        draws, distributions = np.tile(self.fixed[:, None], count), self.program.param_priors
         for index, low, high in zip(self.entries.tolist(), self.low, self.high, strict=True):
-            law, levels = laws[index], generator.random(count)
-            arguments = evaluate_numpy(array_of(law.arguments), {"param": draws})
-            # The bounds cut the joint prior. Only for a law that reads no other param is that the same as cutting it.
-            least, most = (0, 1) if reads_params(law) else law.distribution.cdf(np.array([low, high]), *arguments)
-            values = law.distribution.quantile(least + (most - least) * levels, *arguments)
+            distribution, levels = distributions[index], generator.random(count)
+            arguments = evaluate_numpy(array_of(distribution.arguments), {"param": draws})
+            # The bounds cut the joint prior. That truncates one prior only if it reads no other param.
+            least, most = (
+                (0, 1) if reads_params(distribution) else distribution.family.cdf(np.array([low, high]), *arguments)
+            )
+            values = distribution.family.quantile(least + (most - least) * levels, *arguments)
             draws[index] = np.where((low <= values) & (values <= high), values, np.nan)
         return draws
 
@@ -144,6 +154,6 @@ def _example_prior(param: Param | None) -> str:
     if param is None or param.default.ndim:
         return "param q = 0.1 in (0, inf) ~ lognormal(log(0.1), sd = 1)"
     value, low, high = (float(x) for x in (param.default, param.low, param.high))
-    bounds = f" in ({low:g}, {high:g})" * bool(np.isfinite([low, high]).any())
+    bounds = f" in ({low:g}, {high:g})" if np.isfinite([low, high]).any() else ""
     prior = f"lognormal(log({value:g}), sd = 1)" if low == 0 < value else f"normal({value:g}, sd = {abs(value) or 1:g})"
     return f"param {param.name} = {value:g}{bounds} ~ {f'uniform({low:g}, {high:g})' if high - low < np.inf else prior}"

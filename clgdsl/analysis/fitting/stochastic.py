@@ -56,14 +56,14 @@ class StochasticSearch:
                 continue
             slope, curvature, noise = surface
             information = np.linalg.solve(axes.T * radius, np.linalg.solve(axes.T * radius, curvature).T)
-            bends, turns = np.linalg.eigh(curvature / radius**2)
-            step = turns @ (turns.T @ slope / radius / np.maximum(bends, 0.1))
+            curvatures, turns = np.linalg.eigh(curvature / radius**2)
+            step = turns @ (turns.T @ slope / radius / np.maximum(curvatures, 0.1))
             promised = slope @ step / radius / 2
             moved = self._advance(u, axes @ step / max(1.0, np.linalg.norm(step) / reach), noise, check=promised > 0.5)
             reach, u = (min(2 * reach, 30), moved) if moved is not None else (max(1.0, reach / 4), u)
 
             lengths = np.linalg.norm(axes @ turns, axis=0)
-            factors = np.minimum(1 / np.sqrt(np.clip(bends, 1 / 6, 100)), WIDEST / lengths)
+            factors = np.minimum(1 / np.sqrt(np.clip(curvatures, 1 / 6, 100)), WIDEST / lengths)
             axes = axes @ turns * factors
             calm = promised < (0.25 if settled else 0.5) + noise**2 / 2 and np.all(np.abs(np.log(factors)) < 0.6)
             settled = settled + 1 if calm else 0

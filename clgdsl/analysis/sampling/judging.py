@@ -47,7 +47,7 @@ def posterior_of(
     few = [name for name in space.names if min(table[name]["ess"], table[name]["ess_tail"]) <= ENOUGH_DRAWS]
     stuck = sampler == "pmmh" and moves.acceptance.mean() < 0.05
     mend = f"raise {option('particles' if stuck else 'draws')}"
-    findings = findings + [Kind.LINEARIZED_LIKELIHOOD()] * (job.settings.method == "tf-adaptive")
+    findings = findings + ([Kind.LINEARIZED_LIKELIHOOD()] if job.settings.method == "tf-adaptive" else [])
     if apart:
         findings.append(
             Kind.CHAINS_DISAGREE(names=quoted(apart), r_hat=max(table[name]["r_hat"] for name in apart), mend=mend)
@@ -72,5 +72,5 @@ def _still_the_prior(space: Space, vectors: np.ndarray) -> list[str]:
     prior = np.sort(prior[:, np.isfinite(prior).all(0)])
     for name, index in zip(space.names, space.entries, strict=True):
         ranks = np.searchsorted(prior[index], vectors[index]) / max(1, prior.shape[1])
-        names += [name] * bool(np.all(np.abs([ranks.mean() - 0.5, ranks.std() - 12**-0.5]) < LIKE_THE_PRIOR))
+        names += [name] if np.all(np.abs([ranks.mean() - 0.5, ranks.std() - 12**-0.5]) < LIKE_THE_PRIOR) else []
     return names

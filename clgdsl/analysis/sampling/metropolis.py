@@ -43,12 +43,12 @@ def run_block(job: Job, block: Block) -> Moves:
             if new_density > -np.inf
             else -np.inf
         )
-        chance = math.exp(min(0.0, ratio))
-        if generator.random() < chance:
+        probability = math.exp(min(0.0, ratio))
+        if generator.random() < probability:
             u, density = new, np.array(new_density)
-        moves.append((u, density, log_step, chance, False))
+        moves.append((u, density, log_step, probability, False))
         # Noise alone rejects many, however short the step.
-        log_step = np.clip(log_step + walks * gain / 2 * (chance - ACCEPTANCE), -math.log(4 * size) / 2, 1.0)
+        log_step = np.clip(log_step + walks * gain / 2 * (probability - ACCEPTANCE), -math.log(4 * size) / 2, 1.0)
         block.tick(1)
     return Moves(*map(np.array, zip(*moves, strict=True)))
 
@@ -62,7 +62,7 @@ def noise_of(job: Job, rows: PackedRows, parameters: np.ndarray) -> float:
 def with_enough_particles(job: Job, rows: PackedRows, parameters: np.ndarray) -> Job:
     """Each size costs a compilation, so it goes down once at most, and then only up."""
     fewest = FEWEST_ADAPTIVE if job.settings.is_adaptive else FEWEST
-    fewest = max(fewest, 8 * job.program.mode_values.shape[1], 8 * job.program.pick_values.shape[1])
+    fewest = max(fewest, 8 * job.program.mode_values.shape[1], 8 * job.program.categorical_values.shape[1])
     most, noise = min(MOST, most_particles(job.model.structure, job.settings)), noise_of(job, rows, parameters)
     while True:
         wanted = job.settings.particles * (noise / NOISE) ** 2

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.analysis.fitting.likelihood import kalman_function, rows_for_slopes, with_slopes
+from clgdsl.analysis.fitting.likelihood import kalman_function, rows_for_slopes, with_gradient
 from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.sampling.chains import BLOCK, Block, Moves
 from clgdsl.backend.function import Function
@@ -44,7 +44,7 @@ def _moves(job: Job, space: Space, rows: jax.Array, constants: Constants, *other
 
     @jax.jit
     def both(u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return with_slopes(partial(_log_density, job, space, rows, constants), u, np.eye(len(space)))
+        return with_gradient(partial(_log_density, job, space, rows, constants), u, np.eye(len(space)))
 
     @jax.custom_jvp
     def density(u: jax.Array) -> jax.Array:
@@ -75,7 +75,7 @@ def _log_density(job: Job, space: Space, rows: jax.Array, constants: Constants, 
     places[space.entries] = range(len(space))
     parameters = jnp.concatenate([space.values(u, jnp), space.fixed])[places]
     emit = Emitter(constants._replace(parameters=parameters).scope())
-    value = kalman_function(job)(parameters, rows, constants) + jnp.log(space.slopes(u, jnp)).sum()
+    value = kalman_function(job)(parameters, rows, constants) + jnp.log(space.jacobian(u, jnp)).sum()
     value += emit(space.prior).value
     for requirement in job.program.requirements:
         if requirement.rule in SIGNS and traits(requirement.values) & PARAM and not requirement.needs_a_run:

@@ -2,9 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +20,7 @@ from clgdsl.findings import Kind
 from clgdsl.options.declaring import several
 from clgdsl.options.groups import SampleOptions
 from clgdsl.planning.parameters import parameter_values
-from clgdsl.processes import CORES
+from clgdsl.processes import CANCELLED
 from clgdsl.runs.checkpoint import Processed, identity
 from clgdsl.runs.filtering import Progress, no_progress
 from clgdsl.runs.parallel.cluster import Workers, open_workers
@@ -80,7 +78,7 @@ class Sampling:
             self._save()
         assert self.moves
         kept = Moves(*(part[:, BLOCK * WARM_UP_BLOCKS :][:, : self.options.draws] for part in self.moves))
-        findings = self.findings + [Kind.INTERRUPTED(draws=kept.u.shape[1])] * self.interrupted
+        findings = self.findings + ([Kind.INTERRUPTED(draws=kept.u.shape[1])] if self.interrupted else [])
         findings += [note for note in self.plan._findings if note.kind in (Kind.APPROXIMATE, Kind.CANNOT_LEARN)]
         return posterior_of(self.job, self.rows, self.space, kept, self.sampler, findings)
 
@@ -105,10 +103,10 @@ class Sampling:
                 saved = time.monotonic()
 
     def _blocks(self, workers: Workers, chains: Chain, progress: Progress) -> Iterator[Moves]:
-        run, stopped = (nuts if self.sampler == "nuts" else metropolis).run_block, False
+        run = (nuts if self.sampler == "nuts" else metropolis).run_block
 
         def tick(draws: int) -> None:
-            if stopped:
+            if CANCELLED.get()[0]:
                 raise KeyboardInterrupt
             progress(draws)
 
@@ -120,18 +118,13 @@ class Sampling:
                 self.shape,
                 self.job.key(f"\0chain {n} {self._count}"),
                 self._count < 0,
+                no_progress if workers.client else tick,
             )
             for n, own in enumerate(zip(*chains, strict=True))
         ]
+        yield from replace(workers, in_threads=True).map(run, [(self.job, block) for block in blocks])
         if workers.client:
-            yield from workers.map(run, [(self.job, block) for block in blocks])
             progress(BLOCK * len(blocks))
-            return
-        with ThreadPoolExecutor(min(len(blocks), CORES)) as pool:
-            try:
-                yield from pool.map(partial(run, self.job), [block._replace(tick=tick) for block in blocks])
-            finally:
-                stopped = True
 
     def _start(self) -> Chain:
         """The chains start apart, so that their agreement means something."""

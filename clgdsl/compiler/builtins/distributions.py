@@ -50,7 +50,7 @@ def _lgamma(x: Expr) -> Expr:
 
 
 def _times_log(count: Expr, x: Expr) -> Expr:
-    return apply("where", count, count * log_of_chance(x), 0.0)
+    return apply("where", count, count * log_of_probability(x), 0.0)
 
 
 def _if_possible(possible: Expr, log_density: Expr) -> Expr:
@@ -109,20 +109,21 @@ def _share_of_gammas(draw: Formula, a: Expr, b: Expr) -> Expr:
     return first / (first + draw("gamma", b))
 
 
-def _mean_of(*chances: Expr, power: int = 1) -> Expr:
-    return total(chance * float(value**power) for value, chance in enumerate(chances))
+def _mean_of(*probabilities: Expr, power: int = 1) -> Expr:
+    return total(probability * float(value**power) for value, probability in enumerate(probabilities))
 
 
-def likeliest(*chances: Expr) -> Expr:
-    best, value = chances[0], 0.0
-    for number, chance in enumerate(chances[1:], 1):
-        best, value = apply("max", best, chance), apply("where", apply(">", chance, best), float(number), value)  # type: ignore[assignment]
+def likeliest(*probabilities: Expr) -> Expr:
+    best, value = probabilities[0], 0.0
+    for number, probability in enumerate(probabilities[1:], 1):
+        value = apply("where", apply(">", probability, best), float(number), value)  # type: ignore[assignment]
+        best = apply("max", best, probability)
     return value
 
 
-def log_of_chance(chance: Expr) -> Expr:
-    """A chance of 0 spoils no gradient."""
-    return apply("where", chance, _log(apply("where", chance, chance, 1.0)), -math.inf)
+def log_of_probability(probability: Expr) -> Expr:
+    """A probability of 0 spoils no gradient."""
+    return apply("where", probability, _log(apply("where", probability, probability, 1.0)), -math.inf)
 
 
 def _from_scipy(name: str, arguments: Callable[..., tuple[object, ...]]) -> dict[str, Any]:
@@ -189,7 +190,7 @@ _ROWS = [
         centre=lambda p: p,
         variance=lambda p: p * (1.0 - p),
         log_density=lambda y, p: _if_possible(
-            _not_below(p, 0.0) * _not_below(1.0, p), log_of_chance(apply("where", y, p, 1.0 - p))
+            _not_below(p, 0.0) * _not_below(1.0, p), log_of_probability(apply("where", y, p, 1.0 - p))
         ),
         largest=lambda p: 1.0,
         drawn=lambda draw, p: draw("binomial", 1.0, p),
@@ -258,15 +259,15 @@ _ROWS = [
         support=(0, 1),
         **_from_scipy("beta", lambda a, b: (a, b)),
     ),
-    # Its formulas take the chances one by one.
+    # Its formulas take the probabilities one by one.
     Distribution(
         "categorical",
         {"p": "chances"},
         centre=_mean_of,
         variance=lambda *p: _mean_of(*p, power=2) - _mean_of(*p) * _mean_of(*p),
         quantile=lambda q, *p: np.asarray(sum(1.0 * (q * sum(p) > edge) for edge in accumulate(p))),
-        cdf=lambda x, *p: np.asarray(sum(chance * (value <= x) for value, chance in enumerate(p))),
-        log_density=lambda y, *p: log_of_chance(chosen(y, p)),
+        cdf=lambda x, *p: np.asarray(sum(probability * (value <= x) for value, probability in enumerate(p))),
+        log_density=lambda y, *p: log_of_probability(chosen(y, p)),
         largest=lambda *p: len(p) - 1.0,
         drawn=lambda draw, *p: draw("categorical", *p),
     ),

@@ -12,7 +12,7 @@ from clgdsl.wording import counted
 
 
 @dataclass(frozen=True)
-class Table:
+class LookupTable:
     """As declared. Its values come with each run."""
 
     name: str

@@ -119,19 +119,19 @@ class Blocks:
             return
         line = Line.of(equation, self.faults.source, "prior", [array.shape for array in symbols])
         draw = self.randomness.read(equation, line, context)
-        values = draw.mean if draw.laws[0] else self.randomness.with_noise(draw)
+        values = draw.mean if draw.distributions[0] else self.randomness.with_noise(draw)
         for position, index in enumerate(indices_of(symbols)):
             self.priors[index] = values.tolist()[position]
-            if draw.laws[position]:
-                law = draw.given([symbol for array in symbols for symbol in nodes_in(array)][:position])
-                self._give_law(index, law)
+            if draw.distributions[position]:
+                distribution = draw.given([symbol for array in symbols for symbol in nodes_in(array)][:position])
+                self._give_distribution(index, distribution)
                 self.prior_variances[index] = draw.cov[position, position]
 
-    def _give_law(self, index: int, law: NonGaussian) -> None:
-        modes = len(law.arguments) * (law.distribution.name == "categorical")
+    def _give_distribution(self, index: int, distribution: NonGaussian) -> None:
+        modes = len(distribution.arguments) * (distribution.family.name == "categorical")
         if modes and (self.states[index].angle or self.states[index].counter):
             raise Fault(self.states[index].span, "a categorical state takes no kind", "remove it")
-        self.states[index] = replace(self.states[index], non_gaussian=law, modes=modes)
+        self.states[index] = replace(self.states[index], non_gaussian=distribution, modes=modes)
 
     def _start(self, word: syntax.Name, indices: list[int]) -> None:
         for index in indices:
@@ -170,16 +170,22 @@ class Blocks:
                 modes.check_range(step[index], size, self.transition.spans[index], f"the next value of '{state.name}'")
                 with self.expressions.at(state.span):
                     self.report_values += [apply("==", symbols[index], float(k)) for k in range(size)]
-                self.reports += [Element(f"{state.name}_p{k}", state.span, chance_of=state.name) for k in range(size)]
+                self.reports += [
+                    Element(f"{state.name}_p{k}", state.span, probability_of=state.name) for k in range(size)
+                ]
         for requirement in self.randomness.requirements_on_states:
             self.randomness.requirements += modes.spelt_out(requirement)
         if chain := [index for index in self.stationary if symbols[index] in sizes]:
             span, named = self.stationary[chain[0]], quoted(self.states[index].name for index in chain)
             with self.expressions.at(span):
-                chances, requirement = modes.stationary({symbols[index]: step[index] for index in chain}, named, span)
+                probabilities, requirement = modes.stationary(
+                    {symbols[index]: step[index] for index in chain}, named, span
+                )
             self.randomness.requirements.append(requirement)
-            for index, own in zip(chain, chances, strict=True):
-                self._give_law(index, NonGaussian(DISTRIBUTIONS["categorical"], tuple(own), self.stationary.pop(index)))
+            for index, own in zip(chain, probabilities, strict=True):
+                self._give_distribution(
+                    index, NonGaussian(DISTRIBUTIONS["categorical"], tuple(own), self.stationary.pop(index))
+                )
                 self.prior_variances[index] = 1.0
 
     def _start_stationary(self, symbols: list[Node]) -> None:
@@ -218,10 +224,10 @@ class Blocks:
             raise Fault(equation.right.span, "a measurement is a number or a vector, but this is a matrix", advice)
         if len(self.sensors) + len(elements) > limits.MEASUREMENTS:
             raise Fault(equation.targets.span, f"this passes the limit of {limits.MEASUREMENTS} measurement elements")
-        for element, law in zip(elements, draw.laws, strict=True):
-            if element.angle and law and law.distribution.largest:
-                raise Fault(element.span, f"a {law.distribution.name} count cannot be an angle")
-            self.sensors.append(replace(element, non_gaussian=law))
+        for element, distribution in zip(elements, draw.distributions, strict=True):
+            if element.angle and distribution and distribution.family.largest:
+                raise Fault(element.span, f"a {distribution.family.name} count cannot be an angle")
+            self.sensors.append(replace(element, non_gaussian=distribution))
         self.sensor_draws.append(replace(draw, mean=unwrapped(draw.mean, [element.angle for element in elements])))
         if equation.condition:
             self.conditions.append((equation.condition, context, range(first, len(self.sensors))))

@@ -9,7 +9,7 @@ import numpy as np
 from clgdsl import limits
 from clgdsl.compiler.builtins.columns import Formula
 from clgdsl.compiler.builtins.external import Functions
-from clgdsl.compiler.builtins.lookup import Table
+from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.frontend.expressions import Context, Expressions
 from clgdsl.compiler.frontend.param_priors import with_prior
 from clgdsl.compiler.frontend.randomness import Draw, Line, Randomness
@@ -61,7 +61,7 @@ class Declarations:
         self.params: list[Param] = []
         self.inputs: list[str] = []
         self.computed_inputs: list[syntax.Target] = []
-        self.tables: list[Table] = []
+        self.tables: list[LookupTable] = []
         self.states: list[Element] = []
         self.blocks: list[syntax.Block] = []
         self.reports: list[syntax.Definition] = []
@@ -144,7 +144,7 @@ class Declarations:
 
     def _enter_table(self, statement: syntax.Table) -> None:
         name, arguments = statement.name.text, tuple(parameter.text for parameter in statement.parameters)
-        self.tables.append(Table(name, arguments, self.graph.symbol("table", len(self.tables))))
+        self.tables.append(LookupTable(name, arguments, self.graph.symbol("table", len(self.tables))))
         self.scope.declare(Entry(statement.name, "table", function=self.tables[-1]))
         _check_parameters(statement)
         if name in arguments:

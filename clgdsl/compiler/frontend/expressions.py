@@ -12,7 +12,7 @@ from clgdsl.compiler.builtins.columns import OVER_ROWS
 from clgdsl.compiler.builtins.distributions import NAMES
 from clgdsl.compiler.builtins.external import Functions, call_external
 from clgdsl.compiler.builtins.functions import ANY_NUMBER, BUILT_INS, SPELLINGS, BuiltIn
-from clgdsl.compiler.builtins.lookup import Table
+from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.graph.arrays import (
     Misuse,
     check_shape,
@@ -57,7 +57,7 @@ class Context:
 
 class Names(Protocol):
     def value(self, name: syntax.Name, context: Context) -> np.ndarray: ...
-    def function(self, name: syntax.Name, context: Context) -> syntax.Function | Table | None: ...
+    def function(self, name: syntax.Name, context: Context) -> syntax.Function | LookupTable | None: ...
     def column(self, title: str) -> Node: ...
     def explain_unknown_function(self, name: str) -> str: ...
 

@@ -1,4 +1,4 @@
-"""Priors on params. Each element has a law of its own, which may read the params before it."""
+"""Priors on params. Each element has a distribution of its own, which may read the params before it."""
 
 import math
 from dataclasses import replace
@@ -16,46 +16,48 @@ from clgdsl.language.diagnostics import Fault, Span
 
 def with_prior(param: Param, symbols: list[Node], draw: Draw, span: Span, defaults: np.ndarray) -> Param:
     """`defaults` are those of all the params so far, this one included."""
-    laws = [law for law in draw.laws if law] or _conditional_normals(symbols, draw, span)
-    if laws[0].distribution.largest:
+    distributions = [distribution for distribution in draw.distributions if distribution] or _conditional_normals(
+        symbols, draw, span
+    )
+    if distributions[0].family.largest:
         advice = "for a choice among a few values, use a categorical state that never changes"
-        raise Fault(span, f"a param is continuous, and {laws[0].distribution.name} gives whole numbers", advice)
-    param = replace(param, priors=laws)
-    for law, symbol, low, high in zip(laws, symbols, param.low.flat, param.high.flat, strict=True):
-        arguments = evaluate_numpy(array_of(law.arguments), {"param": defaults})
-        least, most = support(law)
-        if law.distribution is NORMAL and not arguments[1] > 0:
+        raise Fault(span, f"a param is continuous, and {distributions[0].family.name} gives whole numbers", advice)
+    param = replace(param, priors=distributions)
+    for distribution, symbol, low, high in zip(distributions, symbols, param.low.flat, param.high.flat, strict=True):
+        arguments = evaluate_numpy(array_of(distribution.arguments), {"param": defaults})
+        least, most = support(distribution)
+        if distribution.family is NORMAL and not arguments[1] > 0:
             raise Fault(span, "a prior needs a spread above 0", f"to fix '{param.name}', leave out its prior")
-        if (low > least or high < most) and not np.diff(law.distribution.cdf(np.array([low, high]), *arguments)) > 0:
+        if (low > least or high < most) and not np.diff(distribution.family.cdf(np.array([low, high]), *arguments)) > 0:
             raise Fault(span, f"this prior has no mass inside the bounds ({low:g}, {high:g})", "change one of them")
-        if not evaluate_numpy(array_of([log_density(law, symbol)]), {"param": defaults}) > -math.inf:
+        if not evaluate_numpy(array_of([log_density(distribution, symbol)]), {"param": defaults}) > -math.inf:
             cause = f"this prior has no mass at the starting value {defaults[symbol.detail[1]]:g}"
             raise Fault(span, cause, f"start '{param.name}' at a value that the prior allows")
     return param
 
 
-def support(law: NonGaussian) -> tuple[float, float]:
+def support(distribution: NonGaussian) -> tuple[float, float]:
     """As far as constants settle it."""
-    if law.distribution.name != "uniform":
-        return law.distribution.support
-    low, high = law.arguments
+    if distribution.family.name != "uniform":
+        return distribution.family.support
+    low, high = distribution.arguments
     return -math.inf if isinstance(low, Node) else low, math.inf if isinstance(high, Node) else high
 
 
-def log_density(law: NonGaussian, x: Node) -> Expr:
+def log_density(distribution: NonGaussian, x: Node) -> Expr:
     """Not scaled up for what bounds cut off."""
-    density, (low, high) = law.distribution.log_density or uniform_density, law.distribution.support
-    return apply("where", apply(">", x, low) * apply("<", x, high), density(x, *law.arguments), -math.inf)
+    density, (low, high) = distribution.family.log_density or uniform_density, distribution.family.support
+    return apply("where", apply(">", x, low) * apply("<", x, high), density(x, *distribution.arguments), -math.inf)
 
 
 def _conditional_normals(symbols: list[Node], draw: Draw, span: Span) -> list[NonGaussian]:
-    root, laws, z = cholesky(draw.cov).tolist(), [], list[Expr]()
+    root, distributions, z = cholesky(draw.cov).tolist(), [], list[Expr]()
     for index, (symbol, mean) in enumerate(zip(symbols, draw.mean.tolist(), strict=True)):
         centre = mean + total(slope * earlier for slope, earlier in zip(root[index], z, strict=False))
-        laws.append(NonGaussian(NORMAL, (centre, root[index][index]), span))
+        distributions.append(NonGaussian(NORMAL, (centre, root[index][index]), span))
         z.append(apply("div", symbol - centre, root[index][index]))
-    return laws
+    return distributions
 
 
-def reads_params(law: NonGaussian) -> bool:
-    return bool(traits(law.arguments))
+def reads_params(distribution: NonGaussian) -> bool:
+    return bool(traits(distribution.arguments))

@@ -17,7 +17,7 @@ from clgdsl.compiler.graph.calculus import jacobian, substitute
 from clgdsl.compiler.graph.dependence import Obstacles
 from clgdsl.compiler.graph.nodes import NOISE, STATE, Expr, Node, apply, array_of, reads, total, traits
 from clgdsl.compiler.graph.requirements import Requirement
-from clgdsl.compiler.program import Gaussian, NonGaussian
+from clgdsl.compiler.program import NonGaussian, SymbolicMoments
 from clgdsl.language import syntax
 from clgdsl.language.diagnostics import Fault, Source, Span
 from clgdsl.wording import choices, did_you_mean
@@ -38,24 +38,24 @@ class Draw:
     shape: tuple[int, ...]
     mean: np.ndarray
     cov: np.ndarray
-    laws: list[NonGaussian | None]
+    distributions: list[NonGaussian | None]
     spread_span: Span
     # Whether `cov` is a variance for each unit of time.
     white: bool = False
     # Whether its noise may be used in ways that are not linear. Particles then draw it.
     any_use: bool = False
-    # Whether each law counts only what those before it have left: see `given`.
+    # Whether each distribution counts only what those before it have left: see `given`.
     multinomial: bool = False
 
     def given(self, earlier: Sequence[Expr]) -> NonGaussian:
-        """The law of the next element, given the values of those before it."""
-        law = self.laws[len(earlier)]
-        assert law
+        """The distribution of the next element, given the values of those before it."""
+        distribution = self.distributions[len(earlier)]
+        assert distribution
         if not self.multinomial:
-            return law
-        n, p = law.arguments
-        rest = total(other.arguments[1] for other in self.laws[len(earlier) :] if other)
-        return replace(law, arguments=(n - total(earlier), apply("where", rest, apply("div", p, rest), 0.0)))
+            return distribution
+        n, p = distribution.arguments
+        rest = total(other.arguments[1] for other in self.distributions[len(earlier) :] if other)
+        return replace(distribution, arguments=(n - total(earlier), apply("where", rest, apply("div", p, rest), 0.0)))
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,9 @@ class Randomness:
             self._require(value, "finite", f"the value of {line.subject}", right.span, line)
             return Draw(value.shape, value.ravel(), np.zeros((value.size, value.size)), [None] * value.size, right.span)
         if (word := getattr(getattr(right, "function", right), "text", "")) in STARTS:
-            advice = f"in a state block, write x ~ {word}" + ", without brackets" * isinstance(right, syntax.Call)
+            advice = f"in a state block, write x ~ {word}" + (
+                ", without brackets" if isinstance(right, syntax.Call) else ""
+            )
             raise Fault(right.span, f"'{word}' is a bare word that only starts a state", advice)
         if not isinstance(right, syntax.Call) or right.function.text in BUILT_INS:
             advice = "write normal(mean, sd = ...) with the whole formula as its mean, or '=' for an exact value"
@@ -124,19 +126,19 @@ class Randomness:
                 right.span, f"{name} can be a prior or a noise, but not a measurement", choices("", ["normal", *others])
             )
         if name in ("categorical", "multinomial"):
-            return self._with_chances(right, line, context)
+            return self._with_probabilities(right, line, context)
         return self._other(DISTRIBUTIONS[name], right, line, context)
 
     def with_noise(self, draw: Draw) -> np.ndarray:
         """The draw as its mean plus fresh noise symbols, or as a formula in fresh symbols that particles draw."""
-        if law := draw.laws[0]:
+        if distribution := draw.distributions[0]:
             values: list[Expr] = []
-            with self.expressions.at(law.span, f"{law.distribution.name}()"):
-                basic = partial(self._basic_draw, law.span, law.distribution.heavy_tailed)
-                assert law.distribution.drawn
-                for _ in draw.laws:
-                    values.append(law.distribution.drawn(basic, *draw.given(values).arguments))
-            if not law.distribution.heavy_tailed:
+            with self.expressions.at(distribution.span, f"{distribution.family.name}()"):
+                basic = partial(self._basic_draw, distribution.span, distribution.family.heavy_tailed)
+                assert distribution.family.drawn
+                for _ in draw.distributions:
+                    values.append(distribution.family.drawn(basic, *draw.given(values).arguments))
+            if not distribution.family.heavy_tailed:
                 return array_of(values)
             draw = replace(draw, cov=_covariance("var", array_of(values)), any_use=True)
         if not np.any(draw.cov != 0):
@@ -146,13 +148,13 @@ class Randomness:
         self.noises.append((symbols, draw))
         return elementwise("add", draw.mean, array_of(symbols))
 
-    def with_bent_noise_drawn(self, values: np.ndarray) -> np.ndarray:
+    def with_nonlinear_noise_drawn(self, values: np.ndarray) -> np.ndarray:
         """Leaves it to particles to draw each normal noise that the transition may use in any way, and does."""
         for symbols, draw in reversed(self.noises):
             obstacles, arguments = Obstacles(), [argument for drawn in self.draws for argument in drawn.arguments]
             obstacles.scan(values if draw.any_use else [])
             spreads = [entry for _, other in self.noises for entry in other.cov.flat]
-            if draw.white or not reads(symbols) & (obstacles.bent_noise | reads(arguments + spreads)):
+            if draw.white or not reads(symbols) & (obstacles.nonlinear_noise | reads(arguments + spreads)):
                 continue
             normals = array_of([self._basic_draw(draw.spread_span, False, "normal") for _ in symbols])
             self.draws = self.draws[-len(symbols) :] + self.draws[: -len(symbols)]
@@ -175,17 +177,17 @@ class Randomness:
         """Of that kind."""
         return bool(reads(values) & reads([s for symbols, draw in self.noises if draw.white == white for s in symbols]))
 
-    def gaussian(self, values: np.ndarray) -> Gaussian:
+    def gaussian(self, values: np.ndarray) -> SymbolicMoments:
         """The moments of values that are affine in the noises: G C G' for slopes G and noise covariance C."""
         involved = reads(values)
         used = [(symbols, draw.cov) for symbols, draw in self.noises if reads(symbols) & involved]
         if not used:
-            return Gaussian(values, np.zeros((len(values), len(values))))
+            return SymbolicMoments(values, np.zeros((len(values), len(values))))
         symbols = [symbol for group, _ in used for symbol in group]
-        slopes = jacobian(values, symbols)
-        cov = matmul(matmul(slopes, block_diag(*(cov for _, cov in used))), slopes.T)
+        derivatives = jacobian(values, symbols)
+        cov = matmul(matmul(derivatives, block_diag(*(cov for _, cov in used))), derivatives.T)
         mirrored = np.where(np.tri(len(cov), dtype=bool), cov, cov.T)
-        return Gaussian(substitute(values, dict.fromkeys(symbols, 0.0)), mirrored)
+        return SymbolicMoments(substitute(values, dict.fromkeys(symbols, 0.0)), mirrored)
 
     def _normal(self, call: syntax.Call, line: Line, context: Context) -> Draw:
         mean_syntax, kind, spread_syntax = self._normal_arguments(call)
@@ -232,28 +234,26 @@ class Randomness:
             raise Fault(call.span, f"{own} takes a mean and a named spread", f"write {own}(mean, sd = ...)")
         return means[0], spreads[0][0], spreads[0][1].value
 
-    def _other(self, distribution: Distribution, call: syntax.Call, line: Line, context: Context) -> Draw:
-        bound = bind_arguments(call, list(distribution.arguments))
-        if (name := distribution.named) and not any(
-            given.keyword and given.keyword.text == name for given in call.arguments
-        ):
-            cause = f"the last argument of {distribution.name} must be named, since libraries differ on what it means"
+    def _other(self, family: Distribution, call: syntax.Call, line: Line, context: Context) -> Draw:
+        bound = bind_arguments(call, list(family.arguments))
+        if (name := family.named) and not any(given.keyword and given.keyword.text == name for given in call.arguments):
+            cause = f"the last argument of {family.name} must be named, since libraries differ on what it means"
             raise Fault(bound[name].span, cause, f"write {name} = {self.source.quote(bound[name].span)}")
         values = {name: self.expressions.value(argument, context) for name, argument in bound.items()}
         shape = max((value.shape for value in values.values()), key=math.prod) if line.shape is None else line.shape
         shaped = replace(line, shape=shape)
-        for name, rule in distribution.arguments.items():
+        for name, rule in family.arguments.items():
             values[name] = self._fitted(bound[name], values[name], shaped).ravel()
-            self._require(values[name], rule, f"'{name}' of {distribution.name}", bound[name].span, line)
-        with self.expressions.at(call.span, f"{distribution.name}()"):
-            if distribution.name == "uniform":
+            self._require(values[name], rule, f"'{name}' of {family.name}", bound[name].span, line)
+        with self.expressions.at(call.span, f"{family.name}()"):
+            if family.name == "uniform":
                 width = elementwise("sub", values["high"], values["low"])
                 self._require(width, "positive", "high - low of uniform", call.span, line)
             rows = list(zip(*(value.tolist() for value in values.values()), strict=True))
-            return _by_laws(distribution, rows, shape, call.span)
+            return _by_distributions(family, rows, shape, call.span)
 
-    def _with_chances(self, call: syntax.Call, line: Line, context: Context) -> Draw:
-        """A categorical takes a vector of chances, or a row of them for each element."""
+    def _with_probabilities(self, call: syntax.Call, line: Line, context: Context) -> Draw:
+        """A categorical takes a vector of probabilities, or a row of them for each element."""
         name = call.function.text
         bound = bind_arguments(call, ["p"] if name == "categorical" else ["n", "p"])
         *n, p = (self.expressions.value(argument, context) for argument in bound.values())
@@ -263,13 +263,17 @@ class Randomness:
         self._require(p, "chances", f"the chances of {line.subject}", bound["p"].span, line)
         if n:
             self._require(n[0], "count", "'n' of multinomial", bound["n"].span, line)
-        distribution = DISTRIBUTIONS["binomial" if n else name]
-        rows = [(n[0].item(), chance) for chance in p.tolist()] if n else list(map(tuple, np.atleast_2d(p).tolist()))
+        family = DISTRIBUTIONS["binomial" if n else name]
+        rows = (
+            [(n[0].item(), probability) for probability in p.tolist()]
+            if n
+            else list(map(tuple, np.atleast_2d(p).tolist()))
+        )
         if n and line.shape is not None and math.prod(line.shape) != len(rows):
             raise Fault(call.span, f"{line.subject} is {describe(line.shape)}, but this is {describe(p.shape)}")
         places = self._fitted(bound["p"], np.arange(len(rows)).reshape(p.shape if n else p.shape[:-1]), line)
         with self.expressions.at(call.span, f"{name}()"):
-            draw = _by_laws(distribution, [rows[place] for place in places.flat], places.shape, call.span)
+            draw = _by_distributions(family, [rows[place] for place in places.flat], places.shape, call.span)
         return replace(draw, multinomial=bool(n))
 
     def _fitted(self, written: syntax.Expression, value: np.ndarray, line: Line) -> np.ndarray:
@@ -285,8 +289,8 @@ class Randomness:
 
     def _require(self, values: np.ndarray, rule: str, subject: str, span: Span, line: Line) -> None:
         if traits(values) & (STATE | NOISE):
-            self.requirements_on_states += [Requirement(values, rule, subject, span, line.stage, line.sensors)] * (
-                rule != "finite"
+            self.requirements_on_states += (
+                [Requirement(values, rule, subject, span, line.stage, line.sensors)] if rule != "finite" else []
             )
             # What depends on the state is checked as the filter runs. The other entries can be checked here.
             rule = {"covariance": "finite", "chances": "probability"}.get(rule, rule)
@@ -295,10 +299,10 @@ class Randomness:
             self.requirements.append(Requirement(values, rule, subject, span, line.stage, line.sensors))
 
 
-def _by_laws(distribution: Distribution, rows: list[tuple[Expr, ...]], shape: tuple[int, ...], span: Span) -> Draw:
-    mean = array_of([distribution.centre(*row) for row in rows])
-    cov = _covariance("var", array_of([distribution.variance(*row) for row in rows]))
-    return Draw(shape, mean, cov, [NonGaussian(distribution, row, span) for row in rows], span)
+def _by_distributions(family: Distribution, rows: list[tuple[Expr, ...]], shape: tuple[int, ...], span: Span) -> Draw:
+    mean = array_of([family.centre(*row) for row in rows])
+    cov = _covariance("var", array_of([family.variance(*row) for row in rows]))
+    return Draw(shape, mean, cov, [NonGaussian(family, row, span) for row in rows], span)
 
 
 def _covariance(kind: str, spread: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from clgdsl.compiler.builtins.columns import Columns
 from clgdsl.compiler.builtins.functions import BUILT_INS
-from clgdsl.compiler.builtins.lookup import Table
+from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.frontend.expressions import Context
 from clgdsl.compiler.graph.calculus import substitute
 from clgdsl.compiler.graph.nodes import (
@@ -58,7 +58,7 @@ class Entry:
     name: syntax.Name
     kind: str
     define: Callable[[], np.ndarray] | None = None
-    function: syntax.Function | Table | None = None
+    function: syntax.Function | LookupTable | None = None
     value: np.ndarray | None = None
     status: str = "waiting"
     used: bool = False
@@ -137,7 +137,7 @@ class Scope:
                 raise self._out_of_place(name, entry, words, context)
         return value
 
-    def function(self, name: syntax.Name, context: Context) -> syntax.Function | Table | None:
+    def function(self, name: syntax.Name, context: Context) -> syntax.Function | LookupTable | None:
         entry = self.entries.get(name.text)
         if entry is None or entry.function is None:
             return None
@@ -191,7 +191,7 @@ class Scope:
         return context.next_value(name)
 
     def _out_of_place(self, name: syntax.Name, entry: Entry | None, words: str, context: Context) -> Fault:
-        written = name.text + "'" * name.primed
+        written = name.text + ("'" if name.primed else "")
         direct = entry and entry.kind != "let" and not name.primed
         reason = f"'{written}' is {entry.noun}" if entry and direct else f"{written} depends on {words}"
         advice = {
@@ -205,6 +205,6 @@ class Scope:
             return Fault(name.span, f"'{name.text}' is a function", f"call it: {name.text}(...)")
         advice = {"e": "write exp(1)", "π": "write pi", "I": "write eye(n) for an identity matrix"}.get(name.text)
         advice = advice or did_you_mean(name.text, [*context.local, *self.entries, *self.computed, *self.built_in])
-        advice = advice or f'to read a column of the file, write column("{name.text}")' * context.over_rows
+        advice = advice or (f'to read a column of the file, write column("{name.text}")' if context.over_rows else "")
         advice = advice or "declare it with 'const', 'param' or 'input', or in a state block"
         return Fault(name.span, f"'{name.text}' is not declared", advice)

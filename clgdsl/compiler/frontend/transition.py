@@ -81,7 +81,7 @@ class Transition:
         """Once all its lines are known to be sound: draws what must be drawn, repeats it, and empties the counters."""
         graph, randomness = self.declared.graph, self.randomness
         symbols = [graph.symbol("state", index) for index in range(len(self.states))]
-        values = randomness.with_bent_noise_drawn(array_of([self.values[index] for index in range(len(symbols))]))
+        values = randomness.with_nonlinear_noise_drawn(array_of([self.values[index] for index in range(len(symbols))]))
         self.one_step = values.tolist()
         if span := self._read_steps():
             with self.declared.expressions.at(span, "a repeated step that is not linear"):

@@ -58,8 +58,8 @@ def _chain_rule(node: Node, inner: list[Gradient]) -> Gradient:
         a, b = inner[-2:]
         return {column: apply("where", first, a.get(column, 0.0), b.get(column, 0.0)) for column in a | b}
     terms: dict[int, list[Expr]] = {}
-    slopes = slopes_of(node, list(map(bool, inner))) if node.op == "part" else _slopes(node)
-    for slope, gradient in zip(slopes, inner, strict=True):
+    derivatives = slopes_of(node, list(map(bool, inner))) if node.op == "part" else _slopes(node)
+    for slope, gradient in zip(derivatives, inner, strict=True):
         for column, value in gradient.items():
             terms.setdefault(column, []).append(_times(slope, value))
     return {column: total(values) for column, values in terms.items()}
@@ -70,7 +70,7 @@ def _slopes(node: Node) -> Sequence[Expr]:
         return [apply("interp_slope", node.args[0], detail=node.detail)]
     if node.op == "call":
         return [node.graph.node("call", node.args, node.detail.slope(index)) for index in range(len(node.args))]
-    rule = PRIMITIVES[node.op].slopes
+    rule = PRIMITIVES[node.op].jacobian
     if rule is None:
         return [0.0] * len(node.args)
     try:

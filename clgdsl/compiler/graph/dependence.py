@@ -27,7 +27,7 @@ class Obstacles:
     products: dict[tuple[int, int], Span] = field(default_factory=dict)
     misused_noise: list[Reason] = field(default_factory=list)
     # The noises that those uses read.
-    bent_noise: int = 0
+    nonlinear_noise: int = 0
 
     def force(self, values: Exprs, span: Span, text: str) -> None:
         if mask := reads(values):
@@ -43,7 +43,7 @@ class Obstacles:
                 label = "the condition of where()" if node.origin.label == "where()" else node.origin.label
                 if any(_has_noise(operand) for operand in operands):
                     self.misused_noise.append(Reason(node.origin.span, f"enters {label}"))
-                    self.bent_noise |= reads(list(operands))
+                    self.nonlinear_noise |= reads(list(operands))
                 self.force(list(operands), node.origin.span, f"enters {label}")
 
     def _product(self, node: Node) -> None:
@@ -51,7 +51,7 @@ class Obstacles:
         span, label = node.origin
         if _has_noise(a) and _has_noise(b):
             self.misused_noise.append(Reason(span, "multiplies noise" if label == "a product" else f"enters {label}"))
-            self.bent_noise |= node.reads
+            self.nonlinear_noise |= node.reads
         elif _has_noise(a) or _has_noise(b):
             self.force(b if _has_noise(a) else a, span, "multiplies a noise")
         elif reads(a) and reads(b):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from clgdsl.compiler.graph.nodes import Expr
 from clgdsl.compiler.graph.routines import Loop, Routine
 
 # Over a time in which the norm of A t is at most SHORT, this many terms of each series reach full precision.
@@ -19,11 +20,16 @@ FOR_EVER = 50
 class Exponential(Routine):
     """The exact step of dx = (A x + c) dt + noise of intensity C, which is x' = x + E x + G c + N(0, Q).
 
-    Takes A, C and dt, and gives E, G and Q. Nothing here runs backwards in time, so stiffness does no harm, and
-    keeping E apart from the identity keeps the digits of slow states beside fast ones.
+    Nothing here runs backwards in time, so stiffness does no harm. Keeping E apart from the identity keeps the digits
+    of slow states beside fast ones.
     """
 
     states: int
+
+    @staticmethod
+    def of(*, A: np.ndarray, C: np.ndarray, dt: Expr) -> np.ndarray:
+        """Returns E, G and Q, stacked."""
+        return Exponential(len(A)).results([*A.ravel().tolist(), *C.ravel().tolist(), dt]).reshape(3, *A.shape)
 
     @property
     def size(self) -> int:
@@ -53,9 +59,15 @@ class Exponential(Routine):
 
 @dataclass(frozen=True)
 class Stationary(Routine):
-    """Takes F, Q and c of x' = F x + c + N(0, Q), and gives the mean and covariance that it keeps, or NaN."""
+    """The stationary distribution of x' = F x + c + N(0, Q)."""
 
     states: int
+
+    @staticmethod
+    def of(*, F: np.ndarray, Q: np.ndarray, c: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the mean and the covariance, which are NaN if there is no such distribution."""
+        moments = Stationary(len(F)).results([*F.ravel().tolist(), *Q.ravel().tolist(), *c.tolist()])
+        return moments[: len(F)], moments[len(F) :].reshape(F.shape)
 
     @property
     def size(self) -> int:

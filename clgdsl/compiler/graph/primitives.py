@@ -1,6 +1,6 @@
 """The scalar operations: how to compute each, and its derivative. One row per operation.
 
-`compute` takes NumPy or jax.numpy first. `slopes` takes `f`, which builds a node, then the result and the
+`compute` takes NumPy or jax.numpy first. `jacobian` takes `f`, which builds a node, then the result and the
 arguments, and gives the derivative by each argument. A row with `public` is a built-in function.
 """
 
@@ -21,13 +21,13 @@ if TYPE_CHECKING:
 # What a node evaluates to, under NumPy or jax.numpy.
 Value: TypeAlias = "float | np.ndarray | jax.Array"
 Angles = TypeVar("Angles", bound=Value)
-Slopes = Callable[..., Sequence]
+Jacobian = Callable[..., Sequence]
 
 
 @dataclass(frozen=True)
 class Primitive:
     compute: Callable[..., Value]
-    slopes: Slopes | None = None
+    jacobian: Jacobian | None = None
     arity: int = 1
     public: bool = True
 
@@ -35,12 +35,12 @@ class Primitive:
         return self.compute(xp, *args) if detail is None else self.compute(xp, *args, detail)
 
 
-def _named(name: str, slopes: Slopes | None = None, arity: int = 1) -> Primitive:
-    return Primitive(lambda xp, *args: getattr(xp, name)(*args), slopes, arity)
+def _named(name: str, jacobian: Jacobian | None = None, arity: int = 1) -> Primitive:
+    return Primitive(lambda xp, *args: getattr(xp, name)(*args), jacobian, arity)
 
 
-def _operator(compute: Callable[..., Value], slopes: Slopes | None = None) -> Primitive:
-    return Primitive(compute, slopes, public=False)
+def _operator(compute: Callable[..., Value], jacobian: Jacobian | None = None) -> Primitive:
+    return Primitive(compute, jacobian, public=False)
 
 
 def _test(holds: Callable[..., object]) -> Primitive:
@@ -62,8 +62,8 @@ def _interpolate(xp: ModuleType, x: Value, table: tuple[tuple[float, ...], ...])
 
 def _table_slope(xp: ModuleType, x: Value, table: tuple[tuple[float, ...], ...]) -> Value:
     xs, ys = table
-    slopes = [0.0, *((ys[i + 1] - ys[i]) / (xs[i + 1] - xs[i]) for i in range(len(xs) - 1)), 0.0]
-    return xp.asarray(slopes)[xp.searchsorted(xp.asarray(xs), x, side="right")]
+    jacobian = [0.0, *((ys[i + 1] - ys[i]) / (xs[i + 1] - xs[i]) for i in range(len(xs) - 1)), 0.0]
+    return xp.asarray(jacobian)[xp.searchsorted(xp.asarray(xs), x, side="right")]
 
 
 def wrap(xp: ModuleType, angle: Angles) -> Angles:

@@ -50,7 +50,7 @@ class Routine:
 
 
 @dataclass(frozen=True)
-class Slopes(Routine):
+class Jacobian(Routine):
     """The derivatives of all of a routine's results by each of some arguments in turn."""
 
     routine: Routine
@@ -71,8 +71,8 @@ def slopes_of(result: Node, moving: Sequence[bool]) -> list[Expr]:
     routine: Routine = node.detail
     known = [routine.known_slope(node, result.detail, index) if moves else 0.0 for index, moves in enumerate(moving)]
     by = tuple(index for index, slope in enumerate(known) if slope is None)
-    slopes = node.graph.node("routine", node.args, Slopes(routine, by)) if by else node
+    jacobian = node.graph.node("routine", node.args, Jacobian(routine, by)) if by else node
     return [
-        part(slopes, by.index(index) * routine.size + result.detail) if slope is None else slope
+        part(jacobian, by.index(index) * routine.size + result.detail) if slope is None else slope
         for index, slope in enumerate(known)
     ]

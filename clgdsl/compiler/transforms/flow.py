@@ -7,7 +7,7 @@ coefficients, and else by an integrator. docs/mathematics.md has the equations.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,21 @@ from clgdsl.compiler.graph.doubling import Exponential
 from clgdsl.compiler.graph.links import connected, reached
 from clgdsl.compiler.graph.nodes import Expr, Exprs, Node, Origin, array_of, reachable, reads
 from clgdsl.compiler.graph.routines import Routine, part
-from clgdsl.compiler.program import Gaussian
+from clgdsl.compiler.program import SymbolicMoments
 from clgdsl.language.diagnostics import Span
 
-# A routine's first arguments are t, dt and the symbols of the group "flow": 0 on the first row and else 1, the longest
-# step, the most steps, and at this place the particles' random keys, if it may draw.
-KEYS = 5
+
+class Timing(NamedTuple):
+    """The first arguments of an `Integration`. The last four are the symbols of the group "flow"."""
+
+    t: Any
+    dt: Any
+    # 0 on a series' first row, which has no transition, and 1 on the others.
+    moves: Any
+    longest_step: Any
+    most_steps: Any
+    # The particles' random keys, or None where nothing is to be drawn.
+    keys: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +44,14 @@ class Integration(Routine):
         states: the d that have equations, then those that the equations read and that hold still.
         rates: the (d,) drift and the (d, d) intensity of the noise.
         arguments: the symbols that must be given. A state that is not among them is linear, and starts from 0.
-        drawn: the positions of the states whose noise the equations bend.
+        drawn: the positions of the states in whose noise the equations are nonlinear.
         steady: the columns of S that no state changes.
         steps: if not 0, `rates` are the mean and covariance of a step, which is taken this many times.
         draws: those that each such step makes.
     """
 
     states: list[Node]
-    rates: Gaussian
+    rates: SymbolicMoments
     arguments: list[Node]
     drawn: list[int]
     steady: list[int]
@@ -53,13 +62,18 @@ class Integration(Routine):
     def size(self) -> int:
         return len(self.rates.mean) * (1 + len(self.states) + len(self.rates.mean))
 
+    def timing(self, arguments: Sequence[Any]) -> Timing:
+        """Names the first of the `arguments`. A run that draws nothing passes the number 0.0 for the keys."""
+        timing = Timing(*arguments[: len(Timing._fields) - (not (self.drawn or self.draws))])
+        return timing._replace(keys=None) if isinstance(timing.keys, float) else timing
+
     def unpacked(self, results: Any) -> tuple[Any, Any, Any]:
         """m, S and Q, from an array that has the results along its first axis."""
         d, rest = len(self.rates.mean), results.shape[1:]
         return results[:d], results[d : -d * d].reshape(d, -1, *rest), results[-d * d :].reshape(d, d, *rest)
 
     @cached_property
-    def slopes(self) -> np.ndarray:
+    def jacobian(self) -> np.ndarray:
         return jacobian(self.rates.mean, self.states)
 
     def known_slope(self, node: Node, result: int, argument: int) -> Expr | None:
@@ -71,7 +85,9 @@ class Integration(Routine):
         return 0.0 if result in S[:, self.steady] else None
 
 
-def solve(moving: list[Node], rates: Gaussian, spans: list[Span], states: list[Node], dt: Expr) -> Gaussian:
+def solve(
+    moving: list[Node], rates: SymbolicMoments, spans: list[Span], states: list[Node], dt: Expr
+) -> SymbolicMoments:
     """The next values of the `moving` ones among all the `states`, whose equations stand at `spans`."""
     graph, d = moving[0].graph, len(moving)
     mean, cov = np.array(moving, dtype=object), np.full((d, d), 0.0, dtype=object)
@@ -80,7 +96,7 @@ def solve(moving: list[Node], rates: Gaussian, spans: list[Span], states: list[N
     together = connected(_read(rates, moving)[pairs] | (rates.cov[pairs] != 0))
     for group in sorted({tuple(changing[row].tolist()) for row in together}):
         rows, block = list(group), np.ix_(group, group)
-        x, own = [moving[row] for row in rows], Gaussian(array_of(rates.mean[rows]), array_of(rates.cov[block]))
+        x, own = [moving[row] for row in rows], SymbolicMoments(array_of(rates.mean[rows]), array_of(rates.cov[block]))
         read = _symbols([*own.mean, *own.cov.flat])
         if is_affine(own.mean, reads(x)) and not reads(own.cov) & reads(x) and graph.symbol("t") not in read:
             graph.origin = Origin(spans[rows[0]], "the coefficients of a differential equation")
@@ -88,14 +104,14 @@ def solve(moving: list[Node], rates: Gaussian, spans: list[Span], states: list[N
         else:
             graph.origin = Origin(spans[rows[0]], "a differential equation that is not linear")
             mean[rows], cov[block] = _integrated(x + [s for s in states if s in read and s not in x], own, read)
-    return Gaussian(array_of(mean), array_of(np.where(np.tri(d, dtype=bool), cov, cov.T)))
+    return SymbolicMoments(array_of(mean), array_of(np.where(np.tri(d, dtype=bool), cov, cov.T)))
 
 
-def repeated(states: list[Node], step: Gaussian, count: int, draws: Sequence[Drawn]) -> Gaussian:
+def repeated(states: list[Node], step: SymbolicMoments, count: int, draws: Sequence[Drawn]) -> SymbolicMoments:
     """The next values after `count` steps."""
     read = _symbols([*step.mean, *step.cov.flat, *(argument for draw in draws for argument in draw.arguments)])
     mean, cov = _integrated(states, step, [symbol for symbol in read if symbol.detail[0] != "draw"], count, draws)
-    return Gaussian(mean, array_of(np.where(np.tri(len(cov), dtype=bool), cov, cov.T)))
+    return SymbolicMoments(mean, array_of(np.where(np.tri(len(cov), dtype=bool), cov, cov.T)))
 
 
 def integrations(values: Exprs, with_repeats: bool = False) -> list[Integration]:
@@ -103,58 +119,60 @@ def integrations(values: Exprs, with_repeats: bool = False) -> list[Integration]
     return [routine for routine in found if with_repeats or not routine.steps]
 
 
-def _exact(x: list[Node], rates: Gaussian, dt: Expr) -> Gaussian:
+def _exact(x: list[Node], rates: SymbolicMoments, dt: Expr) -> SymbolicMoments:
     A, n = jacobian(rates.mean, x), len(x)
-    E, G, Q = Exponential(n).results([*A.ravel().tolist(), *rates.cov.ravel().tolist(), dt]).reshape(3, n, n)
+    E, G, Q = Exponential.of(A=A, C=rates.cov, dt=dt)
     follows = reached(A != 0)
     F = elementwise("add", np.eye(n), _only((A != 0) @ follows, E))
     forced = matmul(_only(follows, G), substitute(rates.mean, dict.fromkeys(x, 0.0)))
-    return Gaussian(elementwise("add", matmul(F, array_of(x)), forced), _only(_noisy(follows, rates), Q))
+    return SymbolicMoments(elementwise("add", matmul(F, array_of(x)), forced), _only(_noisy(follows, rates), Q))
 
 
 def _integrated(
-    states: list[Node], rates: Gaussian, read: list[Node], steps: int = 0, draws: Sequence[Drawn] = ()
-) -> Gaussian:
+    states: list[Node], rates: SymbolicMoments, read: list[Node], steps: int = 0, draws: Sequence[Drawn] = ()
+) -> SymbolicMoments:
     graph, d = states[0].graph, len(rates.mean)
     follows = reached(np.vstack([_read(rates, states), np.zeros((len(states) - d, len(states)), bool)]))
-    noisy, slopes = _noisy(follows[:d, :d], rates), jacobian(rates.mean, states)
+    noisy, derivatives = _noisy(follows[:d, :d], rates), jacobian(rates.mean, states)
     in_draws = reads([argument for draw in draws for argument in draw.arguments])
-    bent = _bent(states, rates, follows, reads(slopes[:, np.flatnonzero(noisy.diagonal())]) | in_draws)
-    linear = np.flatnonzero(~bent)
-    clock = [graph.symbol("t"), graph.symbol("dt"), *(graph.symbol("flow", i) for i in range(KEYS - 1))]
-    drawn = np.flatnonzero(bent[:d] & noisy.diagonal()).tolist()
-    arguments = [*clock[: KEYS + bool(drawn or draws)], *(states[i] for i in np.flatnonzero(bent))]
-    arguments += [symbol for symbol in read if symbol not in states and symbol not in clock]
-    steady = [] if reads(slopes[:, linear]) else linear.tolist()
+    is_nonlinear = _nonlinear_starts(
+        states, rates, follows, reads(derivatives[:, np.flatnonzero(noisy.diagonal())]) | in_draws
+    )
+    linear = np.flatnonzero(~is_nonlinear)
+    timing = Timing(graph.symbol("t"), graph.symbol("dt"), *(graph.symbol("flow", i) for i in range(4)))
+    drawn = np.flatnonzero(is_nonlinear[:d] & noisy.diagonal()).tolist()
+    arguments = [*(timing if drawn or draws else timing[:-1]), *(states[i] for i in np.flatnonzero(is_nonlinear))]
+    arguments += [symbol for symbol in read if symbol not in states and symbol not in timing]
+    steady = [] if reads(derivatives[:, linear]) else linear.tolist()
     routine = Integration(states, rates, arguments, drawn, steady, steps, draws)
     m, S, Q = routine.unpacked(routine.results(arguments))
     moved = matmul(_only(follows[:d], S)[:, linear], array_of(states)[linear]) if len(linear) else 0.0
-    return Gaussian(elementwise("add", m, moved), _only(noisy, Q))
+    return SymbolicMoments(elementwise("add", m, moved), _only(noisy, Q))
 
 
-def _bent(states: list[Node], rates: Gaussian, follows: np.ndarray, in_spreads: int) -> np.ndarray:
-    """The states in whose starting values the solution is not affine: those that bend it, and all that they follow."""
+def _nonlinear_starts(states: list[Node], rates: SymbolicMoments, follows: np.ndarray, in_spreads: int) -> np.ndarray:
+    """Marks the states in whose starting values the solution is not affine, and all the states that drive those."""
     obstacles = Obstacles()
     obstacles.scan(rates.mean)
 
     def upstream(mask: int) -> np.ndarray:
         return np.array([bool(state.reads & mask) for state in states]) @ follows
 
-    bent = upstream(reads(rates.cov) | in_spreads)
+    is_nonlinear = upstream(reads(rates.cov) | in_spreads)
     for mask in obstacles.forced:
-        bent |= upstream(mask)
+        is_nonlinear |= upstream(mask)
     for sides in obstacles.products:
-        bent = min((bent | upstream(side) for side in sides), key=np.count_nonzero)
-    return bent
+        is_nonlinear = min((is_nonlinear | upstream(side) for side in sides), key=np.count_nonzero)
+    return is_nonlinear
 
 
-def _read(rates: Gaussian, states: list[Node]) -> np.ndarray:
+def _read(rates: SymbolicMoments, states: list[Node]) -> np.ndarray:
     """Equations by states: whether one reads the other."""
     masks = [reads([drift, *noise]) for drift, noise in zip(*rates, strict=True)]
     return np.array([[bool(mask & state.reads) for state in states] for mask in masks])
 
 
-def _noisy(follows: np.ndarray, rates: Gaussian) -> np.ndarray:
+def _noisy(follows: np.ndarray, rates: SymbolicMoments) -> np.ndarray:
     """The entries of Q that can be other than 0."""
     return follows @ (rates.cov != 0) @ follows.T
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from clgdsl.compiler.graph.calculus import substitute
 from clgdsl.compiler.graph.nodes import Expr, Exprs, apply, array_of
-from clgdsl.compiler.program import Element, Gaussian, Program
+from clgdsl.compiler.program import Element, Program, SymbolicMoments
 
 
 def guard_gaps(program: Program) -> None:
@@ -26,16 +26,16 @@ def guard_gaps(program: Program) -> None:
         return array_of(list(map(guarded, values.ravel().tolist(), instead.ravel().tolist())), values.shape)
 
     def sensor(index: int, element: Element) -> Element:
-        law = element.non_gaussian
-        law = law and replace(law, arguments=tuple(map(guarded, law.arguments)))
-        return replace(element, non_gaussian=law, needs=slots(program.sensor_expressions(index)))
+        distribution = element.non_gaussian
+        distribution = distribution and replace(distribution, arguments=tuple(map(guarded, distribution.arguments)))
+        return replace(element, non_gaussian=distribution, needs=slots(program.sensor_expressions(index)))
 
     program.sensors = [sensor(*pair) for pair in enumerate(program.sensors)]
     program.reports = [
         replace(report, needs=slots(value))
         for report, value in zip(program.reports, program.report_values, strict=True)
     ]
-    program.measurement = Gaussian(each(program.measurement.mean), each(program.measurement.cov))
+    program.measurement = SymbolicMoments(each(program.measurement.mean), each(program.measurement.cov))
     program.report_values = each(program.report_values)
     program.requirements = [
         replace(rule, values=each(rule.values)) if rule.stage == "measure" and rule.rule != "chances" else rule
@@ -45,4 +45,4 @@ def guard_gaps(program: Program) -> None:
     primed = [graph.symbol("next_input", slot) for slot in columns.slots.values()]
     filled = {symbol: apply("where", apply("==", symbol, symbol), symbol, 1.0) for symbol in primed}
     program.draws = [replace(draw, arguments=substitute(draw.arguments, filled).tolist()) for draw in program.draws]
-    program.transition = Gaussian(*(substitute(part, filled) for part in program.transition))
+    program.transition = SymbolicMoments(*(substitute(part, filled) for part in program.transition))

@@ -19,8 +19,10 @@ class Modes:
     """`sizes` has the number of values of each categorical state and of each categorical draw."""
 
     def __init__(self, sizes: dict[Node, int], draws: list[Drawn]) -> None:
-        self.picks = [draw for draw in draws if draw.is_pick]
-        self.sizes = sizes | {pick.symbol: len(pick.arguments) for pick in self.picks}
+        self.categorical_draws = [draw for draw in draws if draw.is_pick]
+        self.sizes = sizes | {
+            categorical_draw.symbol: len(categorical_draw.arguments) for categorical_draw in self.categorical_draws
+        }
 
     def in_each_case(self, values: Exprs) -> list[np.ndarray] | None:
         """None if the values read any other state or noise, or if the cases are too many."""
@@ -46,14 +48,14 @@ class Modes:
         return [replace(requirement, values=values) for values in self.in_each_case(requirement.values) or []]
 
     def stationary(self, next_values: dict[Node, Expr], named: str, span: Span) -> tuple[list[list[Expr]], Requirement]:
-        """The chances of each of these states in turn, given those before it."""
+        """The probabilities of each of these states in turn, given those before it."""
         states, graph = list(next_values), next(iter(next_values)).graph
-        values, picks = list(next_values.values()), list[Drawn]()
-        for pick in reversed(self.picks):
-            if pick.symbol in reachable(values):
-                values, picks = values + pick.arguments, [pick, *picks]
+        values, categorical_draws = list(next_values.values()), list[Drawn]()
+        for categorical_draw in reversed(self.categorical_draws):
+            if categorical_draw.symbol in reachable(values):
+                values, categorical_draws = values + categorical_draw.arguments, [categorical_draw, *categorical_draws]
         symbols = [node for node in reachable(values) if node.op == "symbol"]
-        own = [*states, *(pick.symbol for pick in picks)]
+        own = [*states, *(categorical_draw.symbol for categorical_draw in categorical_draws)]
         for symbol in symbols:
             if (symbol.traits & (STATE | NOISE) and symbol not in own) or symbol.detail[0] in ("t", "next_t"):
                 cause = f"{named} cannot be stationary, since its chances change with t or with another state"
@@ -61,18 +63,22 @@ class Modes:
         held = {s: graph.symbol("input", s.detail[1]) for s in symbols if s.detail[0] == "next_input"}
         sizes = [self.sizes[state] for state in states]
         count = math.prod(sizes)
-        # A chain that stays put half of the time has no period. Less the even chances, it then forgets its start.
+        # A chain that stays put half of the time has no period. Less the even probabilities, it then forgets its start.
         F = (np.eye(count) / 2 - 1 / count).astype(object)
-        chance = math.prod(chosen(pick.symbol, pick.arguments) for pick in picks)
+        probability = math.prod(
+            chosen(categorical_draw.symbol, categorical_draw.arguments) for categorical_draw in categorical_draws
+        )
         for column, now in enumerate(cases({state: self.sizes[state] for state in states})):
-            ahead = substitute([chance, *next_values.values()], now | held | {graph.symbol("dt"): 1.0})
-            for case in cases({pick.symbol: self.sizes[pick.symbol] for pick in picks}):
+            ahead = substitute([probability, *next_values.values()], now | held | {graph.symbol("dt"): 1.0})
+            for case in cases(
+                {categorical_draw.symbol: self.sizes[categorical_draw.symbol] for categorical_draw in categorical_draws}
+            ):
                 share, *after = (substitute(ahead, case) if case else ahead).tolist()
                 F[np.ravel_multi_index(np.array(after, int), sizes), column] += share * 0.5
-        moments = Stationary(count).results([*F.ravel().tolist(), *[0.0] * count**2, *[1 / count] * count])
+        mean, _ = Stationary.of(F=F, Q=np.zeros(F.shape), c=np.full(count, 1 / count))
         failure = f"{named} has no one stationary distribution, since its values do not all meet", "give a prior"
-        requirement = Requirement(array_of(moments[:count]), "finite", named, span, "prior", failure=failure)
-        return _conditionals(elementwise("max", array_of(moments[:count]), 0.0), states, sizes), requirement
+        requirement = Requirement(array_of(mean), "finite", named, span, "prior", failure=failure)
+        return _conditionals(elementwise("max", array_of(mean), 0.0), states, sizes), requirement
 
 
 def _conditionals(joint: np.ndarray, states: list[Node], sizes: list[int]) -> list[list[Expr]]:

@@ -10,7 +10,7 @@ from clgdsl.compiler.graph.dependence import is_affine
 from clgdsl.compiler.graph.doubling import Stationary
 from clgdsl.compiler.graph.nodes import Expr, Node, array_of, reachable, reads
 from clgdsl.compiler.graph.requirements import Requirement
-from clgdsl.compiler.program import Element, Gaussian
+from clgdsl.compiler.program import Element, SymbolicMoments
 from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.language.diagnostics import Fault, Span
 from clgdsl.wording import quoted
@@ -21,8 +21,8 @@ GAPS, AGREEMENT = (1.0, 1 / math.sqrt(2)), 1e-5
 
 
 def stationary(
-    x: list[Node], step: Gaussian, states: dict[Node, Element], span: Span
-) -> tuple[Gaussian, list[Requirement]]:
+    x: list[Node], step: SymbolicMoments, states: dict[Node, Element], span: Span
+) -> tuple[SymbolicMoments, list[Requirement]]:
     """For the states `x`, whose next values are `step`. Inputs count as fixed at their values on the first row."""
     graph, named = x[0].graph, quoted(dict.fromkeys(states[symbol].variable for symbol in x))
     values = array_of([*step.mean, *step.cov.flat])
@@ -38,20 +38,24 @@ def stationary(
         raise Fault(span, cause, "give a prior: normal(mean, sd = ...)")
 
     held = {symbol: graph.symbol("input", symbol.detail[1]) for symbol in symbols if symbol.detail[0] == "next_input"}
-    arguments = [*jacobian(step.mean, x).flat, *step.cov.flat, *substitute(step.mean, dict.fromkeys(x, 0.0))]
+    terms = {"F": jacobian(step.mean, x), "Q": step.cov, "c": substitute(step.mean, dict.fromkeys(x, 0.0))}
     dt, n = graph.symbol("dt"), len(x)
-    moments, again = (Stationary(n).results(substitute(arguments, held | {dt: gap}).tolist()) for gap in GAPS)
+
+    def at_gap(gap: float) -> tuple[np.ndarray, np.ndarray]:
+        known = held | {dt: gap}
+        return Stationary.of(**{name: substitute(x.ravel(), known).reshape(x.shape) for name, x in terms.items()})
+
+    (mean, cov), (other_mean, other_cov) = map(at_gap, GAPS)
     failure = f"{named} has no stationary distribution, since the transition never forgets its start", OTHER_STARTS
-    requirements = [Requirement(moments, "finite", named, span, "prior", failure=failure)]
-    cov = moments[n:].reshape(n, n)
+    requirements = [Requirement(np.append(mean, cov), "finite", named, span, "prior", failure=failure)]
     if dt in symbols:
         failure = (
             f"{named} has no one stationary distribution, since it would change with dt",
             "write the dynamics in continuous time: der(x) ~ white(-x / lifetime, sd = ...)",
         )
-        agreement = _agreement([*moments[:n], *cov.diagonal()], [*again[:n], *again[n :: n + 1]])
+        agreement = _agreement([*mean, *cov.diagonal()], [*other_mean, *other_cov.diagonal()])
         requirements.append(Requirement(agreement, "positive", named, span, "prior", failure=failure))
-    return Gaussian(array_of(moments[:n]), array_of(np.where(np.tri(n, dtype=bool), cov, cov.T))), requirements
+    return SymbolicMoments(array_of(mean), array_of(np.where(np.tri(n, dtype=bool), cov, cov.T))), requirements
 
 
 def _agreement(one: list[Expr], other: list[Expr]) -> np.ndarray:

@@ -63,7 +63,7 @@ class Messages:
         at_mean, step = self.system.transition(now.l, l, onward), self.system.transition(n, l, onward)
         if step.A_N.is_zero:
             return belief
-        J = self.system.transition_slopes(now.l, l, onward)
+        J = self.system.transition_jacobian(now.l, l, onward)
         C_z = semidefinite(then.P - transformed(J, now.P), then.P)  # (116)
         slope = weights.mean(step.A_N)
         noise = C_z + weights.mean(step.Q_N + _spread_of_slopes(step.A_N, slope, P))
@@ -83,5 +83,5 @@ def _moments(weights: Weights, values: Tensor, angles: np.ndarray) -> Belief:
     return Belief.gaussian(mean, weights.mean(outer(deviations, deviations).symmetric()))
 
 
-def _spread_of_slopes(slopes: Tensor, average: Tensor, P: Tensor) -> Tensor:
-    return transformed(slopes - average, P) if slopes.width > 1 else Tensor.zeros(len(slopes), len(slopes))
+def _spread_of_slopes(jacobian: Tensor, average: Tensor, P: Tensor) -> Tensor:
+    return transformed(jacobian - average, P) if jacobian.width > 1 else Tensor.zeros(len(jacobian), len(jacobian))

@@ -16,6 +16,8 @@ from clgdsl.kernels.types import Array, Cell
 
 # What is left of a variance counts as zero below this share of it. It is relative, so units do not matter.
 ROUNDING = 1e-13
+# A variance below this share of the squared mean is what rounding alone could give: an sd in the 12th digit.
+NEGLIGIBLE_VARIANCE = 1e-24
 
 
 def inverse_or_zero(x: Cell) -> jax.Array:
@@ -83,7 +85,7 @@ class Factor(NamedTuple):
         return Factor(self.unit.T[::-1, ::-1], self.pivots).decorrelate(scaled[::-1])[::-1]
 
     def log_density(self, residual: Tensor) -> Tensor:
-        """Of a zero-mean normal at the (d,) `residual`, over the directions that have spread."""
+        """Returns the log density of a zero-mean normal at the (d,) `residual`, ignoring directions with no spread."""
         z = self.whiten(residual)
         return (z @ z + _unless_zero(lambda pivot: log_or_zero(math.tau * pivot), self.pivots).sum()) * -0.5
 
@@ -111,13 +113,13 @@ def _significant(remainder: Cell, variance: Cell) -> jax.Array:
 
 
 def without_rounding(cov: Tensor, before: Tensor) -> Tensor:
-    """The (d, d) `cov`, with zeros for each variable that a subtraction from `before` has left only rounding."""
+    """Zeroes each variable of `cov` whose variance is mere rounding beside its variance `before` an update."""
     gone = each(lambda left, had: left <= ROUNDING * had, cov.diagonal(), before.diagonal())
     return where(each(jnp.logical_or, gone[:, None], gone[None, :]), 0.0, cov).symmetric()
 
 
 def _factorize_array(cov: Array) -> tuple[jax.Array, jax.Array]:
-    """Each column of the factor is what the earlier ones leave of the covariance's."""
+    """Computes the same factors in a loop over the columns, for a matrix too large to unroll."""
     index = np.arange(len(cov))[:, None]
 
     def eliminate(j: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -133,7 +135,7 @@ def _factorize_array(cov: Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _solve_unit(unit: Array, x: Array) -> jax.Array:
-    """Each row of the solution is what the earlier ones leave of x's. The later ones are still zero."""
+    """Solves a unit lower triangular system by forward substitution."""
 
     def substitute(j: jax.Array, solved: jax.Array) -> jax.Array:
         known = Tensor.from_array(item(unit, j)) @ Tensor.from_array(solved)

@@ -32,7 +32,7 @@ def transformed(A: Tensor, P: Tensor) -> Tensor:
 
 
 class DiffuseGains(NamedTuple):
-    """What measurements, taken one at a time, do to diffuse states. It is the same for all particles.
+    """The gains of the measurements that determine diffuse states. All particles share them.
 
     Attributes:
         gains: (m, d).
@@ -60,7 +60,7 @@ class Reading(NamedTuple):
 
     @staticmethod
     def complete(values: Tensor) -> "Reading":
-        """Of (m,) `values` that are all seen, and none an angle."""
+        """Makes a reading from (m,) `values`, none of which is missing or an angle."""
         return Reading(values, Tensor.of(np.ones(len(values))), np.zeros(len(values)))
 
     def residual(self, predicted: Tensor) -> Tensor:
@@ -68,7 +68,7 @@ class Reading(NamedTuple):
         return where(self.seen, wrap_marked(self.values - predicted, self.angles), 0.0)
 
     def among_seen(self, R: Tensor) -> Tensor:
-        """The (m, m) noise covariance `R`, with zeros for what is missing. Its factor would not do for that."""
+        """Zeroes the missing measurements' rows and columns in the noise covariance `R`, before it is factorized."""
         return where(self.seen[:, None], where(self.seen[None, :], R, 0.0), 0.0)
 
     def select(self, rows: list[int]) -> "Reading":
@@ -113,7 +113,7 @@ class Update(NamedTuple):
 
     @property
     def angles_alone(self) -> Tensor:
-        """(m,), 1 for each angle whose noise is its own. An earlier reading can move the mean so that it wraps anew."""
+        """Marks each angle whose noise is independent. Its innovation is wrapped again after earlier readings."""
         alone = True if self.noise.unit is None else ~np.tril(self.noise.unit.pattern, -1).any(1)
         return Tensor.of(self.reading.angles * alone)
 
@@ -127,7 +127,7 @@ class Update(NamedTuple):
         return self.log_density(innovations) + contradiction
 
     def log_density(self, innovations: Tensor) -> Tensor:
-        """Of the (m,) independent `innovations`, as a scalar."""
+        """Returns the joint log density of the (m,) independent `innovations`."""
         constants = each(lambda s: log_or_zero(math.tau * s), self.variances).sum()
         return ((innovations * innovations) @ self.precisions + constants) * -0.5
 
@@ -177,7 +177,7 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
 
 
 def _innovation_variance(from_state: Cell, r: Cell, magnitude: Cell, y: Cell) -> jax.Array:
-    """Zero for a perfect sensor of something already known: that carries no information."""
+    """Returns an innovation's variance. It is zero if a perfect sensor reads something already known."""
     rounding = ROUNDING * magnitude + (1e-15 * y) ** 2
     return jnp.where((r == 0) & (from_state <= rounding), 0.0, jnp.maximum(from_state, 0.0) + r)
 

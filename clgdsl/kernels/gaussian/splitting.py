@@ -14,25 +14,28 @@ from clgdsl.kernels.gaussian.stencil import ROUGH, Axes, finite
 from clgdsl.kernels.tensor import Tensor, each, where
 from clgdsl.kernels.types import Array
 
-# One split takes at most this much information. The bend is then measured again, over the narrower spread.
+# One split takes at most this much information. The error is then measured again, over the narrower spread.
 MOST_AT_ONCE = 10.0
 
 
-def typical(excess: Tensor, chances: Array) -> jax.Array:
-    """The average bend in all directions, which a few wild particles do not decide.
+def typical(excess: Tensor, probabilities: Array) -> jax.Array:
+    """Averages the trace of the linearization error over the particles, clipped so that outliers do not decide it.
 
     Args:
-        excess: the bend in units of what is tolerated, (k, k).
-        chances: of the particles, (N,).
+        excess: the linearization error in units of what is tolerated, (k, k).
+        probabilities: of the particles, (N,).
     """
-    total = each(lambda bend: jnp.minimum(bend, MOST_AT_ONCE), finite(excess.diagonal().sum(), MOST_AT_ONCE))
-    return jnp.sum(jnp.where(chances > 0, chances * total.value, 0.0))
+    total = each(
+        lambda linearization_error: jnp.minimum(linearization_error, MOST_AT_ONCE),
+        finite(excess.diagonal().sum(), MOST_AT_ONCE),
+    )
+    return jnp.sum(jnp.where(probabilities > 0, probabilities * total.value, 0.0))
 
 
 def drawn_part(excess: Tensor) -> Tensor:
-    """D, from a bend in units of what is tolerated.
+    """Returns D, which says how much of z to draw, from the linearization error in units of the tolerance.
 
-    A small bend M leaves z the variance (I + M)^-1, so what the Gaussian ignores over many rows adds up to a draw.
+    A small error M leaves z the variance (I + M)^-1, so what the Gaussian ignores over many rows adds up to a draw.
     A large one counts by its square root, since curvature's variance falls with the square of the state's.
 
     Args:
@@ -59,7 +62,7 @@ def split(axes: Axes, D: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
 def guided_draw(
     D: Tensor, z_mean: Tensor, z_cov: Tensor, normals: Tensor, blind: Tensor, blind_share: float
 ) -> tuple[Tensor, jax.Array]:
-    """Draws e as the posterior of z suggests.
+    """Draws e from a proposal made from the posterior of z, mixed with the prior for safety.
 
     Args:
         D: (k, k).
@@ -67,7 +70,7 @@ def guided_draw(
         z_cov: its covariance, (k, k).
         normals: (k,).
         blind: for each particle, whether it ignores the guide.
-        blind_share: the chance of that.
+        blind_share: the probability of that.
 
     Returns:
         e, (k,), and its exact log weight, (N,).

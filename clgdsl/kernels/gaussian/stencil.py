@@ -18,13 +18,18 @@ from clgdsl.kernels.gaussian.factor import Factor, factorize, inverse_or_zero, r
 from clgdsl.kernels.gaussian.kalman import transformed, wrap_marked
 from clgdsl.kernels.tensor import FEW, Tensor, diagonal_matrix, each, outer, where
 
+# Points this many sds out match the fourth moment of a normal.
 REACH = math.sqrt(3)
-# The bend that stands for "no finite value near here".
+# The linearization error that stands for "no finite value near here".
 ROUGH = 1e6
 # An outlier makes a heavy-tailed log-likelihood convex. It may widen a Gaussian, but only so far.
 LEAST_PRECISION = 0.3
 # How far a quadratic's peak may rise above the log-likelihood that it stands for.
 OVERSHOOT = 1.0
+# A random probe shows something new only if it misses by more than this many times the expected square: five sds.
+SURPRISE = 25
+# One probe counts for no more than this, so that a single wild particle does not make all the others split.
+MOST_FROM_A_PROBE = 100.0
 
 
 class Local(NamedTuple):
@@ -36,10 +41,10 @@ class Local(NamedTuple):
 
 
 class Form(NamedTuple):
-    """What the structure of a function's expressions tells."""
+    """Where a function is nonlinear, as far as the structure of its expressions shows."""
 
     # The k states that must be known for the function to be affine in the others, with a fixed noise.
-    bent: list[int]
+    nonlinear_states: list[int]
     # The outputs that are not affine in the whole state, or whose noise reads it.
     curved: list[int]
     # For those outputs: which entries of the Jacobian and of the noise read the state, and which are angles.
@@ -49,19 +54,19 @@ class Form(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """A Gaussian, along the standard normals z that make its bent states. C is d by k, and L is its bent rows."""
+    """A Gaussian, along the standard normals z behind its nonlinear states. C is d by k, and L is their rows."""
 
     mean: Tensor
     cov: Tensor
-    bent: list[int]
+    nonlinear_states: list[int]
     L: Factor
     C: Tensor
 
     @staticmethod
-    def of(mean: Tensor, cov: Tensor, bent: list[int]) -> "Axes":
-        """From the (d,) `mean`, the (d, d) `cov`, and the indices of the k `bent` states."""
-        L = factorize(cov[bent][:, bent])
-        return Axes(mean, cov, bent, L, L.whiten(cov[bent]).T)
+    def of(mean: Tensor, cov: Tensor, nonlinear_states: list[int]) -> "Axes":
+        """From the (d,) `mean`, the (d, d) `cov`, and the indices of the k nonlinear states."""
+        L = factorize(cov[nonlinear_states][:, nonlinear_states])
+        return Axes(mean, cov, nonlinear_states, L, L.whiten(cov[nonlinear_states]).T)
 
     def given(self, z_mean: Tensor, z_cov: Tensor) -> tuple[Tensor, Tensor]:
         """The state's (d,) mean and (d, d) covariance if z has this (k,) mean and (k, k) covariance instead."""
@@ -69,29 +74,29 @@ class Axes(NamedTuple):
 
     def moments_of_z(self, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
         """The reverse of `given`. Where the state's moments are not finite, z keeps its own."""
-        z_cov = self.L.whiten(self.L.whiten(cov[self.bent][:, self.bent]).T).symmetric()
-        return finite(self.L.whiten((mean - self.mean)[self.bent])), finite(z_cov, Tensor.eye(len(z_cov)))
+        z_cov = self.L.whiten(self.L.whiten(cov[self.nonlinear_states][:, self.nonlinear_states]).T).symmetric()
+        return finite(self.L.whiten((mean - self.mean)[self.nonlinear_states])), finite(z_cov, Tensor.eye(len(z_cov)))
 
 
 class Linear(NamedTuple):
-    """g(x) + noise is close to `mean + slopes @ (x - m) + N(0, noise)`. The curvature left over is in `noise`.
+    """g(x) + noise is close to `mean + jacobian @ (x - m) + N(0, noise)`. The curvature left over is in `noise`.
 
-    `bend` is k by k. It is the information about z that this form ignores.
+    `linearization_error` is k by k. It is the information about z that this form ignores.
     """
 
     mean: Tensor
-    slopes: Tensor
+    jacobian: Tensor
     noise: Tensor
-    bend: Tensor
+    linearization_error: Tensor
 
 
 class Quadratic(NamedTuple):
-    """A log-likelihood is close to `level + gradient @ z - z @ information @ z / 2`. `bend` is as in `Linear`."""
+    """Approximates a log-likelihood by `level + gradient @ z - z @ information @ z / 2`."""
 
     level: Tensor
     gradient: Tensor
     information: Tensor
-    bend: Tensor
+    linearization_error: Tensor
 
     def absorbed(self, axes: Axes, exact: Callable[[Tensor], Local]) -> tuple[Tensor, Tensor, Tensor]:
         """The mean and covariance of the Gaussian times this form of `exact`, and the log of its integral."""
@@ -100,7 +105,10 @@ class Quadratic(NamedTuple):
         precision = Factor(unit, each(lambda pivot: jnp.maximum(pivot, LEAST_PRECISION), pivots))
         mode = precision.solve(self.gradient)
         # Newton's step is cut where the cubic term would rule, though never to under three sds.
-        reach = each(lambda bend: jnp.maximum(3.0, 2 * (bend + 1e-300) ** (-1 / 6)), self.bend.diagonal().sum())
+        reach = each(
+            lambda linearization_error: jnp.maximum(3.0, 2 * (linearization_error + 1e-300) ** (-1 / 6)),
+            self.linearization_error.diagonal().sum(),
+        )
         share = each(lambda most, square: jnp.minimum(1.0, most / jnp.sqrt(square + 1e-300)), reach, mode @ mode)
         mean, cov = axes.given(mode * share, precision.solve(eye).symmetric())
         peak = self.level + self.gradient @ mode * share * (1.0 - share * 0.5)
@@ -110,7 +118,7 @@ class Quadratic(NamedTuple):
 
 
 class _Axis(NamedTuple):
-    """Along one axis of z. `odd` is the slope of the chord less that of the tangent."""
+    """Finite differences along one axis of z. `odd` is the slope of the chord less that of the tangent."""
 
     odd: Tensor
     curvature: Tensor
@@ -147,81 +155,103 @@ def linearize(
         function: from a (d,) state to its value, Jacobian and noise.
         form: what the function's structure tells.
         axes: the Gaussian to linearize over.
-        resolution: from the function at the mean, the (m,) precisions with which errors count in the bend.
-        probe: a random z for each particle, (k,), which only the bend needs.
+        resolution: from the function at the mean, the (m,) precisions with which errors count.
+        probe: a random z for each particle, (k,), which only the linearization error needs.
     """
-    centre, k = function(axes.mean), len(form.bent)
+    centre, k = function(axes.mean), len(form.nonlinear_states)
     if not form.curved:
         return Linear(*centre, Tensor.zeros(k, k))
     curved = _restricted(function, form.curved)
-    slopes = where(np.isin(np.arange(len(axes.mean)), form.bent), finite(centre.jacobian), centre.jacobian)
-    middle = _rows(centre._replace(jacobian=slopes), form.curved)
-    precisions = resolution(centre._replace(jacobian=slopes))[form.curved]
+    derivatives = where(
+        np.isin(np.arange(len(axes.mean)), form.nonlinear_states), finite(centre.jacobian), centre.jacobian
+    )
+    middle = _rows(centre._replace(jacobian=derivatives), form.curved)
+    precisions = resolution(centre._replace(jacobian=derivatives))[form.curved]
     resolutions = each(root, precisions)
-    rest = [index for index in np.flatnonzero(form.varies.any(0)).tolist() if index not in form.bent]
+    rest = [index for index in np.flatnonzero(form.varies.any(0)).tolist() if index not in form.nonlinear_states]
     rest_cov = (axes.cov[rest][:, rest] - axes.C[rest] @ axes.C[rest].T).symmetric()
 
-    def along(pick: Tensor) -> tuple[Tensor, ...]:
-        axis = _along(curved, form, middle, axes, pick)
-        hessian = where(pick, axis.curvature[:, None], axis.jacobian_change @ axes.C)
+    def along(unit_vector: Tensor) -> tuple[Tensor, ...]:
+        axis = _along(curved, form, middle, axes, unit_vector)
+        hessian = where(unit_vector, axis.curvature[:, None], axis.jacobian_change @ axes.C)
         with_rest = axis.jacobian_change[:, rest]
-        # The variances of the terms in z_i z_j, in z_j^3, and in z_j times the states that are not bent.
+        # The variances of the terms in z_i z_j, in z_j^3, and in z_j times the states that enter linearly.
         pairs, by_rest = hessian @ hessian.T, with_rest @ rest_cov
         own = axis.odd * axis.odd * (2 / 3) + (by_rest * with_rest).T.sum()
         noise_change, information = _noise_change(middle.noise, *axis.noise_changes, k)
         alone = (own + information) @ precisions + (axis.rough * precisions).sum() * ROUGH
         scaled = hessian * resolutions[:, None]
-        leftover, bend = pairs * 0.5 + by_rest @ with_rest.T, scaled.T @ scaled
-        if leftover.held_as_cells and bend.held_as_cells:
-            leftover, bend = leftover.symmetric(), bend.symmetric()
-        return axis.curvature * 0.5, outer(axis.odd, pick), leftover, noise_change, bend, pick * alone
+        leftover, linearization_error = pairs * 0.5 + by_rest @ with_rest.T, scaled.T @ scaled
+        if leftover.held_as_cells and linearization_error.held_as_cells:
+            leftover, linearization_error = leftover.symmetric(), linearization_error.symmetric()
+        return (
+            axis.curvature * 0.5,
+            outer(axis.odd, unit_vector),
+            leftover,
+            noise_change,
+            linearization_error,
+            unit_vector * alone,
+        )
 
-    shift, odd, leftover, noise_change, bend, alone = _summed(along, k)
-    leftover, bend = (leftover + odd @ odd.T * (2 / 3)).symmetric(), bend.symmetric() * 0.5 + diagonal_matrix(alone)
+    shift, odd, leftover, noise_change, linearization_error, alone = _summed(along, k)
+    leftover, linearization_error = (
+        (leftover + odd @ odd.T * (2 / 3)).symmetric(),
+        linearization_error.symmetric() * 0.5 + diagonal_matrix(alone),
+    )
     if probe is not None:
         step = axes.C @ probe
         miss = curved(axes.mean + step).value - middle.value - shift - middle.jacobian @ step - odd @ probe
-        bend += Tensor.eye(k) * _unforeseen(wrap_marked(miss, form.angles), leftover.diagonal(), precisions)
+        linearization_error += Tensor.eye(k) * _unforeseen(
+            wrap_marked(miss, form.angles), leftover.diagonal(), precisions
+        )
 
     spread = Tensor.of(np.eye(len(centre.value))[:, form.curved])
-    by_bent = axes.L.solve(axes.L.lower @ odd.T).T @ Tensor.of(np.eye(len(axes.mean))[form.bent])
+    by_nonlinear = axes.L.solve(axes.L.lower @ odd.T).T @ Tensor.of(np.eye(len(axes.mean))[form.nonlinear_states])
     noise = centre.noise + transformed(spread, leftover + noise_change)
-    return Linear(centre.value + spread @ shift, slopes + spread @ by_bent, noise, bend)
+    return Linear(centre.value + spread @ shift, derivatives + spread @ by_nonlinear, noise, linearization_error)
 
 
 def quadratize(log_likelihood: Callable[[Tensor], Local], form: Form, axes: Axes, probe: Tensor) -> Quadratic:
     """Averages the gradient and the Hessian of a function that has one output. The arguments are as for `linearize`."""
-    centre, k = log_likelihood(axes.mean), len(form.bent)
+    centre, k = log_likelihood(axes.mean), len(form.nonlinear_states)
     centre = centre._replace(jacobian=finite(centre.jacobian))
     if not form.curved:
         return Quadratic(centre.value[0], Tensor.zeros(k), Tensor.zeros(k, k), Tensor.zeros(k, k))
 
-    def along(pick: Tensor) -> tuple[Tensor, ...]:
-        axis = _along(log_likelihood, form, centre, axes, pick)
+    def along(unit_vector: Tensor) -> tuple[Tensor, ...]:
+        axis = _along(log_likelihood, form, centre, axes, unit_vector)
         by_jacobians = (axis.jacobian_change @ axes.C)[0]
         # The two ways to the curvature agree for a quadratic.
-        odd, even = axis.odd[0], axis.curvature[0] - by_jacobians @ pick
-        bend = odd * odd * (2 / 3) + even * even + axis.rough[0] * ROUGH
-        return pick * odd, outer(by_jacobians + pick * even, pick), pick * bend
+        odd, even = axis.odd[0], axis.curvature[0] - by_jacobians @ unit_vector
+        linearization_error = odd * odd * (2 / 3) + even * even + axis.rough[0] * ROUGH
+        return (
+            unit_vector * odd,
+            outer(by_jacobians + unit_vector * even, unit_vector),
+            unit_vector * linearization_error,
+        )
 
-    odd, hessian, bends = _summed(along, k)
+    odd, hessian, linearization_errors = _summed(along, k)
     gradient = (centre.jacobian @ axes.C)[0] + odd
     information = ((hessian + hessian.T) * -0.5).symmetric()
     seen = log_likelihood(axes.mean + axes.C @ probe).value - centre.value
     miss = seen - (gradient - information @ probe * 0.5) @ probe
-    hidden = _unforeseen(miss, bends.sum()[None], Tensor.of([1.0]))
-    return Quadratic(centre.value[0], gradient, information, diagonal_matrix(bends + hidden))
+    hidden = _unforeseen(miss, linearization_errors.sum()[None], Tensor.of([1.0]))
+    return Quadratic(centre.value[0], gradient, information, diagonal_matrix(linearization_errors + hidden))
 
 
 def _unforeseen(miss: Tensor, expected_square: Tensor, precisions: Tensor) -> Tensor:
-    """The points cannot see a jump or a bump that lies between or beyond them. Some particle's probe will."""
-    squares = each(lambda square, usual: jnp.where(square > 25 * usual, square, 0.0), miss * miss, expected_square)
-    return each(lambda bend: jnp.minimum(bend, 100.0), finite(squares) @ precisions).across_particles(jnp.mean)
+    """Estimates the error from jumps and bumps that the sigma points miss, using each particle's random probe."""
+    squares = each(
+        lambda square, usual: jnp.where(square > SURPRISE * usual, square, 0.0), miss * miss, expected_square
+    )
+    return each(
+        lambda linearization_error: jnp.minimum(linearization_error, MOST_FROM_A_PROBE), finite(squares) @ precisions
+    ).across_particles(jnp.mean)
 
 
-def _along(function: Callable[[Tensor], Local], form: Form, centre: Local, axes: Axes, pick: Tensor) -> _Axis:
-    """A point with no finite value is replaced by the tangent, and is marked as rough."""
-    step = axes.C @ pick * REACH
+def _along(function: Callable[[Tensor], Local], form: Form, centre: Local, axes: Axes, unit_vector: Tensor) -> _Axis:
+    """Takes finite differences along one axis. A point with no finite value is marked as rough, and left out."""
+    step = axes.C @ unit_vector * REACH
     above, below = function(axes.mean + step), function(axes.mean - step)
     tangent = centre.jacobian @ step
     up, down = (wrap_marked(side.value - centre.value, form.angles) for side in (above, below))
@@ -233,7 +263,7 @@ def _along(function: Callable[[Tensor], Local], form: Form, centre: Local, axes:
 
 
 def _jacobian_change(above: Tensor, below: Tensor, varies: np.ndarray) -> Tensor:
-    """A sparse Jacobian's zeros stay known, however large it is."""
+    """Takes the central difference of the Jacobian, keeping the known zeros of a sparse one."""
     if not above.held_as_cells or varies.sum() > FEW * len(varies):
         return finite(where(varies, above - below, 0.0)) * (0.5 / REACH)
     changes = iter((finite(above[varies] - below[varies]) * (0.5 / REACH)).cells)
@@ -241,7 +271,7 @@ def _jacobian_change(above: Tensor, below: Tensor, varies: np.ndarray) -> Tensor
 
 
 def _noise_change(centre: Tensor, above: Tensor, below: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """One axis's part in the average noise, and each variance times the Fisher information in its change."""
+    """Returns one axis's contribution to the mean noise, and each variance times its Fisher information about z."""
     even = above + below
     slope, curvature = (above - below).diagonal() * (0.5 / REACH), even.diagonal() * (1 / 3)
     level = finite(centre.diagonal()) + curvature
@@ -259,7 +289,7 @@ def _restricted(function: Callable[[Tensor], Local], rows: list[int]) -> Callabl
 
 
 def _summed(along: Callable[[Tensor], tuple[Tensor, ...]], k: int) -> tuple[Tensor, ...]:
-    """The sum over the axes, each given as a unit vector. It is a loop, so the model is compiled once for all."""
+    """Sums `along` over the k unit vectors. It is a loop, so the model is compiled only once."""
     if k == 1:
         return along(Tensor.of([1.0]))
     terms: list[Tensor] = []

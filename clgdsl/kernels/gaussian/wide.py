@@ -24,7 +24,7 @@ Tensors = TypeVar("Tensors")
 # well above what rounding adds up to over 100,000 rows. A smaller dependence is ignored, which changes the design
 # matrix by as little.
 RANK_TOLERANCE = 1e-11
-# z is replaced by standard normals once no variance inflation factor is above this, so that half of the digits are kept.
+# z is replaced by standard normals once no variance inflation factor is above this, which keeps half the digits.
 MOST_INFLATION = 1e14
 
 
@@ -97,11 +97,11 @@ class Wide(NamedTuple):
         return jnp.any(self.W.array != 0) | jnp.any(self.diffuse.array) | ~self.information.is_standard
 
     def moved(self, A: Tensor) -> "Wide":
-        """The same part of A x."""
+        """Returns the wide part of A x."""
         return self._replace(W=product(A, self.W, self.diffuse))
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        """What standard z add to each variance, (d,), and whether each element is undetermined."""
+        """Returns what standardized z add to each of the d variances, and a mask of the undetermined elements."""
         if self.diffuse.is_zero:
             return (self.W * self.W).T.sum(), Tensor.zeros(len(self.W))
         return (self.W * self.W) @ (1.0 - self.diffuse), each(jnp.sign, each(abs, self.W) @ self.diffuse)
@@ -113,14 +113,14 @@ class Absorbed(NamedTuple):
     Attributes:
         shift: the change in the mean for z = 0.
         given_z: the innovations for z = 0, (m,).
-        slopes: the innovations' slopes by -z, (m, q).
+        jacobian: the innovations' slopes by -z, (m, q).
     """
 
     shift: Tensor
     wide: Wide
     loglik: Tensor
     given_z: Tensor
-    slopes: Tensor
+    jacobian: Tensor
 
 
 def absorb(wide: Wide, update: Update, residual: Tensor) -> Absorbed:
@@ -131,34 +131,34 @@ def absorb(wide: Wide, update: Update, residual: Tensor) -> Absorbed:
 
     def one(carry: tuple[Tensor, Wide], *reading: Tensor) -> tuple[tuple[Tensor, Wide], tuple[Tensor, ...]]:
         (shift, wide), (row, gain, variance, miss, mark) = carry, reading
-        slopes, given_z = row @ wide.W, miss - row @ shift
+        jacobian, given_z = row @ wide.W, miss - row @ shift
         if not marks.is_zero:
-            expected = slopes @ wide.solution().mean
+            expected = jacobian @ wide.solution().mean
             given_z = where(mark, wrap_marked(given_z - expected, mark) + expected, given_z)
-        wide, *results = _rotated_in(wide, slopes, each(abs, row) @ each(abs, wide.W), given_z, variance)
-        change = outer(gain, slopes)
+        wide, *results = _rotated_in(wide, jacobian, each(abs, row) @ each(abs, wide.W), given_z, variance)
+        change = outer(gain, jacobian)
         W = each(_unless_cancelled, wide.W - change, each(abs, change))
-        return ((shift + gain * given_z).as_carry(width), wide._replace(W=W)), (*results, given_z, slopes)
+        return ((shift + gain * given_z).as_carry(width), wide._replace(W=W)), (*results, given_z, jacobian)
 
     information = wide.information._replace(b=jnp.broadcast_to(wide.information.b, (len(wide.diffuse), width)))
     start = Tensor.zeros(len(wide.W)).as_carry(width), wide._replace(information=information)
-    (shift, wide), (innovations, variances, pivots, given_z, slopes) = sweep(
+    (shift, wide), (innovations, variances, pivots, given_z, jacobian) = sweep(
         one, start, rows, update.gains, update.variances, residual, marks, unrolled=1
     )
     loglik = update._replace(variances=variances).log_likelihood(innovations) + diffuse_loglik(pivots)
-    return Absorbed(shift, wide, loglik, given_z, slopes)
+    return Absorbed(shift, wide, loglik, given_z, jacobian)
 
 
 def _rotated_in(
-    wide: Wide, slopes: Tensor, sizes: Tensor, value: Tensor, variance: Tensor
+    wide: Wide, jacobian: Tensor, sizes: Tensor, value: Tensor, variance: Tensor
 ) -> tuple[Wide, Tensor, Tensor, Tensor]:
-    """Adds the equation `slopes @ z = value + noise`, whose slopes are sums of terms of these `sizes`.
+    """Adds the equation `jacobian @ z = value + noise`, whose slopes are sums of terms of these `sizes`.
 
     Returns:
         The wide part; the innovation and its variance; and the pivot if the equation went to a diffuse z, or else 0.
     """
     assert wide.information
-    index, weights = np.arange(len(slopes)), wide.information.column_weights(wide.diffuse.vector)
+    index, weights = np.arange(len(jacobian)), wide.information.column_weights(wide.diffuse.vector)
 
     def eliminate(new: tuple, old: tuple) -> tuple[tuple, tuple]:
         (h, size, y, s, taken), (i, u, b, own, is_diffuse, weight) = new, old
@@ -177,7 +177,7 @@ def _rotated_in(
         return (h, size + abs(pivot * u), y, s, jnp.where(takes, pivot, taken)), kept
 
     y = jnp.broadcast_to(value.array, wide.information.b.shape[1:])
-    new = slopes.vector, lax.stop_gradient(sizes.vector), y, variance.vector, jnp.zeros(())
+    new = jacobian.vector, lax.stop_gradient(sizes.vector), y, variance.vector, jnp.zeros(())
     (_, _, y, s, pivot), (*information, diffuse) = lax.scan(
         eliminate, new, (index, *wide.information, wide.diffuse.vector, weights)
     )
@@ -191,7 +191,7 @@ def diffuse_loglik(pivots: Tensor) -> Tensor:
 
 
 def log_volume(directions: Tensor) -> Tensor:
-    """Of the box whose edges are the diffuse `directions` that are left, as columns in the prior's own coordinates.
+    """Returns the log volume spanned by the remaining diffuse `directions`, in the coordinates of the prior.
 
     The log-likelihood falls by as much as this grows. It is then the limit for equally wide, independent priors.
     """
@@ -215,7 +215,7 @@ def triangularized(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def product(A: Tensor, B: Tensor, diffuse: Tensor) -> Tensor:
-    """A @ B, with zeros where its terms cancel. In a wide or `diffuse` column, rounding would pass for a spread."""
+    """Returns A @ B, with exact zeros where terms cancel. In a wide column, rounding would pass for a spread."""
     value = A @ B
     if value.is_zero:
         return value
@@ -223,7 +223,7 @@ def product(A: Tensor, B: Tensor, diffuse: Tensor) -> Tensor:
 
 
 def without_rounding_errors(A: Tensor) -> Tensor:
-    """A, with zeros for what a sine or a cosine leaves of 0. It would make a hidden diffuse state seem to be measured.
+    """Zeroes entries of A such as sin(pi), which would make an unobservable diffuse state seem measured.
 
     Such an entry is tiny beside the others of its 2 by 2 block, in a way that no choice of units can explain.
     """
@@ -235,12 +235,12 @@ def without_rounding_errors(A: Tensor) -> Tensor:
 
 
 def either_way(is_wide: Array, careful: Callable[[], Tensors], plain: Callable[[], Tensors]) -> Tensors:
-    """Runs one of two functions, which give trees of the same form. The first seldom runs, so it is array code."""
+    """Runs `careful` if `is_wide`, else `plain`. The first seldom runs, so it is compiled for size, not speed."""
     return lax.cond(is_wide, lambda: as_carries(as_array_code(careful)), lambda: as_carries(plain()))
 
 
 def _magnitudes(x: Tensor) -> Tensor:
-    """Known zeros stay known."""
+    """Takes absolute values, keeping track of the entries that are known to be zero."""
     return Tensor(x.shape, [cell.__abs__() for cell in x.cells]) if x.held_as_cells else each(abs, x)
 
 

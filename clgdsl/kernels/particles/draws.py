@@ -32,7 +32,7 @@ def subkey(key: Array, number: Cell) -> jax.Array:
 
 
 def _unit(bits: jax.Array) -> jax.Array:
-    """Strictly between 0 and 1."""
+    """Turns random bits into numbers strictly between 0 and 1."""
     return lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF0000000000000), jnp.float64) - (1 - 2.0**-53)
 
 
@@ -41,7 +41,7 @@ def _bits(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 def uniform(key: jax.Array, *shape: int) -> jax.Array:
-    """An array of `shape`, strictly between 0 and 1."""
+    """Returns an array of `shape`, of uniforms strictly between 0 and 1."""
     return _unit(_bits(key, shape))
 
 
@@ -51,7 +51,7 @@ def normal_quantile(u: jax.Array) -> jax.Array:
 
 
 def normal(key: jax.Array, *shape: int) -> jax.Array:
-    """An array of `shape`, of standard normals."""
+    """Returns an array of `shape`, of standard normals."""
     return normal_quantile(uniform(key, *shape))
 
 
@@ -61,7 +61,7 @@ def uniform_for(keys: jax.Array, number: Cell) -> jax.Array:
 
 
 def further_on(keys: jax.Array, stretch: Cell) -> jax.Array:
-    """Keys whose first 1024 uniforms are those of no other `stretch`. It is cheaper than `subkey`."""
+    """Moves the keys on by `stretch` blocks of 1024 uniforms. It is cheaper than `subkey`."""
     return keys + jnp.asarray(stretch).astype(jnp.uint64) * 1024 * GOLDEN
 
 
@@ -112,22 +112,22 @@ def even_uniform(key: jax.Array, row: Array, dimensions: int, count: int, in_run
     return _unit(shifts + steps[:, None] * jnp.arange(count, dtype=jnp.uint64))
 
 
-def normals_and_choice(u: jax.Array, chance: Cell) -> tuple[jax.Array, jax.Array]:
+def normals_and_choice(u: jax.Array, probability: Cell) -> tuple[jax.Array, jax.Array]:
     """Makes normals, and a choice for each particle, so that each side of the choice is evenly covered.
 
     Args:
         u: even uniforms, (d, N). The first coordinate also makes the choice.
-        chance: of being chosen.
+        probability: of being chosen.
 
     Returns:
         The normals, (d, N), and who is chosen, (N,).
     """
-    chosen = u[0] < chance
-    first = jnp.where(chosen, u[0] / chance, (u[0] - chance) / (1 - chance))
+    chosen = u[0] < probability
+    first = jnp.where(chosen, u[0] / probability, (u[0] - probability) / (1 - probability))
     return normal_quantile(jnp.concatenate([first[None], u[1:]])), chosen
 
 
 def spread_out(dimensions: int, count: int) -> np.ndarray:
-    """Dimensions by `count` fixed points, laid out roughly as normals are, and unlike the first row's draws."""
+    """Returns `count` fixed points, dimensions by points, which cover a standard normal roughly."""
     u = (0.5 + np.outer(_lattice_steps(dimensions, count)[1] / 2.0**64, np.arange(count))) % 1
     return np.log((u + 1e-9) / (1 - u)) / 1.7

@@ -19,9 +19,9 @@ from clgdsl.kernels.types import Cell
 
 Keys: TypeAlias = jax.Array
 Values: TypeAlias = jax.Array
-# Below this mean, a count is found by adding up its chances. From it on, a series has their running sum right to 1e-4.
+# Below this mean, a count is found by adding up probabilities. Above it, a series has their sum right to 1e-4.
 SMALL_MEAN = 10.0
-# Rounding may leave a sliver of chance that the sum never reaches.
+# Rounding may leave a sliver of probability that the sum never reaches.
 LONGEST_SUM = 80
 
 
@@ -33,18 +33,21 @@ def normal(keys: Keys) -> Values:
     return normal_quantile(uniform(keys))
 
 
-def categorical(keys: Keys, *chances: Values) -> Values:
-    *edges, total = accumulate(chances)
+def categorical(keys: Keys, *probabilities: Values) -> Values:
+    *edges, total = accumulate(probabilities)
     u = uniform(keys) * total
-    return jnp.where(are_chances(*chances), sum((1.0 * (u > edge) for edge in edges), 0 * u), math.nan)
+    return jnp.where(are_probabilities(*probabilities), sum((1.0 * (u > edge) for edge in edges), 0 * u), math.nan)
 
 
-def are_chances(*chances: Cell) -> jax.Array:
-    return jnp.abs(sum(jnp.where(chance >= 0, chance, math.nan) for chance in chances) - 1) <= SUM_ROUNDING
+def are_probabilities(*probabilities: Cell) -> jax.Array:
+    return (
+        jnp.abs(sum(jnp.where(probability >= 0, probability, math.nan) for probability in probabilities) - 1)
+        <= SUM_ROUNDING
+    )
 
 
 def gamma(keys: Keys, shape: Values) -> Values:
-    """With a rate of 1."""
+    """Draws from gamma distributions with a rate of 1."""
     valid = (shape > 0) & (shape < math.inf)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
@@ -64,11 +67,11 @@ def poisson(keys: Keys, rate: Values) -> Values:
     return jnp.where((rate >= 0) & (rate < math.inf), count_quantile(uniform(keys), rate, None), math.nan)
 
 
-def binomial(keys: Keys, n: Values, chance: Values) -> Values:
-    valid = (n >= 0) & (n < math.inf) & (n == jnp.floor(n)) & (chance >= 0) & (chance <= 1)
-    p = jnp.minimum(chance, 1 - chance)
+def binomial(keys: Keys, n: Values, probability: Values) -> Values:
+    valid = (n >= 0) & (n < math.inf) & (n == jnp.floor(n)) & (probability >= 0) & (probability <= 1)
+    p = jnp.minimum(probability, 1 - probability)
     count = jnp.minimum(count_quantile(uniform(keys), n * p, (n, p)), n)
-    return jnp.where(valid, jnp.where(chance > 0.5, n - count, count), math.nan)
+    return jnp.where(valid, jnp.where(probability > 0.5, n - count, count), math.nan)
 
 
 SAMPLERS: dict[str, Callable[..., Values]] = {
@@ -77,7 +80,7 @@ SAMPLERS: dict[str, Callable[..., Values]] = {
 
 
 def count_quantile(u: Values, mean: Values, trials: tuple[Values, Values] | None) -> Values:
-    """Of a binomial with these `trials`, n and a p of at most a half; or else of a Poisson distribution."""
+    """Inverts the cdf of a binomial with these `trials` (n, and p up to a half), or else of a Poisson."""
     p, zeros = trials[1] if trials else 0.0, jnp.zeros(u.shape)
     small, large = (mean > 0) & (mean < SMALL_MEAN), mean >= SMALL_MEAN
 
@@ -91,21 +94,21 @@ def count_quantile(u: Values, mean: Values, trials: tuple[Values, Values] | None
 
 
 def _rounding_in(p: Cell) -> Values:
-    """The share of p that 1 - p loses. With it a plain log serves for log1p."""
+    """Returns the relative error in p from rounding 1 - p. With it a plain log serves for log1p."""
     return (p - (1 - lax.optimization_barrier(1 - p))) / (p + 1e-300)
 
 
-def _summed(left: Values, chance: Values, a: Values, b: Cell) -> Values:
-    """How many further chances use up what is `left`. That of k + 1 is that of k times (a - b k) / (k + 1)."""
+def _summed(left: Values, probability: Values, a: Values, b: Cell) -> Values:
+    """Counts the further probabilities that fit into `left`, using p(k + 1) = p(k) (a - b k) / (k + 1)."""
 
     def add_some(carry: tuple) -> tuple:
-        k, count, left, chance = carry
+        k, count, left, probability = carry
         for _ in range(6):
-            count, chance, k = count + (left > 0), chance * (a - b * k) * (1 / (k + 1)), k + 1
-            left = left - chance
-        return k, count, left, chance
+            count, probability, k = count + (left > 0), probability * (a - b * k) * (1 / (k + 1)), k + 1
+            left = left - probability
+        return k, count, left, probability
 
-    start = 0.0, jnp.zeros(left.shape), left, chance
+    start = 0.0, jnp.zeros(left.shape), left, probability
     return lax.while_loop(lambda carry: (carry[0] < LONGEST_SUM) & jnp.any(carry[2] > 0), add_some, start)[1]
 
 

@@ -27,12 +27,12 @@ class Weights(NamedTuple):
 
     @staticmethod
     def uniform(count: int) -> "Weights":
-        """Of `count` particles."""
+        """Gives `count` particles equal weights."""
         return Weights(np.full(count, -np.log(count)), np.full(count, 1 / count))
 
     @staticmethod
     def from_logs(log: Array) -> "Weights":
-        """They are left as they are, whatever their sum."""
+        """Wraps log weights as they are, without normalizing them."""
         return Weights(log, jnp.exp(log))
 
     @property
@@ -79,7 +79,7 @@ def systematic(
     """Systematic resampling, by counting, which is faster than searching.
 
     Args:
-        shares: (N,), in proportion to the chances.
+        shares: (N,), in proportion to the probabilities.
         offset: a uniform draw from (0, 1).
         count: how many to draw. Default N.
         order: (N,), along which to spread the draws. Shares that repeat a pattern would all be rounded alike.
@@ -111,11 +111,13 @@ def effective_size(shares: Array) -> jax.Array:
     return 1 / jnp.sum(shares * shares)
 
 
-def choose(chances: Array, below: float, offset: jax.Array, order: np.ndarray | None = None) -> tuple[jax.Array, Cell]:
+def choose(
+    probabilities: Array, below: float, offset: jax.Array, order: np.ndarray | None = None
+) -> tuple[jax.Array, Cell]:
     """Resamples only if it is needed.
 
     Args:
-        chances: (N,), summing to 1.
+        probabilities: (N,), summing to 1.
         below: the effective share of particles under which it is needed. 1 is always.
         offset: a uniform draw from (0, 1).
         order: as for `systematic`.
@@ -124,26 +126,28 @@ def choose(chances: Array, below: float, offset: jax.Array, order: np.ndarray | 
         The ancestors, (N,), and whether they were resampled.
     """
     if below >= 1:
-        return systematic(chances, offset, order=order), True
-    needed = effective_size(chances) < below * len(chances)
+        return systematic(probabilities, offset, order=order), True
+    needed = effective_size(probabilities) < below * len(probabilities)
     return lax.cond(
-        needed, lambda: systematic(chances, offset, order=order), lambda: jnp.arange(len(chances), dtype=jnp.int32)
+        needed,
+        lambda: systematic(probabilities, offset, order=order),
+        lambda: jnp.arange(len(probabilities), dtype=jnp.int32),
     ), needed
 
 
 def without_duplicates(
     sizes: Array, count: int, offset: jax.Array, order: np.ndarray | None
 ) -> tuple[jax.Array, jax.Array]:
-    """Fearnhead and Clifford's resampling (2003): the large are all kept, and the rest by chance, none twice.
+    """Resamples as Fearnhead and Clifford do (2003): keeps every large weight, and draws the rest at most once.
 
     Args:
-        sizes: (N,), in proportion to the chances of the small ones.
+        sizes: (N,), in proportion to the probabilities of the small ones.
         count: how many to keep.
         offset: a uniform draw from (0, 1).
         order: as for `systematic`.
 
     Returns:
-        The ancestors, (count,), in increasing order; and the chance that each had, or inf in a place left empty.
+        The ancestors, (count,), in increasing order; and the probability that each had, or inf in a place left empty.
     """
 
     def raised(carry: Pair) -> Pair:
@@ -152,24 +156,26 @@ def without_duplicates(
         return jnp.maximum(factor, carry[0]), carry[0]
 
     start = jnp.zeros(()), -jnp.ones(())
-    chances = jnp.minimum(sizes * lax.while_loop(lambda carry: carry[0] > 1.01 * carry[1], raised, start)[0], 1.0)
-    ancestors = systematic(chances, offset, count, order)
+    probabilities = jnp.minimum(sizes * lax.while_loop(lambda carry: carry[0] > 1.01 * carry[1], raised, start)[0], 1.0)
+    ancestors = systematic(probabilities, offset, count, order)
     again = jnp.concatenate([np.array([False]), ancestors[1:] == ancestors[:-1]])
-    return ancestors, jnp.where(again, jnp.inf, jnp.minimum(chances[ancestors] * count / jnp.sum(chances), 1.0))
+    return ancestors, jnp.where(
+        again, jnp.inf, jnp.minimum(probabilities[ancestors] * count / jnp.sum(probabilities), 1.0)
+    )
 
 
 def tally(chosen: Array, among: int, shares: Array | None = None) -> jax.Array:
-    """Each particle's share of a list, (among,). The arguments are as for `concentration`."""
+    """Returns the total weight with which each particle occurs in a list. The arguments are as for `concentration`."""
     return jnp.zeros(among).at[chosen].add(1 / len(chosen) if shares is None else shares, mode="clip")
 
 
 def concentration(chosen: Array, among: int, shares: Array | None = None) -> jax.Array:
-    """The chance that two draws from a list of particles are the same particle.
+    """The probability that two draws from a list of particles are the same particle.
 
     Args:
         chosen: the list, as indices.
         among: the number of particles.
-        shares: the chance of each entry of the list. Default even.
+        shares: the probability of each entry of the list. Default even.
     """
     totals = tally(chosen, among, shares)
     return jnp.sum(totals * totals)

@@ -11,7 +11,7 @@ from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.partition import sensor_reads
 from clgdsl.engine.edges import Edges
 from clgdsl.engine.job import Job
-from clgdsl.engine.records import Columns, Table
+from clgdsl.engine.records import Columns, RowResults
 from clgdsl.findings import Finding, Kind
 from clgdsl.runs.rows.series import last_present
 from clgdsl.runs.rows.timeline import PackedRows
@@ -113,9 +113,7 @@ class Monitor:
         raw = innovations(job, table, values).T
         seen = np.isfinite(raw)
         raw = np.where(seen, raw, 0.0)
-        heavy = np.array(
-            [bool(sensor.non_gaussian and sensor.non_gaussian.distribution.heavy_tailed) for sensor in sensors]
-        )
+        heavy = np.array([bool(sensor.non_gaussian and sensor.non_gaussian.family.heavy_tailed) for sensor in sensors])
         limit = np.where(heavy, CLIP, 1e30)[:, None]
         z = np.clip(raw, -limit, limit)
         lagged, latest = last_present(z, seen, before, bounds)
@@ -191,7 +189,7 @@ class Monitor:
                 record.rows, record.among = record.rows + stop - start, length
                 record.latest = length - int(end - 1 - alarms[stop - 1]) if start < stop else record.latest
 
-    def alarming(self, job: Job, at: Table[list[int], int], numbers: list[float], values: list[float]) -> bool:
+    def alarming(self, job: Job, at: RowResults[list[int], int], numbers: list[float], values: list[float]) -> bool:
         """A quick look at one row's numbers: might it be the first to deserve a warning of some kind?"""
         for y, mean, sd in () if self.wild.rows else zip(values, at.predicted, at.predicted_sd, strict=True):
             if abs(y - numbers[mean]) > WILD * numbers[sd]:

@@ -16,7 +16,7 @@ from clgdsl.planning.methods import METHODS
 from clgdsl.runs.diagnostics.monitor import LostTrack, Monitor, Surprise, Tally
 from clgdsl.wording import counted, listing, option, quoted
 
-# The chance that a correct model draws any remark at all. It is shared among all the tests of a run.
+# The probability that a correct model draws any remark at all. It is shared among all the tests of a run.
 FALSE_ALARMS = 0.05
 FEWEST_ROWS = 10
 # However sure a long record makes them, effects below this size are of no practical use.
@@ -78,7 +78,7 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         findings.append(Kind.UNDETERMINED(states=quoted(states), series=series))
     if job.gate:
         some = [f"'{at['measurement']}' on {at['row']}" for at in monitor.gated_readings[:GATED_SHOWN]]
-        some += [f"{monitor.gated - len(some):,} more"] * (monitor.gated > len(some))
+        some += [f"{monitor.gated - len(some):,} more"] if monitor.gated > len(some) else []
         findings.append(Kind.GATED(count=counted(monitor.gated, "reading"), some=listing(some) or "all were near"))
     # The advice must not lead to a refusal.
     refuses = {needs.normal_measurements, needs.linear_model} & set(method.refusals)
@@ -140,7 +140,7 @@ def _repeats(job: Job, monitor: Monitor) -> list[Finding]:
     """Counts repeat by nature, and a vector is held only if all its elements are."""
     shares: dict[str, float] = {}
     for sensor, repeats, count in zip(job.program.sensors, monitor.repeats, monitor.sums[0], strict=True):
-        is_count = sensor.non_gaussian and sensor.non_gaussian.distribution.largest
+        is_count = sensor.non_gaussian and sensor.non_gaussian.family.largest
         share = 0.0 if is_count or count < FEWEST_ROWS else repeats / count
         shares[sensor.variable] = min(share, shares.get(sensor.variable, 1.0))
     return [Kind.REPEATS(sensor=name, share=share) for name, share in shares.items() if share >= REPEATING]
@@ -170,7 +170,7 @@ def _tests(job: Job, sensor: Element, sums: list[float]) -> list[tuple[float, fl
 
 
 def _has_variance(job: Job, sensor: Element) -> bool:
-    if sensor.non_gaussian is None or sensor.non_gaussian.distribution.name != "student_t":
+    if sensor.non_gaussian is None or sensor.non_gaussian.family.name != "student_t":
         return True
     df = array_of(sensor.non_gaussian.arguments[:1], ())
     return not traits(df) & ~PARAM and bool(np.all(evaluate_numpy(df, {"param": job.parameters}) > 2))

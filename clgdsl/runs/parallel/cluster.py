@@ -1,4 +1,4 @@
-"""Runs independent tasks on Dask. A task carries all that it needs, so any worker can do it again."""
+"""Runs independent tasks, here or on Dask. A task carries all that it needs, so any worker can do it again."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import ClgError, InferenceError, OptionError
 from clgdsl.options.groups import Sharing
-from clgdsl.processes import workers_would_run_this_again
+from clgdsl.processes import on_all_cores, workers_would_run_this_again
 from clgdsl.wording import USES_FLAGS, option
 
 if TYPE_CHECKING:
@@ -30,9 +30,11 @@ WORKER_WAIT_SECONDS = 60
 
 @dataclass
 class Workers:
-    """`map` gives `task(job, item)` for each pair, in order. With no client, it runs them here."""
+    """`map` gives `task(job, item)` for each pair, in order: on Dask's workers, in threads, or inline."""
 
     client: Client | None = None
+    # With no client. Compiled code releases the GIL, but a task must not share what it changes.
+    in_threads: bool = False
 
     @property
     def count(self) -> int:
@@ -40,7 +42,7 @@ class Workers:
 
     def map(self, task: Callable[[Job, Item], Answer], work: Iterable[tuple[Job, Item]]) -> Iterator[Answer]:
         if self.client is None:
-            yield from (task(job, item) for job, item in work)
+            yield from (on_all_cores if self.in_threads else map)(lambda pair: task(*pair), work)
             return
 
         def opened(version: str, parcel: bytes) -> Answer | ClgError:

@@ -147,7 +147,7 @@ def check_rows(rows: Row, places: Places) -> None:
             place = places.name(np.flatnonzero(applies)[violation[0]])
             raise DataError(f"{place}: on this row {violation[1]} ({program.source.place(requirement.span)})")
     for sensor, values in zip(program.sensors, rows.values, strict=False):
-        if sensor.non_gaussian and (largest := sensor.non_gaussian.distribution.largest):
+        if sensor.non_gaussian and (largest := sensor.non_gaussian.family.largest):
             bound = array_of([largest(*sensor.non_gaussian.arguments)], ())
             most = np.broadcast_to(
                 np.inf if traits(bound) & STATE else evaluate_numpy(bound, rows.own_scope()), values.shape
@@ -157,13 +157,13 @@ def check_rows(rows: Row, places: Places) -> None:
                 allowed = "0 or more" if np.isinf(most[row]) else f"from 0 to {most[row]:g}"
                 raise DataError(
                     f"{places.name(row)}, column '{sensor.name}': {values[row]:.15g} cannot come from a "
-                    f"{sensor.non_gaussian.distribution.name} distribution, which gives whole numbers, {allowed}"
+                    f"{sensor.non_gaussian.family.name} distribution, which gives whole numbers, {allowed}"
                 )
         elif sensor.non_gaussian:
-            name, (low, high) = sensor.non_gaussian.distribution.name, sensor.non_gaussian.distribution.support
+            name, (low, high) = sensor.non_gaussian.family.name, sensor.non_gaussian.family.support
             if (impossible := (values <= low) | (values >= high)).any():
                 row = int(impossible.argmax())
-                allowed = "of 0 or more" if low < 0 else "above 0" + f" and below {high:g}" * (high < np.inf)
+                allowed = "of 0 or more" if low < 0 else "above 0" + (f" and below {high:g}" if high < np.inf else "")
                 raise DataError(
                     f"{places.name(row)}, column '{sensor.name}': {values[row]:.15g} cannot come from the {name} "
                     f"distribution, which gives numbers {allowed}"

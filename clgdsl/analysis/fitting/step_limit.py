@@ -15,8 +15,8 @@ from clgdsl.tables.batch import Batch
 LIMITS, MARGIN = (100, 1000, 10_000), 4
 
 
-def estimate_briskly(job: Job, batch: Batch, task: Task) -> Fit:
-    """The limit must be slack both where the search starts and where it ends."""
+def estimate_with_step_limit(job: Job, batch: Batch, task: Task) -> Fit:
+    """Fits under the lowest limit on steps that is slack both where the search starts and where it ends."""
     for limit in LIMITS if integrations(job.program.transition.mean) else ():
         if _is_enough(job, batch, limit // MARGIN):
             fit = estimate(replace(job, most_steps=limit), batch, task)
