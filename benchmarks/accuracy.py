@@ -1,5 +1,6 @@
 """How accurate and how honest each method is, and what the default sizes buy."""
 
+from functools import cache
 from typing import Any
 from unittest.mock import patch
 
@@ -16,17 +17,18 @@ from clgdsl.smoothers.backward_simulation import BackwardSimulation, log_fit
 SYSTEMS = ["system_a", "system_b", "system_c"]
 
 
+@cache
 def _scores(name: str, method: str, particles: int | None) -> dict[str, Any]:
     return example(name).compare(method, particles, runs=50, rows=200).results[0]
 
 
 def _table(title: str, names: list[str], methods: list[tuple[str, int | None]]) -> None:
-    rows = []
+    rows, unit = [], _scores("system_c", "tf-guided", 1000)["seconds_per_row"]
     for method, particles in methods:
         scores = {name: _scores(name, method, particles) for name in names}
         cells = [f"{s['rmse_linear']:#.3g}, {s['rmse_nonlinear']:#.3g}, {s['coverage']:.1%}" for s in scores.values()]
-        rows.append([f"`{method}`", particles or "", *cells, duration(scores["system_c"]["seconds_per_row"])])
-    publish(title, ["Method", "Particles", *(f"`{name}`" for name in names), "Per row"], rows)
+        rows.append([f"`{method}`", particles or "", *cells, f"{scores['system_c']['seconds_per_row'] / unit:.2f}"])
+    publish(title, ["Method", "Particles", *(f"`{name}`" for name in names), "Time"], rows)
 
 
 def filters() -> None:

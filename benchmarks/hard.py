@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import clgdsl
-from benchmarks.common import duration, publish, timed
+from benchmarks.common import publish, timed
 from benchmarks.peers.systems import HARD_SYSTEMS, own_ship
 from benchmarks.peers.with_cuthbert import bootstrap_moments
 from benchmarks.race import with_particles
@@ -36,18 +36,17 @@ def _scores(name: str, mean: Any, sd: Any) -> tuple[float, np.ndarray]:
     return float(np.mean(sds_off < 1.96)), np.mean(~(sds_off <= 3), axis=2) > 0.2
 
 
-def _cell(name: str, seconds: float, mean: Any, sd: Any) -> str:
+def _cell(name: str, mean: Any, sd: Any) -> str:
     coverage, lost = _scores(name, mean, sd)
-    return f"{coverage:.0%}, **{lost[:, 1].sum()}**, {duration(seconds / RUNS / ROWS[name])}"
+    return f"{coverage:.0%}, **{lost[:, 1].sum()}**"
 
 
 def _ours(name: str, method: str) -> str:
     model, data = simulated(name)
     if not model.plan().methods.get(method, {"applies": True})["applies"]:
         return "refuses"
-    model.infer(data[:2], method, by="run")
-    seconds, result = timed(model.infer, data, method, by="run")
-    return "fails" if len(result.failures) == RUNS else _cell(name, seconds, result.mean, result.sd)
+    result = model.infer(data, method, by="run")
+    return "fails" if len(result.failures) == RUNS else _cell(name, result.mean, result.sd)
 
 
 def _theirs(name: str, runner: Any) -> str:
@@ -55,9 +54,8 @@ def _theirs(name: str, runner: Any) -> str:
         return ""
     model, data = simulated(name)
     records = [run[model.measurements].to_numpy() for _, run in data.groupby("run")]
-    runner(name, records[0], PEER_PARTICLES, 0)
-    seconds, moments = zip(*(runner(name, y, PEER_PARTICLES, seed) for seed, y in enumerate(records)), strict=True)
-    return _cell(name, sum(seconds), *np.swapaxes(moments, 0, 1))
+    moments = [runner(name, y, PEER_PARTICLES, seed)[1] for seed, y in enumerate(records)]
+    return _cell(name, *np.swapaxes(moments, 0, 1))
 
 
 def tracks() -> None:

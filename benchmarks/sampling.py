@@ -11,7 +11,7 @@ import numpyro
 import pandas as pd
 from numpyro import distributions
 from numpyro.infer import MCMC, NUTS
-from scipy import stats
+from scipy import special, stats
 
 import clgdsl
 from benchmarks.common import EXAMPLES, ROOT, duration, publish, timed
@@ -86,26 +86,61 @@ def speed() -> None:
     publish("posteriors", ["Model", "clgdsl", "Its compilation", "Peer", "Faster by"], rows)
 
 
+def _exact_ranks(counts: np.ndarray, truth: dict[str, float]) -> dict[str, float]:
+    """For `counts`: the posterior mass below the truth, on a grid, by importance sampling about each point's mode."""
+    edges = np.linspace(-1, 1, 101), np.linspace(np.log(1e-3), np.log(12), 121)
+    phi, log_s = np.meshgrid(*((own[1:] + own[:-1]) / 2 for own in edges), indexing="ij")
+    y, w = counts[:, None, None], np.exp(-2 * log_s)
+    # The prior precision of the states is tridiagonal.
+    diagonal, beside = np.array([1 + w * phi**2, *[w + w * phi**2] * (len(y) - 2), w]), -w * phi
+
+    def upwards(pivots: np.ndarray, x: np.ndarray) -> np.ndarray:
+        for t in reversed(range(len(x) - 1)):
+            x[t] -= beside / pivots[t] * x[t + 1]
+        return x
+
+    mode = np.log((y + 0.5) / 3) + 0 * phi
+    for _ in range(25):
+        pivots, b = diagonal + 3 * np.exp(mode), y + 3 * np.exp(mode) * (mode - 1)
+        for t in range(1, len(y)):
+            pivots[t] -= beside**2 / pivots[t - 1]
+            b[t] -= beside / pivots[t - 1] * b[t - 1]
+        mode = upwards(pivots, b / pivots)
+    logs, normals = [], np.random.default_rng(0).normal(size=(16, *y.shape))
+    for z in (*normals, *-normals):
+        x = mode + upwards(pivots, z / np.sqrt(pivots))
+        prior = (diagonal * x * x).sum(0) + 2 * beside * (x[1:] * x[:-1]).sum(0)
+        logs.append((y * x - 3 * np.exp(x)).sum(0) - (prior - (z * z).sum()) / 2)
+    log_mass = special.logsumexp(logs, 0) - np.log(pivots).sum(0) / 2 - (len(y) - 2) * log_s - np.exp(log_s)
+    mass = special.softmax(log_mass)
+    return {
+        "phi": np.interp(truth["phi"], edges[0], np.r_[0, mass.sum(1).cumsum()]),
+        "s": np.interp(np.log(truth["s"]), edges[1], np.r_[0, mass.sum(0).cumsum()]),
+    }
+
+
+def _fifths(ranks: Iterable[float]) -> str:
+    counts = np.histogram(np.clip(list(ranks), 0, 1), RANKS, (0, 1))[0]
+    return f"{', '.join(map(str, counts))} (p = {stats.chisquare(counts).pvalue:.2g})"
+
+
 def calibration() -> None:
     rows = []
-    for name, sizes in (("nile", {}), ("counts", {"particles": 64})):
-        model, ranks = _model(name), {}
+    for name, sizes in (("counts", {"particles": 64}), ("nile", {})):
+        model, ranks, exact = _model(name), {}, []
         for seed in range(RECORDS):
             data = model.simulate(30, seed=seed, from_priors=True)
             posterior = model.sample(data, chains=2, draws=500, seed=seed, **sizes)
             for param, draws in posterior.draws.items():
                 ranks.setdefault(param, []).append((draws < data[param][0]).mean())
+            if name == "counts":
+                exact.append(_exact_ranks(data["count"].to_numpy(float), data.iloc[0]))
         for param, own in ranks.items():
-            fifths = np.histogram(own, RANKS, (0, 1))[0]
-            rows.append(
-                [
-                    f"`{name}`, {posterior.sampler}",
-                    f"`{param}`",
-                    ", ".join(map(str, fifths)),
-                    f"{stats.kstest(own, 'uniform').pvalue:.2f}",
-                ]
-            )
-    publish("ranks", ["Model", "Param", f"Ranks in each fifth, of {RECORDS}", "p-value for uniform"], rows)
+            theirs = np.array([record[param] for record in exact])
+            beside = [_fifths(theirs), np.sum(np.abs(theirs - own) > 0.1)] if exact else ["", ""]
+            rows.append([f"`{name}`, {posterior.sampler}", f"`{param}`", _fifths(own), *beside])
+    header = ["Model", "Param", f"Ranks in each fifth, of {RECORDS}", "Exact ranks", "Records over 0.1 apart"]
+    publish("ranks", header, rows)
 
 
 PARTS = [speed, calibration]

@@ -85,6 +85,7 @@ def _kalman() -> Iterator[Pair]:
     compiled = partial(jax.jit(lgssm_filter), make_lgssm_params(MEAN, Q, A, Q, np.eye(4), R), y)
     yield "the same", "dynamax", ours, lambda: jax.block_until_ready(compiled())
     np.testing.assert_allclose([peer.filter().llf, compiled().marginal_loglik], ours().loglik, rtol=1e-5)
+    yield "`rts`, 4 states, 20,000 rows", "statsmodels", partial(model.infer, data, "rts"), peer.smooth
 
     def by_filterpy(rows: np.ndarray) -> None:
         live = KalmanFilter(4, 4)

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import zipfile
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,7 @@ from clgdsl.compiler.frontend.randomness import STARTS
 from support import EXAMPLES, ROOT, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"-?\d+(?:,\d{3}\b)*(?:\.\d+)?(?:e-?\d+)?"
 
 
 def shell(command, folder):
@@ -32,9 +34,16 @@ def shell(command, folder):
     return done
 
 
-def wording(text):
-    """The last digits of a particle method differ between processors."""
-    return " ".join(re.sub(r"-?\d[\d.]*(,\d{3}\b)?(e-?\d+)?", "0", text).split())
+def assert_shown(shown, printed, is_exact):
+    """A particle method's numbers differ between processors. Any other may differ by one in its last digit."""
+    shown = " ".join(shown.split())
+    pattern = f"({NUMBER})".join(map(re.escape, re.split(NUMBER, shown)))
+    found = re.search(pattern, " ".join(printed.split()))
+    assert found, printed
+    for expected, actual in zip(re.findall(NUMBER, shown), found.groups(), strict=True) if is_exact else ():
+        expected, actual = (Decimal(number.replace(",", "")) for number in (expected, actual))
+        last_digit = expected.as_tuple().exponent
+        assert abs(actual - expected) <= (Decimal(10) ** last_digit if last_digit < 0 else 0), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -55,7 +64,7 @@ def test_a_page(page, tmp_path, monkeypatch):
                 done = shell(command, tmp_path)
                 assert done.returncode == 2 * bool(re.search(r"(?m)(^|\d: )error: ", shown)), done.stdout
                 for part in shown.split("...\n"):
-                    assert wording(part) in wording(done.stdout)
+                    assert_shown(part, done.stdout, is_exact=not re.search(r"\d particles", shown))
 
 
 @pytest.mark.parametrize("name", example_names())
