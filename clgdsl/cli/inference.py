@@ -50,7 +50,8 @@ def run_inference(model: Compiled, options: InferOptions, files: Files, panels: 
         with writing(run, output) as (writer, save):
             for estimates in run.estimates(save, often=True):
                 (preview or writer).write(estimates.columns(run.job))
-                kept += [estimates] if paths or plot else []
+                if paths or plot:
+                    kept.append(estimates)
     summary = run.summary()
     tell(*summary.lines())
     if preview:

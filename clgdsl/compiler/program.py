@@ -133,7 +133,8 @@ class Program:
         parts = [part for stage in stages for part in getattr(self, stage)] + [
             distribution.arguments for distribution in distributions if distribution
         ]
-        parts += [self.rates, *(draw.arguments for draw in self.draws)] if "transition" in stages else []
+        if "transition" in stages:
+            parts += [self.rates, *(draw.arguments for draw in self.draws)]
         return array_of([value for part in parts for value in np.ravel(part) if isinstance(value, Node)])
 
     def sensor_expressions(self, index: int) -> list[Expr]:

@@ -37,8 +37,10 @@ class Edges:
 def _outside(program: Program, clamp: Node) -> Expr:
     """Tests one look-up. One in a measurement or a prior is ignored on rows that do not use it."""
     uses: list[Expr] = [float(clamp in clamps_in(program.expressions("transition", "report_values")))]
-    uses += [program.graph.symbol("first")] if clamp in clamps_in(program.expressions("prior")) else []
+    if clamp in clamps_in(program.expressions("prior")):
+        uses.append(program.graph.symbol("first"))
     for index in range(len(program.sensors)):
         reading = program.graph.symbol("measured", index)
-        uses += [apply("==", reading, reading)] if clamp in clamps_in(program.sensor_expressions(index)) else []
+        if clamp in clamps_in(program.sensor_expressions(index)):
+            uses.append(apply("==", reading, reading))
     return apply("and", apply(">", apply("abs", clamp - clamp.args[1]), 0.0), reduce(partial(apply, "or"), uses))

@@ -21,8 +21,9 @@ from clgdsl.kernels.tensor import Tensor, each, take, where
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.rows import Row
 
-# A wide prior often gives the first row several humps, and each particle's guide finds only one.
+# A wide prior often gives the first row several modes, and each particle's guide finds only one.
 FIRST_ROW_DEFENSIVE = 0.5
+# Extra Gauss-Newton steps, since a start scattered over the prior can be far from any mode.
 FIRST_ROW_STEPS = 4
 
 

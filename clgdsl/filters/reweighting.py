@@ -16,6 +16,7 @@ from clgdsl.kernels.tensor import NOTHING, Tensor, diagonal_matrix, each, where
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System
 
+# A fixed number of variational rounds keeps the likelihood smooth in the params, and differentiable.
 ROUNDS = 6
 
 

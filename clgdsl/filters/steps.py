@@ -12,7 +12,7 @@ from clgdsl.kernels.tensor import Tensor, outer, take, where
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Moments, System, Transition
 
-# The share of resampling probabilities, and of draws, that ignore a guide. It keeps other humps alive.
+# The share of resampling probabilities, and of draws, that ignore a guide. It keeps other modes alive.
 DEFENSIVE = 0.1
 
 

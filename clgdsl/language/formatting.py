@@ -25,9 +25,8 @@ def formatted(source: Source) -> str:
         outer, inner = opened[-1][1:] if opened else (0, 0)
         _add_comments(lines, gap, inner)
         if lines[-1]:
-            lines[-1] += (
-                " " if _is_spaced(tokens[max(0, index - 2) : index + 1], opened[-1][0] if opened else "") else ""
-            )
+            if _is_spaced(tokens[max(0, index - 2) : index + 1], opened[-1][0] if opened else ""):
+                lines[-1] += " "
         else:
             lines[-1] = " " * (outer if token in (")", "]", "}") else inner)
         lines[-1] += token
@@ -49,7 +48,8 @@ def formatted(source: Source) -> str:
 def _add_comments(lines: list[str], gap: str, indent: int) -> None:
     """The gap between two tokens has nothing but spaces, line breaks and comments."""
     for number, piece in enumerate(gap.split("\n")):
-        lines += [""] if number else []
+        if number:
+            lines.append("")
         if comment := piece.strip():
             # People line up the comments at the ends of lines.
             lines[-1] += " " * (max(2, len(piece) - len(piece.lstrip())) if lines[-1] else indent) + comment

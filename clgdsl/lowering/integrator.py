@@ -43,6 +43,7 @@ SPARE_STEPS = 2_000
 FEWEST_STEPS_IN_TIME = 8
 # Noise is drawn before what the linear equations miss, REACH sds out, adds up to about this many sds.
 MOST_LINEARIZATION_ERROR = 0.25
+# Noise is drawn at most this often in a row, which bounds the cost where no piece is short enough.
 MOST_PIECES = 5_000
 
 

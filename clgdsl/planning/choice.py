@@ -63,16 +63,17 @@ def exact_likelihood(structure: Structure) -> str:
     if structure.partition.linear_as_a_whole:
         return "kf"
     # With nothing random there is one track, which the EKF follows.
-    return "ekf" if structure.program.is_deterministic else ("hmm" if not METHODS["hmm"].refusal(structure) else "")
+    if structure.program.is_deterministic:
+        return "ekf"
+    return "" if METHODS["hmm"].refusal(structure) else "hmm"
 
 
 def resolve(structure: Structure, name: str) -> tuple[Method, str]:
     """A named method, or the simpler one that it becomes on this model."""
     method = METHODS[name]
     if method.samples and not structure.needs_sampling:
-        return METHODS[
-            "rts" if method.is_smoother else "kf"
-        ], f"there is nothing for {name} to sample, and this is exact"
+        exact = METHODS["rts" if method.is_smoother else "kf"]
+        return exact, f"there is nothing for {name} to sample, and this is exact"
     if method.reduces_to and not method.refusal(structure) and (reason := method.reduces_to[1](structure)):
         return METHODS[method.reduces_to[0]], f"{reason}, so {name} runs as {method.reduces_to[0]}"
     return method, "as requested"
@@ -94,16 +95,13 @@ def _best_for_jumps(structure: Structure, requested: str) -> tuple[Method, str]:
     ):
         return METHODS["mpf"], "all its noise is drawn, so each particle is a point"
     reasons = ["each particle tries every next mode"] if program.categorical_draws else []
-    reasons += (
-        ["each particle draws the scale of the heavy-tailed noise"]
-        if any(draw.scales for draw in program.draws)
-        else []
-    )
+    if any(draw.scales for draw in program.draws):
+        reasons.append("each particle draws the scale of the heavy-tailed noise")
     others = any(not (draw.scales or draw in program.categorical_draws) for draw in program.draws)
-    reasons += ["each particle draws the noise that is not normal"] if others else []
-    return METHODS["tf-adaptive"], listing(
-        reasons or ["each particle draws its modes"]
-    ) + ", while what is normal stays a Gaussian"
+    if others:
+        reasons.append("each particle draws the noise that is not normal")
+    drawn = listing(reasons or ["each particle draws its modes"])
+    return METHODS["tf-adaptive"], f"{drawn}, while what is normal stays a Gaussian"
 
 
 def _best_filter(structure: Structure, given: Circumstances) -> tuple[Method, str]:

@@ -7,6 +7,7 @@ from functools import partial
 from clgdsl.planning import conditions as needs
 from clgdsl.planning.conditions import Caution, Condition, Structure
 
+# It keeps the error near 0.05 posterior sds, in the study `accuracy.default_size`.
 DEFAULT_PARTICLES = 1000
 
 

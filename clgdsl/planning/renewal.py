@@ -11,9 +11,11 @@ from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.graph.nodes import ROUTINE, traits
 from clgdsl.planning.conditions import Structure
 
+# Enough for a covariance to settle along varied tracks, and few enough to plan in a moment.
 TRACKS, ROWS = 8, 40
 # The noise of one row must have at least this share of the predicted variance, in every direction.
 RENEWED = 1 / 25
+# Points cover more dimensions than this too thinly, however much noise there is.
 MOST_SAMPLED = 3
 # In predicted sds. With a linear sensor the guide's step is normal or shorter, and so never this long.
 LONGEST_STEP = 8

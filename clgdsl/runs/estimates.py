@@ -98,7 +98,8 @@ def number_columns(job: Job) -> dict[str, int]:
         return [pair for name, a, b in zip(labels, means, sds, strict=False) for pair in ((name, a), (f"{name}_sd", b))]
 
     pairs = [*with_sds(quantities, places.mean, places.sd), ("loglik", int(places.loglik))]
-    pairs += [("ess", int(places.ess))] if job.settings.particles else []
+    if job.settings.particles:
+        pairs.append(("ess", int(places.ess)))
     pairs += with_sds(predicted, places.predicted, places.predicted_sd)
     levels = [
         f"{name}_q{np.format_float_positional(level)}" for name in quantities + predicted for level in job.quantiles

@@ -79,8 +79,10 @@ class Summary:
     def lines(self) -> list[str]:
         settings = self.job.settings
         parts = [settings.method + (f" over {settings.forward}" if settings.method == "ffbs" else "")]
-        parts += [counted(settings.particles, "particle")] if settings.particles else []
-        parts += [f"{settings.trajectories:,} trajectories"] if settings.trajectories else []
+        if settings.particles:
+            parts.append(counted(settings.particles, "particle"))
+        if settings.trajectories:
+            parts.append(f"{settings.trajectories:,} trajectories")
         parts += [counted(self.rows, "row") + (f" ({counted(self.missing, 'missing value')})" if self.missing else "")]
         warnings, checks = at_level(self.findings, WARNING), at_level(self.findings, CHECK)
         return [
@@ -142,7 +144,8 @@ class Summary:
         elif error is not None:
             size = f"about {error:.1g}" if 0.001 <= error < 3 else "under 0.001" if error < 3 else "3 or more"
             parts.append(f"Monte Carlo error {size} posterior sds")
-        parts += [f"{ess['mean']:,.0f} effective on average, {ess['min']:,.0f} at the least"] if ess else []
+        if ess:
+            parts.append(f"{ess['mean']:,.0f} effective on average, {ess['min']:,.0f} at the least")
         return (
             [f"particles{(' going forwards' if self.job.settings.forward else '')}: {'; '.join(parts)}"]
             if parts

@@ -23,6 +23,7 @@ from clgdsl.kernels.types import Array
 from clgdsl.smoothers.base import BackwardRow, Draws, Smoother, SmootherInfo, State
 from clgdsl.smoothers.messages import Trajectories, from_future, from_measurement
 
+# As accurate as exact weights, in the study `accuracy.backward_steps`.
 METROPOLIS_STEPS = 8
 # Along a direction with no noise, a parent must lead to the trajectory's value to within this share of it.
 EXACT = 1e-11

@@ -72,5 +72,6 @@ def _still_the_prior(space: Space, vectors: np.ndarray) -> list[str]:
     prior = np.sort(prior[:, np.isfinite(prior).all(0)])
     for name, index in zip(space.names, space.entries, strict=True):
         ranks = np.searchsorted(prior[index], vectors[index]) / max(1, prior.shape[1])
-        names += [name] if np.all(np.abs([ranks.mean() - 0.5, ranks.std() - 12**-0.5]) < LIKE_THE_PRIOR) else []
+        if np.all(np.abs([ranks.mean() - 0.5, ranks.std() - 12**-0.5]) < LIKE_THE_PRIOR):
+            names.append(name)
     return names

@@ -289,9 +289,8 @@ class Randomness:
 
     def _require(self, values: np.ndarray, rule: str, subject: str, span: Span, line: Line) -> None:
         if traits(values) & (STATE | NOISE):
-            self.requirements_on_states += (
-                [Requirement(values, rule, subject, span, line.stage, line.sensors)] if rule != "finite" else []
-            )
+            if rule != "finite":
+                self.requirements_on_states.append(Requirement(values, rule, subject, span, line.stage, line.sensors))
             # What depends on the state is checked as the filter runs. The other entries can be checked here.
             rule = {"covariance": "finite", "chances": "probability"}.get(rule, rule)
             values = array_of([value for value in values.flat if not traits(value) & (STATE | NOISE)])

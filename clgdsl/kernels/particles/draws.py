@@ -17,6 +17,7 @@ from clgdsl.kernels.types import Array, Cell
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # The lattices of `even_uniform` repeat after this many rows.
 CYCLE = 16
+# Neighbours that share a shift: enough to cover a normal evenly, and few enough to leave many independent runs.
 RUN = 64
 
 

@@ -72,7 +72,8 @@ def explain_failure(job: Job, forward: Forward, prediction: Prediction, numbers:
         advice = "check the cell, and that the measurement's spread is not zero or far too small"
         # A discrete state may have a value that explains the reading, and no particle that holds it.
         by_chance = program.jumps and job.settings.particles
-        advice += f"; if it is only unlikely, raise {option('particles')}" if by_chance else ""
+        if by_chance:
+            advice += f"; if it is only unlikely, raise {option('particles')}"
         return (
             f"the measurement '{sensors[worst]}' is {values[worst]:g}, which is impossible under the model "
             f"({program.source.place(program.sensors[worst].span)})\n  help: {advice}"

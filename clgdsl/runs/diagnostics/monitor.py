@@ -26,6 +26,7 @@ CLIP = 3.0
 MOST_SHRINKAGE = 1e13
 SURPRISES_KEPT = 5
 GATED_KEPT = 1000
+# A track that was lost for no more rows than this, and long ago, counts as recovered.
 SHORT_STUMBLE = 50
 SUMS = ("count", "z", "z^2", "z^4", "z z_before", "(z z_before)^2")
 TALLIES = ("wild", "collapsed", "undefined", "thinned", "rounded", "outside", "shut_out")

@@ -18,6 +18,7 @@ from clgdsl.wording import counted, listing, option, quoted
 
 # The probability that a correct model draws any remark at all. It is shared among all the tests of a run.
 FALSE_ALARMS = 0.05
+# The tests rest on normal approximations, which fewer readings would not support.
 FEWEST_ROWS = 10
 # However sure a long record makes them, effects below this size are of no practical use.
 SMALLEST_EFFECT = 0.05
@@ -71,14 +72,16 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
     lost = {name: track for name, track in monitor.lost.items() if not track.recovered}
     recovered = {name: track for name, track in monitor.lost.items() if track.recovered}
     findings = [lost_warning(job, lost)] if lost else []
-    findings += [Kind.RECOVERED(rows=_first_of(recovered))] if recovered else []
+    if recovered:
+        findings.append(Kind.RECOVERED(rows=_first_of(recovered)))
     if monitor.undetermined:
         states = dict.fromkeys(state for states in monitor.undetermined.values() for state in states)
         series = f" in the series {quoted(monitor.undetermined)}" if job.by else ""
         findings.append(Kind.UNDETERMINED(states=quoted(states), series=series))
     if job.gate:
         some = [f"'{at['measurement']}' on {at['row']}" for at in monitor.gated_readings[:GATED_SHOWN]]
-        some += [f"{monitor.gated - len(some):,} more"] if monitor.gated > len(some) else []
+        if monitor.gated > len(some):
+            some.append(f"{monitor.gated - len(some):,} more")
         findings.append(Kind.GATED(count=counted(monitor.gated, "reading"), some=listing(some) or "all were near"))
     # The advice must not lead to a refusal.
     refuses = {needs.normal_measurements, needs.linear_model} & set(method.refusals)
@@ -96,7 +99,8 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         (monitor.shut_out, Kind.SHUT_OUT, ""),
         (monitor.thinned, Kind.THIN_PATHS, _mend(job) + for_paths),
     ):
-        findings += [kind(rows=_with_others(tally), mend=mend, method=other)] if tally.rows else []
+        if tally.rows:
+            findings.append(kind(rows=_with_others(tally), mend=mend, method=other))
     return findings
 
 
