@@ -146,7 +146,7 @@ class Kalman(Filter[State, None]):
         predicted = state.belief(is_wide).predicted(step.l_mean, step.A_L, step.Q_L)
         y, H, R = self.system.measurement(NOTHING, predicted.l, row)
         residual, forecast = row.reading.residual(y), Forecast.of(predicted, y, H, R)
-        update, correction = reweighted(self.system, predicted, row, residual, H, R)
+        update, residual, correction = reweighted(self.system, predicted, row, residual, H, R)
         posterior, loglik = predicted.updated(update, residual)
         is_precise = self._is_precise(R, forecast.variances)
         return Stages(step.A_L, predicted, posterior, forecast, H, residual, update, loglik + correction, is_precise)
@@ -185,7 +185,7 @@ class Kalman(Filter[State, None]):
         forecast = Forecast.of(predicted, y + H @ (predicted.l - point), H, R)
         is_precise = self._is_precise(R, unsolved._replace(wide=None).marginals(H)[0])
         unsolved, regrouping = _regrouped(unsolved, is_precise)
-        update, correction = reweighted(self.system, unsolved, row, residual, H, R)
+        update, residual, correction = reweighted(self.system, unsolved, row, residual, H, R)
         unsolved, absorbed = unsolved.absorbed(update, residual)
         solved, loglik = absorbed.wide.solution(), absorbed.loglik + correction
         if program.diffuse.any():

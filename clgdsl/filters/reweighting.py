@@ -22,25 +22,28 @@ ROUNDS = 6
 
 def reweighted(
     system: System, prior: Belief, row: Row, residual: Tensor, H: Tensor, R: Tensor, leftover: Tensor | None = None
-) -> tuple[Update, Tensor]:
-    """Returns the update of P, and a correction to its log-likelihood. `leftover` is what linearizing added to R."""
+) -> tuple[Update, Tensor, Tensor]:
+    """Returns the update of P, the residual that goes with it, and a correction to its log-likelihood.
+
+    `leftover` is what linearizing has added to R.
+    """
     reading, leftover = row.reading, Tensor.zeros(*R.shape) if leftover is None else leftover
     heavy = np.array([sensor.non_gaussian is not None for sensor in system.program.sensors])
     if not heavy.any():
-        return prepare_update(prior.P, H, R + leftover, reading), Tensor.zeros()
+        return prepare_update(prior.P, H, R + leftover, reading), residual, Tensor.zeros()
     mean = prior.standardized().l
     if system.program.is_deterministic:
         normal = reading._replace(seen=where(heavy, 0.0, reading.seen))
         exact = system.emitter(NOTHING, mean, row)(system.other_log_density)
-        return prepare_update(prior.P, H, R + leftover, normal), exact
+        return prepare_update(prior.P, H, R + leftover, normal), where(heavy, 0.0, residual), exact
     sds = each(jnp.sqrt, where(heavy, R.diagonal(), 1.0))
 
-    def at(distances: Tensor) -> tuple[Update, Tensor]:
+    def at(distances: Tensor) -> tuple[Update, Tensor, Tensor]:
         """With each normal tangent to its distribution at this distance from the centre."""
         variances, log_densities = system.tails(mean, row, distances)
         update = prepare_update(prior.P, H, where(np.diag(heavy), diagonal_matrix(variances), R) + leftover, reading)
         normal = each(lambda d, v: -(d * d / v + jnp.log(math.tau * v)) / 2, distances, variances)
-        return update, where(heavy, where(reading.seen, log_densities - normal, 0.0), 0.0).sum()
+        return update, residual, where(heavy, where(reading.seen, log_densities - normal, 0.0), 0.0).sum()
 
     def refined(round_number: int, distances: Tensor) -> Tensor:
         posterior = prior.updated(at(distances)[0], residual)[0].standardized()

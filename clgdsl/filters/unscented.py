@@ -63,7 +63,9 @@ class Unscented(BeliefFilter[None]):
             Belief.gaussian(x, P),
             row.reading.residual(predicted),
         )
-        update, correction = reweighted(self.system, prior, row, residual, H, weights.mean(R), leftover=leftover)
+        update, residual, correction = reweighted(
+            self.system, prior, row, residual, H, weights.mean(R), leftover=leftover
+        )
         posterior, loglik = prior.updated(update, residual)
         forecast = Forecast(predicted, weights.mean(deviations * deviations + R.diagonal()), Tensor.zeros(len(y)))
         return self.as_state(posterior), FilterInfo(prior, posterior, (loglik + correction).value, forecast=forecast)
