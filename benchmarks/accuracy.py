@@ -1,5 +1,6 @@
 """How accurate and how honest each method is, and what the default sizes buy."""
 
+import os
 from functools import cache
 from typing import Any
 from unittest.mock import patch
@@ -85,7 +86,8 @@ def backward_steps() -> None:
         data = example(name).simulate(200)
         converged, cells = example(name).infer(data, "ffbs", particles=30_000), []
         for change in variants.values():
-            with patch.object(BackwardSimulation, *change):
+            # The cache cannot see the patch.
+            with patch.object(BackwardSimulation, *change), patch.dict(os.environ, CLGDSL_CACHE="off"):
                 model = clgdsl.compile(example(name).source)
                 runs = [timed(model.infer, data, "ffbs", particles=500, seed=seed) for seed in range(1, 6)]
             cells.append(

@@ -27,7 +27,6 @@ class Point(NamedTuple):
     particles: int
     seconds: float
     error: float
-    compilation: float
 
 
 def with_particles(kind: str, name: str, y: np.ndarray, count: int, seed: int) -> tuple[float, Any]:
@@ -44,9 +43,7 @@ def _curve(runner: Runner, count: int, converged: clgdsl.Result, target: float) 
     while not points or (points[-1].error > target and points[-1].seconds < PATIENCE):
         runs = [runner(count, seed) for seed in range(1, 1 + SEEDS)]
         seconds = min(seconds for seconds, _ in runs)
-        points.append(
-            Point(count, seconds, error([moments[0] for _, moments in runs], converged), runs[0][0] - seconds)
-        )
+        points.append(Point(count, seconds, error([moments[0] for _, moments in runs], converged)))
         count *= 4 if points[-1].error > 3 * target and seconds < PATIENCE / 4 else 2
     return points
 
@@ -96,14 +93,13 @@ def _race(name: str, method: str, target: float, peers: tuple[str, ...], axes: A
     return [
         f"`{name}`",
         cell(ours),
-        f"{ours[-1].compilation:.1f} s",
         f"{best}: {cell(curves[best])}",
         "not reached" if ours[-1].error > target else f"**{verdict}**",
         gaussian,
     ]
 
 
-HEADER = ["Model", "clgdsl (particles)", "Its compilation", "Best peer (particles)", "Faster by"]
+HEADER = ["Model", "clgdsl (particles)", "Best peer (particles)", "Faster by"]
 
 
 def filters() -> None:

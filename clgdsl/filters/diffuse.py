@@ -12,7 +12,7 @@ import numpy as np
 
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.links import reached
-from clgdsl.compiler.graph.nodes import array_of
+from clgdsl.compiler.graph.nodes import Node, array_of, reachable
 from clgdsl.compiler.program import Program
 from clgdsl.kernels.gaussian.factor import inverse_or_zero
 from clgdsl.kernels.gaussian.kalman import DiffuseGains, sweep
@@ -43,6 +43,19 @@ class Revealed(NamedTuple):
     undetermined: Tensor
     loglik: Tensor
     cancellation: Tensor
+
+
+def params_scaling_diffuse_states(program: Program) -> dict[Node, list[str]]:
+    """Finds each param that multiplies a diffuse state on its way to the measurements, and those states' names."""
+    found: dict[Node, list[str]] = {}
+    if program.diffuse.any():
+        derivatives = jacobian([*program.transition.mean, *program.measurement.mean], program.state_symbols)
+        reaches = reached(derivatives[: len(program.states)] != 0)
+        for index in np.flatnonzero(program.diffuse):
+            for node in reachable(derivatives[:, reaches[:, index]]):
+                if node.op == "symbol" and node.detail[0] == "param":
+                    found.setdefault(node, []).append(program.states[index].variable)
+    return found
 
 
 class Diffuse:

@@ -11,6 +11,7 @@ import numpy as np
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.filters.base import Filter, FilterInfo, Forecast, Record
+from clgdsl.filters.diffuse import params_scaling_diffuse_states
 from clgdsl.filters.reweighting import reweighted
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import factorize
@@ -165,11 +166,17 @@ class Kalman(Filter[State, None]):
         """While z is barely determined, the mean has few digits. Where the model is affine, any point will do."""
         return where(self.system.linearized, mean, belief.l)
 
+    def _constant_if_possible(self, tensors: Tensors) -> Tensors:
+        """Stops the gradient of what reaches the likelihood only by a linearization point or a diffuse direction."""
+        is_needed = self.system.linearized.any() or params_scaling_diffuse_states(self.system.program)
+        return tensors if is_needed else jax.lax.stop_gradient(tensors)
+
     def _wide_stages(self, state: State, row: Row) -> Stages:
         before, program, prior = state.belief(True), self.system.program, self.system.prior(NOTHING, row)
-        solution = state.wide._replace(
-            information=either(row.first, self.init().wide.information, state.wide.information)
-        ).solution()
+        wide = self._constant_if_possible(state.wide)
+        assert wide.information
+        is_standard = row.first | wide.information.is_standard
+        solution = either_way(~is_standard, wide.solution, lambda: Solution.standard(len(state.l)))
         step = self.transition(before, before.standardized(solution).l, row)
         moved = before.predicted(step.l_mean, step.A_L, step.Q_L)
         if program.diffuse.any():
@@ -189,8 +196,10 @@ class Kalman(Filter[State, None]):
         unsolved, absorbed = unsolved.absorbed(update, residual)
         solved, loglik = absorbed.wide.solution(), absorbed.loglik + correction
         if program.diffuse.any():
-            left_before = solution.scale * state.wide.diffuse
-            loglik += log_volume(left_before) - log_volume(solved.scale * absorbed.wide.diffuse)
+            own, left = np.flatnonzero(program.diffuse).tolist(), solved.scale * absorbed.wide.diffuse
+            was, now = (self._constant_if_possible(x[own][:, own]) for x in (solution.scale * wide.diffuse, left))
+            has_diffuse = row.first | jnp.any(wide.diffuse.vector)
+            loglik += either_way(has_diffuse, lambda: log_volume(was) - log_volume(now), Tensor.zeros)
         usual = step.A_L, predicted, unsolved.standardized(solved), forecast, H, residual, update, loglik, is_precise
         return Stages(*usual, regrouping, absorbed, unsolved, solved)
 

@@ -17,10 +17,10 @@ from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.fitting.stochastic import StochasticSearch
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
-from clgdsl.compiler.graph.links import reached
-from clgdsl.compiler.graph.nodes import array_of, reachable
+from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.engine.job import Job
 from clgdsl.errors import DataError, InferenceError
+from clgdsl.filters.diffuse import params_scaling_diffuse_states
 from clgdsl.findings import Finding, Kind
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_values
@@ -107,15 +107,9 @@ def estimate(job: Job, batch: Batch, task: Task) -> Fit:
 
 def _scaled_diffuse_states(job: Job, space: Space) -> list[Finding]:
     """The diffuse likelihood divides by the slopes of the first readings, so it favours params that make them small."""
-    program = job.program
-    if not program.diffuse.any():
-        return []
-    derivatives = jacobian([*program.transition.mean, *program.measurement.mean], program.state_symbols)
-    reaches, params, states = reached(derivatives[: len(program.states)] != 0), dict[str, None](), dict[str, None]()
-    for index in np.flatnonzero(program.diffuse):
-        read = set(reachable(derivatives[:, reaches[:, index]]))
-        if own := [name for name, symbol in zip(space.names, space.symbols, strict=True) if symbol in read]:
-            params, states = params | dict.fromkeys(own), states | {program.states[index].variable: None}
+    scaled = params_scaling_diffuse_states(job.program)
+    params = {name: scaled[symbol] for name, symbol in zip(space.names, space.symbols, strict=True) if symbol in scaled}
+    states = dict.fromkeys(state for own in params.values() for state in own)
     return [Kind.SCALES_DIFFUSE(params=quoted(params, "or"), states=quoted(states))] if params else []
 
 

@@ -61,6 +61,10 @@ class Solution(NamedTuple):
     scale: Tensor
     is_well_conditioned: jax.Array
 
+    @staticmethod
+    def standard(size: int) -> "Solution":
+        return Solution(Tensor.zeros(size), Tensor.eye(size), jnp.array(True))
+
 
 class Wide(NamedTuple):
     """W z, as a part of a state.
