@@ -102,11 +102,7 @@ class Kind(Enum):
     WILD_ROW = WARNING, "{place}: '{sensor}' is {z:.3g} sds from its prediction"
     COLLAPSED_ROW = WARNING, "{place}: the weights collapsed to {ess:.1f} effective particles of {particles:,}"
     UNDEFINED_ROW = WARNING, "{place}: the model has no finite value for {share:.2%} of the particles' weight"
-    ROUNDED_ROW = (
-        WARNING,
-        "{place}: the sd of a state fell more than 3,000,000 times, or diffuse states were as hard to tell apart,"
-        " so rounding may spoil the rest",
-    )
+    ROUNDED_ROW = WARNING, "{place}: the sd of a state fell more than 3,000,000 times, so rounding may spoil the rest"
     OUTSIDE_ROW = (
         WARNING,
         "{place}: '{argument}' is outside the table '{table}', which runs from {low:g} to {high:g}, "

@@ -52,7 +52,7 @@ class Backward:
         self.program, self.forward = job.program, forward
         self.smoother: Smoother = implementation(job.settings.method, job.settings.forward)(forward.filter, job.paths)
         system, length = self.smoother.system, forward.driver.length
-        self.record = FlatLayout(forward.blank_record())
+        self.record = FlatLayout(forward.filter.blank_record())
         windows = 1 if job.lag is None else min(length, WINDOWS_AT_ONCE)
         origin = forward.origin.part("backward", job.paths)
         self.driver = Driver(self._step, self._draw, origin, self.smoother.init(), length, windows, backwards=True)

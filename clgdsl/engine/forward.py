@@ -1,7 +1,8 @@
 """One row of a filter: its step, and the numbers that the row puts out. Files and online updates both run this."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +17,23 @@ from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.marginals import Components, Quantities, measurement_marginals, summarized, where_defined
 from clgdsl.engine.records import MOST_UNDEFINED, RowResults, Rows, packed, unpacked
 from clgdsl.engine.watch import Health, Watch, WatchState
-from clgdsl.filters.base import Filter, FilterInfo, Forecast, Record
-from clgdsl.filters.diffuse import Diffuse, Directions
+from clgdsl.filters.augmented import Augmented, Start
+from clgdsl.filters.base import Filter, FilterInfo
 from clgdsl.kernels.precision import float64
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row, row_number
 
+Result = TypeVar("Result")
 MOST_SPANS = 512
 
 
 class State(NamedTuple):
     """What passes from row to row. A Kalman filter needs no watch."""
 
-    filter: object
+    filter: Any
     watch: WatchState | None
-    # For a particle filter. A Kalman filter has them in its own state.
-    diffuse: Directions | None = None
+    # A Kalman filter has its wide part in its own state.
+    start: Start | None = None
 
 
 class Outputs(NamedTuple):
@@ -68,7 +70,7 @@ class Forward:
         self.quantities, self.edges, self.gate = Quantities(self.filter.system), Edges(program), job.gate
         self.draws_priors = bool(settings.particles) and any(state.non_gaussian for state in program.states)
         self.watch = Watch(self.filter) if settings.particles else None
-        self.diffuse = Diffuse(program) if settings.particles and program.diffuse.any() else None
+        self.augmented = Augmented(self.filter) if settings.is_augmented and self.filter.system.wide else None
         example, count, states = self._initial(), self.filter.count, len(program.states)
         size = len(flatten(example))
         per_row = count * max(1, len(self.filter.system.sampled)) + 4 * (states + len(program.sensors))
@@ -96,35 +98,23 @@ class Forward:
     def row(self, inputs: Rows, constants: Constants) -> Row:
         return inputs.row(self.program, constants, self.filter.settings.particles)
 
-    def blank_record(self) -> Record:
-        return self._with_diffuse_part(self.filter.blank_record(), self._initial())
-
-    def _with_diffuse_part(self, record: Record, state: State) -> Record:
-        if not self.diffuse or state.diffuse is None:
-            return record
-        return record._replace(posterior=record.posterior._replace(wide=self.diffuse.part(state.diffuse.W)))
-
     def _initial(self, first_row: Row | None = None, key: int = 0) -> State:
         with float64():
-            others = self.watch.init() if self.watch else None, self.diffuse.init() if self.diffuse else None
+            others = self.watch.init() if self.watch else None, self.augmented.init() if self.augmented else None
             return State(self.filter.init(first_row, key), *others)
 
-    def _filtered(self, state: State, row: Row, draws: object) -> tuple[State, FilterInfo]:
-        if not self.diffuse or state.diffuse is None:
-            belief, info = self.filter.step(state.filter, row, draws)
-            return state._replace(filter=belief), info
-        left, gains, undetermined, loglik, cancellation = self.diffuse.step(state.diffuse, row)
-        gaussian = self.filter.system.gaussian
-        belief, info = self.filter.step(
-            state.filter, replace(row, diffuse=gains._replace(gains=gains.gains[:, gaussian])), draws
-        )
-        measured = measurement_marginals(self.filter.system, info, row)
-        return state._replace(filter=belief, diffuse=left), info._replace(
-            posterior=info.posterior._replace(wide=self.diffuse.part(left.W[gaussian])),
-            loglik=info.loglik + loglik.value,
-            forecast=Forecast(measured.values, measured.variances, undetermined),
-            shrinkage=cancellation.value,
-        )
+    def _filtered(
+        self, state: State, row: Row, draws: object, finish: Callable[[State, FilterInfo], tuple[State, Result]]
+    ) -> tuple[State, Result]:
+        """Steps the filter, and returns what `finish` makes of the next state and the info."""
+
+        def finished(after: object, info: FilterInfo) -> tuple[State, Result]:
+            return finish(state._replace(filter=after, start=None), info)
+
+        if not (self.augmented and state.start):
+            return finished(*self.filter.step(state.filter, row, draws))
+        start, (after, result) = self.augmented.step(state.filter, state.start, row, draws, finished)
+        return after._replace(start=start), result
 
     def _draw(self, inputs: Rows) -> object:
         return self.filter.draw(inputs.key, row_number(inputs.data))
@@ -146,12 +136,16 @@ class Forward:
         return after, outputs._replace(admitted=row.data)
 
     def _row(self, state: State, row: Row, draws: object) -> tuple[State, Outputs]:
-        after, info = self._filtered(state, row, draws)
+        return self._filtered(state, row, draws, lambda after, info: self._outputs(state, after, info, row))
+
+    def _outputs(self, state: State, after: State, info: FilterInfo, row: Row) -> tuple[State, Outputs]:
         marginals = self.quantities.marginals(info.posterior, row)
         measured, unpredicted = where_defined(measurement_marginals(self.filter.system, info, row))
         predicted, watched, health = summarized([measured]), None, Health()
         if self.watch and state.watch:
-            judged = row.with_values(jnp.where(predicted[2].vector, jnp.nan, row.values)) if self.diffuse else row
+            judged = (
+                row.with_values(jnp.where(predicted[2].vector, jnp.nan, row.values)) if info.posterior.wide else row
+            )
             watched, health = self.watch.step(state.watch, info, replace(judged, keys=0.0), *predicted[:2])
         ess = jnp.minimum(info.posterior.weights.effective_size, info.lineage.effective_parents)
         if info.lineage.drop_probability is not None:
@@ -174,14 +168,14 @@ class Forward:
             ),
             [part.components() for part in (*marginals, measured) if self.with_components],
             self._arguments(info, row) if self.with_components else {},
-            flatten(self._with_diffuse_part(self.filter.record(state.filter, info), after)) if self.keeps else None,
+            flatten(self.filter.record(state.filter, info)) if self.keeps else None,
         )
 
     def _shrinkage(self, info: FilterInfo, row: Row) -> Cell:
         """Returns the largest factor by which the row divides a variance. A plain covariance loses as many digits."""
         system, exact_sensor = self.filter.system, (self.program.measurement.cov.diagonal() == 0).any()
-        if info.shrinkage is not None or exact_sensor or not np.tril(system.coupled, -1).any():
-            return 0.0 if info.shrinkage is None else info.shrinkage
+        if info.keeps_digits or exact_sensor or not np.tril(system.coupled, -1).any():
+            return 0.0
         before, after = (belief.weights.mean(belief.P.diagonal()).vector for belief in (info.predicted, info.posterior))
         return jnp.where(row.first, 0.0, jnp.max(jnp.nan_to_num(before / (jnp.abs(after) + 1e-300))))
 
@@ -198,11 +192,17 @@ class Forward:
     def _likelihood_step(
         self, state: State, inputs: Rows, draws: object, constants: Constants, _: Array
     ) -> tuple[State, jax.Array]:
-        state, info = self._filtered(state, self.row(inputs, constants), draws)
-        return state, jnp.where(info.undefined > MOST_UNDEFINED, jnp.nan, info.loglik)
+        def loglik(after: State, info: FilterInfo) -> tuple[State, jax.Array]:
+            return after, jnp.where(info.undefined > MOST_UNDEFINED, jnp.nan, info.loglik)
+
+        return self._filtered(state, self.row(inputs, constants), draws, loglik)
 
     def _prediction(self, flat: jax.Array, inputs: Rows, constants: Constants) -> Prediction:
         row = self.row(inputs, constants)
-        info = self._filtered(self.driver.unflatten(flat), row, self._draw(inputs))[1]
-        (weights, n, l, P, _), y = info.predicted, measurement_marginals(self.filter.system, info, row)
-        return Prediction(weights.normalized, *(part.array for part in (n, l, P.diagonal(), y.values, y.variances)))
+
+        def prediction(after: State, info: FilterInfo) -> tuple[State, Prediction]:
+            (weights, n, l, P, _), y = info.predicted, measurement_marginals(self.filter.system, info, row)
+            parts = (part.as_carry(weights.size).array for part in (n, l, P.diagonal(), y.values, y.variances))
+            return after, Prediction(weights.normalized, *parts)
+
+        return self._filtered(self.driver.unflatten(flat), row, self._draw(inputs), prediction)[1]

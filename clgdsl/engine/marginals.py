@@ -51,7 +51,11 @@ def summarized(parts: list[Marginals]) -> tuple[Tensor, Tensor, Tensor]:
     """The means, the sds and which are undetermined, each in the order of the columns."""
     order = np.argsort([column for part in parts for column in part.columns]).tolist()
     means, sds = zip(*(mean_and_sd(p.weights, p.values, p.variances, p.angles) for p in parts), strict=True)
-    return concatenate(means)[order], concatenate(sds)[order], concatenate([part.undetermined for part in parts])[order]
+    # Rounding may leave a few particles with another mask than the rest.
+    undetermined = [
+        p.undetermined if p.undetermined.width == 1 else each(jnp.round, p.weights.mean(p.undetermined)) for p in parts
+    ]
+    return concatenate(means)[order], concatenate(sds)[order], concatenate(undetermined)[order]
 
 
 def measurement_marginals(system: System, info: FilterInfo, row: Row) -> Marginals:
@@ -97,7 +101,7 @@ class Quantities:
         return [columns for columns in (self.system.sampled, self.system.gaussian, *reports) if columns]
 
     def marginals(self, belief: Belief, row: Row) -> list[Marginals]:
-        weights, n, l, P, wide = belief
+        weights, n, l, *_ = belief
         values, jacobian = self.affine(self.system.emitter(n, l, row), l)
         variances, undetermined = belief.marginals()
         parts = [
@@ -106,8 +110,8 @@ class Quantities:
             (weights, values, *belief.marginals(jacobian)),
         ]
         for read, group in self.integrated.items():
-            cov, none = P + (wide.W * (1.0 - wide.diffuse)) @ wide.W.T if wide else P, Tensor.zeros(len(group))
-            unknown = undetermined[list(read)].sum()
+            cov, none = belief.collapsed().P, Tensor.zeros(len(group))
+            unknown = each(jnp.round, weights.mean(undetermined[list(read)])).sum() if belief.wide else Tensor.zeros()
             shares, values = self._integrate(belief._replace(P=where(unknown, 0.0, cov)), row, list(read), group)
             parts.append((shares, where(unknown, 0.0, values), none, where(unknown, none + 1.0, none)))
         parts = [part for part in parts if len(part[1])]

@@ -14,9 +14,8 @@ from clgdsl.filters.base import Filter, FilterInfo
 from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE, inverse_or_zero
 from clgdsl.kernels.gaussian.kalman import Reading, transformed
-from clgdsl.kernels.gaussian.stencil import finite
 from clgdsl.kernels.particles.weights import Weights, concentration
-from clgdsl.kernels.tensor import NOTHING, Tensor, as_array_code, diagonal_matrix, each, where
+from clgdsl.kernels.tensor import NOTHING, Tensor, as_array_code, diagonal_matrix, each, finite, where
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.emit import States
 from clgdsl.lowering.rows import Row
@@ -85,7 +84,7 @@ class Watch:
         self, state: WatchState, info: FilterInfo, row: Row, predicted: Tensor, sds: Tensor
     ) -> tuple[WatchState, Health]:
         """`predicted` and `sds` are the filter's for the row's measurements."""
-        weights, n, l, P, _ = info.posterior
+        weights, n, l, P, _ = info.posterior.collapsed()
         x = States((self.system.sampled, n), (self.system.gaussian, l)).tensor
         mean, deviations = centred(weights, x, self.whole.angles)
         place = Tensor.of(np.eye(self.size)[:, self.system.gaussian])
@@ -108,8 +107,12 @@ class Watch:
         misfit_sensor = _worst(misfit, (jnp.max(misfit.vector) > limit) & (risk > RISKY))
 
         shadow, thinned_state = state.shadow, Health().thinned_state
-        if shadow:
-            within = transformed(place, weights.mean(P))
+        within = transformed(place, weights.mean(P)) if shadow else NOTHING
+        if shadow and info.posterior.wide:
+            # Its plain covariances cannot follow a wide part, so it starts once that is gone.
+            none, squares = Tensor.zeros(self.size, self.size), jnp.sum(weights.normalized**2)
+            shadow = _as_carry(Shadow(mean, weights.cov(deviations) + within, none[0], none, squares, 0.0))
+        elif shadow:
             readings = Reading(where(self.normal, residuals, z * sds), row.reading.seen, np.zeros(len(z)))
             shadow, errors = as_array_code(
                 partial(self._follow, shadow, info, row, readings, sds, (mean, deviations, within))

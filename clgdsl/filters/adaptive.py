@@ -16,14 +16,16 @@ from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.filters.base import Filter, FilterInfo, Forecast, Lineage, Record
 from clgdsl.filters.branching import Branching
-from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, weighed
+from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, or_gaussian_prior, weighed
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE
-from clgdsl.kernels.gaussian.splitting import drawn_part, guided_draw, split, typical
-from clgdsl.kernels.gaussian.stencil import Axes, Linear, Local, finite, linearize, pinned, quadratize
+from clgdsl.kernels.gaussian.wide import Wide
+from clgdsl.kernels.linearization.axes import Axes, pinned
+from clgdsl.kernels.linearization.splitting import drawn_part, guided_draw, split, typical
+from clgdsl.kernels.linearization.stencil import Linear, Local, linearize, quadratize
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import Weights, effective_size, normalized
-from clgdsl.kernels.tensor import NOTHING, Tensor, each, either, take, where
+from clgdsl.kernels.tensor import NOTHING, Tensor, each, either, finite, take, where
 from clgdsl.kernels.types import Array, Cell, Index
 from clgdsl.lowering.curves import Curves
 from clgdsl.lowering.priors import draw_priors
@@ -88,7 +90,8 @@ class Adaptive(Filter[Belief, Draws]):
     def as_state(self, belief: Belief) -> Belief:
         spread = ~np.isin(self.system.gaussian, self.system.points)
         P = belief.P.as_carry(self.count, np.outer(spread, spread))
-        return Belief(belief.weights, NOTHING, belief.l.as_carry(self.count), P)
+        wide = belief.wide and belief.wide.as_carry(self.count, self.count)
+        return Belief(belief.weights, NOTHING, belief.l.as_carry(self.count), P, wide)
 
     def init(self, first_row: Row | None = None, key: int = 0) -> Belief:
         states = self.system.gaussian
@@ -124,19 +127,31 @@ class Adaptive(Filter[Belief, Draws]):
         return self.as_state(info.posterior), info, branches.keep_probability
 
     def record(self, before: Belief, info: FilterInfo) -> Record:
-        return Record(self.as_state(info.posterior), info.lineage)
+        assert info.lineage.parents
+        return Record(
+            self._recorded(info.posterior), info.lineage._replace(parents=self._recorded(info.lineage.parents))
+        )
 
     def blank_record(self) -> Record:
         branch_parents = None if self.order is None else np.zeros(self.count)
-        return Record(self.init(), Lineage(np.zeros(self.count), parents=self.init(), branch_parents=branch_parents))
+        blank = self._recorded(self.init())
+        return Record(blank, Lineage(np.zeros(self.count), parents=blank, branch_parents=branch_parents))
+
+    def _recorded(self, belief: Belief) -> Belief:
+        """Every row's record has the same form. Standardized z need no information, which saves room."""
+        if self.system.wide:
+            belief = belief.standardized()
+            wide = belief.wide or Wide.blank(len(belief.l), len(self.system.wide))
+            belief = belief._replace(wide=wide._replace(information=None))
+        return self.as_state(belief)
 
     def transition(self, belief: Belief, row: Row, probe: Tensor | None = None) -> tuple[Axes, Linear]:
         """Linearizes the transition into `row` over each particle."""
         form = self.curves.transition_form
-        axes = Axes.of(belief.l, belief.P, form.nonlinear_states)
+        axes = Axes.of(belief, form.nonlinear_states)
 
         def resolution(centre: Local) -> Tensor:
-            return _precisions(Forecast.of(belief, *centre).variances, centre.value)
+            return _precisions(Forecast.of(Belief.gaussian(axes.mean, axes.cov), *centre).variances, centre.value)
 
         return axes, linearize(partial(self.curves.transition, row), form, axes, resolution, probe)
 
@@ -145,14 +160,14 @@ class Adaptive(Filter[Belief, Draws]):
         if not (states := self.system.partition.pinned):
             return belief
         z = Tensor.from_array(random.normal_quantile(self._even(key, row, 12, len(states))))
-        return Belief(belief.weights, NOTHING, *pinned(belief.l, belief.P, states, z))
+        return pinned(belief, states, z)
 
     def _predict(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, Belief]:
         """Splits until the transition is linear enough. Returns the previous row's particles, and their predictions."""
         k = len(self.curves.transition_form.nonlinear_states)
 
-        def moved(belief: Belief, linear: Linear) -> Belief:
-            return self.as_state(belief.predicted(linear.mean, linear.jacobian, linear.noise))
+        def moved(axes: Axes, linear: Linear) -> Belief:
+            return self.as_state(axes.belief.predicted(linear.at(axes.belief.l, axes), linear.jacobian, linear.noise))
 
         def one_pass(now: Pass) -> Pass:
             key = random.subkey(random.subkey(draws.key, TRANSITION), now.number)
@@ -164,25 +179,18 @@ class Adaptive(Filter[Belief, Draws]):
 
             def narrower() -> tuple[Belief, Belief]:
                 e = Tensor.from_array(random.normal_quantile(self._even(key, row, 4 + now.number, k)))
-                return self.as_state(
-                    Belief(now.belief.weights, NOTHING, *split(axes, drawn_part(excess), e))
-                ), now.found
+                return self.as_state(split(axes, drawn_part(excess), e)), now.found
 
-            return Pass(
-                now.number + 1, again, *lax.cond(again, narrower, lambda: (now.belief, moved(now.belief, linear)))
-            )
+            return Pass(now.number + 1, again, *lax.cond(again, narrower, lambda: (now.belief, moved(axes, linear))))
 
         if not k:
-            return state, moved(state, self.transition(state, row)[1])
+            return state, moved(*self.transition(state, row))
         return lax.while_loop(lambda now: now.again, one_pass, Pass(0, True, state, state))[2:]
 
     def _or_prior(self, state: Belief, moved: Belief, row: Row) -> Belief:
-        prior = self.system.prior(NOTHING, row)
-        mean, cov = (
-            where(self._non_gaussian_prior, state.l, prior.l_mean),
-            where(np.diag(self._non_gaussian_prior), state.P, prior.S_ll),
-        )
-        return self.as_state(either(row.first, Belief(state.weights, NOTHING, mean, cov), moved))
+        predicted, drawn = or_gaussian_prior(self.system, moved, row), self._non_gaussian_prior
+        mean, cov = where(drawn, state.l, predicted.l), where(np.diag(drawn), state.P, predicted.P)
+        return self.as_state(either(row.first, predicted._replace(weights=state.weights, l=mean, P=cov), predicted))
 
     def _update(self, predicted: Belief, row: Row, draws: Draws) -> tuple[Belief, Update]:
         """Linearizes and updates. If the error is too large, resamples, splits guided by that update, and repeats."""
@@ -191,9 +199,9 @@ class Adaptive(Filter[Belief, Draws]):
 
         def one_pass(now: Pass) -> Pass:
             key, belief = random.subkey(random.subkey(draws.key, MEASUREMENT), now.number), now.belief
-            axes = Axes.of(belief.l, belief.P, nonlinear_states)
-            l, P, loglik, linearization_error = self._measured(axes, row, Tensor.from_array(draws.probe[:k]))
-            z_mean, z_cov = axes.moments_of_z(l, P)
+            axes = Axes.of(belief, nonlinear_states)
+            posterior, loglik, linearization_error = self._measured(axes, row, Tensor.from_array(draws.probe[:k]))
+            z_mean, z_cov = axes.moments_of_z(posterior)
             probabilities = auxiliary_weights(normalized(belief.weights.log * TEMPER)[0], loglik * TEMPER)
             # The error was measured about the prediction, and matters more if the data lead far from there.
             far = z_mean @ z_mean * (1 / (2 * k + 2))
@@ -217,7 +225,7 @@ class Adaptive(Filter[Belief, Draws]):
                 return self.as_state(drawn), Update(now.found.loglik, now.found.ancestors[chosen], parents)
 
             def done() -> tuple[Belief, Update]:
-                return self.as_state(belief._replace(l=l, P=P)), now.found._replace(loglik=loglik.as_carry(self.count))
+                return self.as_state(posterior), now.found._replace(loglik=loglik.as_carry(self.count))
 
             return Pass(now.number + 1, again, *lax.cond(again, narrower, done))
 
@@ -226,37 +234,35 @@ class Adaptive(Filter[Belief, Draws]):
         )
         return lax.while_loop(lambda now: now.again, one_pass, Pass(0, True, predicted, nothing_yet))[2:]
 
-    def _measured(self, axes: Axes, row: Row, probe: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Returns each particle's posterior mean and covariance, log-likelihood, and linearization error."""
+    def _measured(self, axes: Axes, row: Row, probe: Tensor) -> tuple[Belief, Tensor, Tensor]:
+        """Returns each particle's posterior, log-likelihood, and linearization error."""
         curves, normal = self.curves, self.system.normal_sensors
-        l, P, loglik, linearization_error = axes.mean, axes.cov, Tensor.zeros(), Tensor.zeros(len(probe), len(probe))
+        belief, loglik, linearization_error = axes.belief, Tensor.zeros(), Tensor.zeros(len(probe), len(probe))
         if len(normal) < len(self.system.program.sensors):
             exact = partial(curves.log_likelihood, row)
             quadratic = quadratize(exact, curves.log_likelihood_form, axes, probe)
-            (l, P, loglik), linearization_error = quadratic.absorbed(axes, exact), quadratic.linearization_error
+            (belief, loglik), linearization_error = quadratic.absorbed(axes, exact), quadratic.linearization_error
         if not normal:
-            return l, P, loglik, linearization_error
+            return belief, loglik, linearization_error
         reading = row.reading.select(normal)
 
         def resolution(centre: Local) -> Tensor:
             return where(reading.seen, _precisions(centre.noise.diagonal(), centre.value), 0.0)
 
         linear = linearize(partial(curves.measurement, row), curves.measurement_form, axes, resolution, probe)
-        mean = linear.mean if l is axes.mean else linear.mean + linear.jacobian @ (l - axes.mean)
-        posterior, evidence = Belief.gaussian(l, P).conditioned(reading, mean, linear.jacobian, linear.noise)
-        return posterior.l, posterior.P, loglik + evidence, linearization_error + linear.linearization_error
+        posterior, evidence = belief.conditioned(reading, linear.at(belief.l, axes), linear.jacobian, linear.noise)
+        return posterior, loglik + evidence, linearization_error + linear.linearization_error
 
     def _forecast(self, predicted: Belief, row: Row, draws: Draws) -> tuple[Belief, Forecast]:
         """Predicts the measurements. The nonlinear states are drawn in full, so each particle's moments are exact."""
-        nonlinear_states = self.curves.measurement_form.nonlinear_states
-        rest, k = [index for index in self.system.gaussian if index not in nonlinear_states], len(nonlinear_states)
-        x, P = Axes.of(predicted.l, predicted.P, nonlinear_states).given(
-            Tensor.from_array(draws.probe[:k]), Tensor.zeros(k, k)
-        )
+        nonlinear_states, predicted = self.curves.measurement_form.nonlinear_states, predicted.standardized()
+        axes = Axes.of(predicted, nonlinear_states)
+        x = axes.mean + axes.C @ Tensor.from_array(draws.probe[: len(nonlinear_states)])
         mean, B, R = self.system.measurement(NOTHING, x, row)
-        return predicted._replace(l=x, P=P), Forecast.of(
-            Belief.gaussian(x[rest], P[rest][:, rest]), mean, B[:, rest], R
-        )
+        B = where(np.isin(self.system.gaussian, nonlinear_states), 0.0, B)
+        (variances, undetermined), drawn = predicted.marginals(B), B @ axes.C
+        left = each(lambda variance: jnp.maximum(variance, 0.0), variances - (drawn * drawn).T.sum())
+        return predicted._replace(l=x), Forecast(mean, left + R.diagonal(), undetermined)
 
     def _excess(
         self, linearization_error: Tensor, tolerance: float, probabilities: Array, splits: Index, key: jax.Array
@@ -281,8 +287,8 @@ def _guided_split(
 ) -> Belief:
     D, (normals, blind) = drawn_part(excess), map(Tensor.from_array, random.normals_and_choice(u, DEFENSIVE))
     e, log_factors = guided_draw(D, z_mean, z_cov, normals, blind, DEFENSIVE)
-    log_weights = belief.weights.log + log_factors
-    return Belief(Weights.from_logs(log_weights), NOTHING, *split(Axes.of(belief.l, belief.P, nonlinear_states), D, e))
+    weights = Weights.from_logs(belief.weights.log + log_factors)
+    return split(Axes.of(belief, nonlinear_states), D, e)._replace(weights=weights)
 
 
 def _precisions(variances: Tensor, values: Tensor) -> Tensor:

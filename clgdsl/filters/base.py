@@ -8,6 +8,7 @@ import numpy as np
 
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
+from clgdsl.compiler.starts import wide_states
 from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import NOTHING, Tensor
@@ -59,7 +60,7 @@ class FilterInfo(NamedTuple):
         predicted: the belief before the row's measurements.
         undefined: the share of the predicted weight for which the model had no finite value.
         forecast: None if it follows from `predicted`.
-        shrinkage: the factor by which the row has cost the covariance digits, if the method can tell.
+        keeps_digits: whether the row was computed so that no shrinking variance can cost digits.
     """
 
     predicted: Belief
@@ -68,7 +69,7 @@ class FilterInfo(NamedTuple):
     undefined: Cell = 0.0
     lineage: Lineage = Lineage()
     forecast: Forecast | None = None
-    shrinkage: Cell | None = None
+    keeps_digits: bool = False
 
 
 class Record(NamedTuple):
@@ -92,7 +93,8 @@ class Filter(ABC, Generic[State, Draws]):
     def __init__(self, program: Program, partition: Partition, settings: Settings) -> None:
         self.settings = settings
         self.count = settings.particles or 1
-        self.system = System(program, partition, self.sampled(program, partition), settings.jitter)
+        sampled, wide = self.sampled(program, partition), self.wide_states(program, partition)
+        self.system = System(program, partition, sampled, settings.jitter, wide)
 
     @property
     def order(self) -> np.ndarray | None:
@@ -102,6 +104,10 @@ class Filter(ABC, Generic[State, Draws]):
     def sampled(self, program: Program, partition: Partition) -> list[int]:
         """Returns the indices of the states that particles hold as points."""
         return partition.nonlinear
+
+    def wide_states(self, program: Program, partition: Partition) -> list[int]:
+        """Returns the indices of the states whose prior starts in the belief's wide part."""
+        return np.flatnonzero(wide_states(program, partition)).tolist() if self.settings.is_augmented else []
 
     @abstractmethod
     def draw(self, key: jax.Array, row_number: Array) -> Draws:
@@ -142,13 +148,15 @@ class Filter(ABC, Generic[State, Draws]):
             belief.n.as_carry(self.count),
             belief.l.as_carry(self.count),
             belief.P.as_carry(cov_width, self.system.coupled),
+            belief.wide and belief.wide.as_carry(self.count, cov_width),
         )
 
     def as_state_with_one_gaussian(self, belief: Belief) -> Belief:
         """As `as_state`, for particles that share one mean and one full covariance for l."""
         every_pair = np.ones(belief.P.shape, bool)
+        weights, n, l, P, wide = belief
         return Belief(
-            belief.weights, belief.n.as_carry(self.count), belief.l.as_carry(1), belief.P.as_carry(1, every_pair)
+            weights, n.as_carry(self.count), l.as_carry(1), P.as_carry(1, every_pair), wide and wide.as_carry(1, 1)
         )
 
 

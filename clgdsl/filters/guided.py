@@ -12,9 +12,10 @@ from jax import lax
 
 from clgdsl.filters.base import BeliefFilter, FilterInfo, Lineage
 from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, predict, update, weighed
-from clgdsl.kernels.belief import Belief, Joint
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import Factor, factorize
 from clgdsl.kernels.gaussian.kalman import prepare_update
+from clgdsl.kernels.linearization.axes import Joint
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import effective_size
 from clgdsl.kernels.tensor import Tensor, each, take, where
@@ -53,7 +54,7 @@ class Guided(BeliefFilter[Draws]):
     def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
         normals = Tensor.from_array(draws.normals)
         joint = predict(self.system, state, row)
-        predicted = Belief(state.weights, *joint.at(normals), joint.P)
+        predicted = joint.drawn(state.weights, normals)
         guide = self._guide(joint, row)
 
         probabilities = auxiliary_weights(state.weights, guide.log_evidence)
@@ -70,7 +71,7 @@ class Guided(BeliefFilter[Draws]):
         blind = _blind_share(row.number)
         log_mixture = each(jnp.log, q_over_prediction * (1 - blind) + blind)
 
-        drawn = Belief(carried, *joint.at(z), joint.P)
+        drawn = joint.drawn(carried, z)
         updated, loglik = update(self.system, drawn, row)
         info = weighed(predicted, updated, loglik - log_mixture)
         # Even weights must not hide that few parents survived. On the first row, though, all may be the same.
@@ -95,6 +96,9 @@ class Guided(BeliefFilter[Draws]):
         """One EKF update of z ~ N(0, I), with the measurement linearized at this z."""
         n, l = joint.at(z)
         reading = row.reading
+        if joint.whole:
+            # The moments of a wide part have too few digits to guide by.
+            reading = reading._replace(seen=where(self.system.reads_wide, 0.0, reading.seen))
         mean, B, _ = self.system.measurement(n, l, row)
         H = self.system.measurement_jacobian(n, l, row) @ joint.n_factor.lower + B @ joint.K
         H = where(reading.seen[:, None], H, 0.0)

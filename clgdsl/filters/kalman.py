@@ -6,26 +6,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
+from clgdsl.compiler.starts import params_scaling_diffuse_states
 from clgdsl.filters.base import Filter, FilterInfo, Forecast, Record
-from clgdsl.filters.diffuse import params_scaling_diffuse_states
 from clgdsl.filters.reweighting import reweighted
+from clgdsl.filters.steps import or_gaussian_prior
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.kernels.gaussian.kalman import Update
 from clgdsl.kernels.gaussian.wide import (
     Absorbed,
-    Information,
     Solution,
     Tensors,
     Wide,
     either_way,
-    log_volume,
     triangularized,
-    without_rounding_errors,
 )
 from clgdsl.kernels.tensor import NOTHING, Tensor, blocks, concatenate, either, where
 from clgdsl.kernels.types import Array, Cell
@@ -33,8 +30,9 @@ from clgdsl.lowering.memo import Memo
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Transition
 
-# The wide part joins P once it adds no more than this many times each variance there, which costs P three digits.
-NARROW = 1e3
+# z is replaced by standard normals once no variance inflation factor is above this, which keeps half the digits. The
+# study `diffuse` compares other values.
+MOST_INFLATION = 1e14
 # A smoother keeps all of the covariance as a factor while a sensor has under this share of its predicted variance.
 PRECISE = 1e-6
 
@@ -80,6 +78,11 @@ class Stages(NamedTuple):
     unsolved: Belief | None = None
     solution: Solution | None = None
 
+    @property
+    def is_well_conditioned(self) -> Array:
+        assert self.solution
+        return self.solution.inflation.vector <= MOST_INFLATION
+
 
 class Kalman(Filter[State, None]):
     """The whole prior starts in the wide part, and joins P as soon as it is narrow enough."""
@@ -87,13 +90,15 @@ class Kalman(Filter[State, None]):
     def sampled(self, program: Program, partition: Partition) -> list[int]:
         return []
 
+    def wide_states(self, program: Program, partition: Partition) -> list[int]:
+        return list(range(len(program.states)))
+
     def draw(self, key: jax.Array, row_number: Array) -> None:
         return None
 
     def init(self, first_row: Row | None = None, key: int = 0) -> State:
         blank, size = self.blank_belief(), len(self.system.gaussian)
-        wide = Wide(Tensor.zeros(size, size).as_carry(1), Tensor.zeros(size).as_carry(1), Information.standard(size))
-        return State(blank.l, blank.P, wide, 0.0, self.memo.blank())
+        return State(blank.l, blank.P, Wide.blank(size, size).as_carry(1, 1), 0.0, self.memo.blank())
 
     @cached_property
     def memo(self) -> Memo:
@@ -106,7 +111,7 @@ class Kalman(Filter[State, None]):
             stages = self.stages(state, row, is_wide)
             kept = self.kept(stages) if is_wide else stages.posterior._replace(wide=state.wide)
             assert kept.wide
-            shown = (stages.posterior.wide or state.wide)._replace(information=None)
+            shown = stages.posterior.wide or state.wide._replace(information=None)
             after = State(kept.l, kept.P, kept.wide, ((is_wide and kept.wide.is_in_use) | stages.is_precise) * 1.0)
             posterior = stages.posterior._replace(wide=shown)
             return after, stages.predicted._replace(wide=None), posterior, stages.forecast, stages.loglik
@@ -114,7 +119,7 @@ class Kalman(Filter[State, None]):
         after, predicted, posterior, forecast, loglik = self.by_width(state, row, run)
         after = after._replace(P=after.P.as_carry(1, self.system.coupled), memo=memo)
         return after, FilterInfo(
-            predicted, self.with_known_mask(posterior), loglik.value, forecast=forecast, shrinkage=0.0
+            predicted, self.with_known_mask(posterior), loglik.value, forecast=forecast, keeps_digits=True
         )
 
     def by_width(self, state: State, row: Row, run: Callable[[bool], Tensors]) -> Tensors:
@@ -137,8 +142,9 @@ class Kalman(Filter[State, None]):
     @staticmethod
     def kept(stages: Stages, is_last: Cell = False) -> Belief:
         """Chooses the posterior to continue from. Standardizing bounds W, but loses digits if z is ill-conditioned."""
-        assert stages.unsolved and stages.solution
-        return either(stages.solution.is_well_conditioned | is_last, stages.posterior, stages.unsolved)
+        assert stages.unsolved and stages.posterior.wide
+        solved = stages.posterior._replace(wide=stages.posterior.wide.with_information())
+        return either(stages.is_well_conditioned | is_last, solved, stages.unsolved)
 
     def stages(self, state: State, row: Row, is_wide: bool) -> Stages:
         if is_wide:
@@ -166,24 +172,20 @@ class Kalman(Filter[State, None]):
         """While z is barely determined, the mean has few digits. Where the model is affine, any point will do."""
         return where(self.system.linearized, mean, belief.l)
 
-    def _constant_if_possible(self, tensors: Tensors) -> Tensors:
+    @cached_property
+    def _constant_if_possible(self) -> Callable[[Tensors], Tensors]:
         """Stops the gradient of what reaches the likelihood only by a linearization point or a diffuse direction."""
         is_needed = self.system.linearized.any() or params_scaling_diffuse_states(self.system.program)
-        return tensors if is_needed else jax.lax.stop_gradient(tensors)
+        return (lambda tensors: tensors) if is_needed else jax.lax.stop_gradient
 
     def _wide_stages(self, state: State, row: Row) -> Stages:
-        before, program, prior = state.belief(True), self.system.program, self.system.prior(NOTHING, row)
+        before = self.with_known_mask(state.belief(True))
         wide = self._constant_if_possible(state.wide)
         assert wide.information
         is_standard = row.first | wide.information.is_standard
         solution = either_way(~is_standard, wide.solution, lambda: Solution.standard(len(state.l)))
         step = self.transition(before, before.standardized(solution).l, row)
-        moved = before.predicted(step.l_mean, step.A_L, step.Q_L)
-        if program.diffuse.any():
-            moved = moved._replace(wide=state.wide.moved(without_rounding_errors(step.A_L)))
-        W, size = factorize(prior.S_ll).lower + np.diag(program.diffuse * 1.0), len(prior.l_mean)
-        start = Wide(W, Tensor.of(program.diffuse), Information.standard(size))
-        unsolved = either(row.first, Belief.gaussian(prior.l_mean, Tensor.zeros(size, size), start), moved)
+        unsolved = or_gaussian_prior(self.system, before.predicted(step.l_mean, step.A_L, step.Q_L), row)
         predicted = unsolved.standardized(solution)
 
         point = self._linearization_point(unsolved, predicted.l)
@@ -195,13 +197,14 @@ class Kalman(Filter[State, None]):
         update, residual, correction = reweighted(self.system, unsolved, row, residual, H, R)
         unsolved, absorbed = unsolved.absorbed(update, residual)
         solved, loglik = absorbed.wide.solution(), absorbed.loglik + correction
-        if program.diffuse.any():
-            own, left = np.flatnonzero(program.diffuse).tolist(), solved.scale * absorbed.wide.diffuse
-            was, now = (self._constant_if_possible(x[own][:, own]) for x in (solution.scale * wide.diffuse, left))
+        if self.system.program.diffuse.any():
+            after = self._constant_if_possible((absorbed.wide, solved))
             has_diffuse = row.first | jnp.any(wide.diffuse.vector)
-            loglik += either_way(has_diffuse, lambda: log_volume(was) - log_volume(now), Tensor.zeros)
-        usual = step.A_L, predicted, unsolved.standardized(solved), forecast, H, residual, update, loglik, is_precise
-        return Stages(*usual, regrouping, absorbed, unsolved, solved)
+            loglik += either_way(has_diffuse, lambda: wide.log_volume(solution) - Wide.log_volume(*after), Tensor.zeros)
+        plain = Stages(
+            step.A_L, predicted, unsolved.standardized(solved), forecast, H, residual, update, loglik, is_precise
+        )
+        return plain._replace(regrouping=regrouping, absorbed=absorbed, unsolved=unsolved, solution=solved)
 
 
 def _regrouped(belief: Belief, is_precise: Array | bool) -> tuple[Belief, Regrouping]:
@@ -211,7 +214,7 @@ def _regrouped(belief: Belief, is_precise: Array | bool) -> tuple[Belief, Regrou
     assert information
     eye, zeros = Tensor.eye(len(W)), Tensor.zeros(*W.shape)
     is_standard = information.is_standard & ~jnp.any(diffuse.vector)
-    joins = is_standard & jnp.all((W * W).T.sum().vector <= NARROW * P.diagonal().vector)
+    joins = is_standard & belief.wide.is_narrow(P)[0]
     joined = where(joins, W, 0.0)
     T, noise = blocks(eye, zeros, joined.T, where(joins, 0.0, eye)), blocks(zeros, zeros, zeros, where(joins, eye, 0.0))
     plain = P + (joined @ joined.T).symmetric(), W - joined, Regrouping(T, noise)

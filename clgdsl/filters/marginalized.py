@@ -49,7 +49,7 @@ class Marginalized(BeliefFilter[Draws]):
     def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
         survivors, ancestors = resampled(state, self.settings.resample_below, draws.offsets[0])
         joint = predict(self.system, survivors, row)
-        info = measured(self.system, Belief(survivors.weights, *joint.at(draws.z()), joint.P), row, ancestors)
+        info = measured(self.system, joint.drawn(survivors.weights, draws.z()), row, ancestors)
         return self.as_state(info.posterior), info
 
 

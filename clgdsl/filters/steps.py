@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.filters.base import FilterInfo, Lineage
-from clgdsl.kernels.belief import Belief, Joint, centred
+from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.gaussian.kalman import transformed
+from clgdsl.kernels.linearization.axes import Joint
 from clgdsl.kernels.particles.weights import Weights, choose, normalized
-from clgdsl.kernels.tensor import Tensor, outer, take, where
+from clgdsl.kernels.tensor import Tensor, blocks, concatenate, either, outer, take, where
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Moments, System, Transition
 
@@ -40,7 +41,20 @@ def predicted_moments(system: System, belief: Belief, row: Row) -> Moments:
 
 
 def predict(system: System, belief: Belief, row: Row) -> Joint:
-    return Joint.split(*predicted_moments(system, belief, row))
+    if not belief.wide:
+        return Joint.split(*predicted_moments(system, belief, row))
+    step, start, k = system.transition(belief.n, belief.l, row), system.wide_prior(row), len(belief.n)
+    n_mean, l_mean, S_nn, S_nl, S_ll = or_prior(system, propagated(step, belief.P), belief.n, row)
+    wide = either(row.first, start, belief.wide.predicted(step.A_L))
+    wide = wide._replace(W=concatenate([where(row.first, 0.0, belief.wide.moved(step.A_N).W), wide.W]))
+    return Joint.of(Belief.gaussian(concatenate([n_mean, l_mean]), blocks(S_nn, S_nl, S_nl.T, S_ll), wide), k)
+
+
+def or_gaussian_prior(system: System, predicted: Belief, row: Row) -> Belief:
+    """As `or_prior`, for a belief with no sampled states."""
+    prior = system.prior(predicted.n, row)
+    start = predicted._replace(l=prior.l_mean, P=prior.S_ll, wide=predicted.wide and system.wide_prior(row))
+    return either(row.first, start, predicted)
 
 
 def update(system: System, belief: Belief, row: Row) -> tuple[Belief, Tensor]:

@@ -1,6 +1,8 @@
 """The unscented Kalman filter over the whole state, with kappa = max(3 - size, 0) so that no weight is negative."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +13,24 @@ from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.filters.base import BeliefFilter, FilterInfo, Forecast
 from clgdsl.filters.reweighting import reweighted
-from clgdsl.filters.steps import or_prior
+from clgdsl.filters.steps import or_gaussian_prior
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.kernels.gaussian.kalman import wrap_marked
+from clgdsl.kernels.linearization.stencil import Local
 from clgdsl.kernels.particles.weights import Weights
-from clgdsl.kernels.tensor import NOTHING, Tensor, outer
+from clgdsl.kernels.tensor import NOTHING, Tensor, outer, where
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.rows import Row
-from clgdsl.lowering.system import Moments, System
+
+
+class Regression(NamedTuple):
+    """A function is close to `mean + jacobian @ (x - l) + N(0, noise + leftover)`, where l is the belief's."""
+
+    mean: Tensor
+    jacobian: Tensor
+    noise: Tensor
+    leftover: Tensor
 
 
 class Unscented(BeliefFilter[None]):
@@ -29,49 +40,55 @@ class Unscented(BeliefFilter[None]):
     def draw(self, key: jax.Array, row_number: Array) -> None:
         return None
 
-    @cached_property
-    def at_points(self) -> System:
-        """Evaluates a function at all the sigma points at once, by laying them along the particle axis."""
-        return System(self.system.program, self.system.partition, self.system.gaussian)
-
     def step(self, state: Belief, row: Row, draws: None) -> tuple[Belief, FilterInfo]:
-        program, size = self.system.program, len(state.l)
-        reach = max(3, size)
-        z = Tensor.from_array(
-            jnp.asarray(np.sqrt(reach) * np.hstack([np.zeros((size, 1)), np.eye(size), -np.eye(size)]))
-        )
-        shares = np.r_[1 - size / reach, np.full(2 * size, 0.5 / reach)]
-        weights = Weights(np.log(shares + 1e-300), shares)
+        system, program = self.system, self.system.program
 
-        step = self.at_points.transition(state.l + factorize(state.P).lower @ z, NOTHING, row)
-        mean, deviations = _centred(weights, step.n_mean, self.system.angles, program.transition.mean)
-        cov = weights.mean(outer(deviations, deviations).symmetric() + step.Q_N)
-        prediction = or_prior(
-            self.system, Moments(NOTHING, mean, Tensor.zeros(0, 0), Tensor.zeros(0, size), cov), NOTHING, row
-        )
-        x, P = prediction.l_mean, prediction.S_ll
+        def transition(x: Tensor) -> Local:
+            step = system.transition(NOTHING, x, row)
+            return Local(step.l_mean, step.A_L, step.Q_L)
 
-        # Regressing y on the sigma points gives a linear measurement with the same moments, and the same update.
-        factor = factorize(P)
-        y, _, R = self.at_points.measurement(x + factor.lower @ z, NOTHING, row)
-        predicted, deviations = _centred(weights, y, row.reading.angles, program.measurement.mean)
-        jacobian = weights.mean(outer(deviations, z))
-        unexplained = deviations - jacobian @ z
-        leftover = weights.mean(outer(unexplained, unexplained).symmetric())
-        H, prior, residual = (
-            jacobian @ factor.whiten(Tensor.eye(size)),
-            Belief.gaussian(x, P),
-            row.reading.residual(predicted),
+        mean, A, Q, leftover = self._regression(state, transition, system.angles, program.transition.mean)
+        prior = or_gaussian_prior(system, state.predicted(mean, A, Q + leftover), row)
+        y, H, R, leftover = self._regression(
+            prior, lambda x: Local(*system.measurement(NOTHING, x, row)), row.reading.angles, program.measurement.mean
         )
-        update, residual, correction = reweighted(
-            self.system, prior, row, residual, H, weights.mean(R), leftover=leftover
-        )
+        update, residual, correction = reweighted(system, prior, row, row.reading.residual(y), H, R, leftover=leftover)
         posterior, loglik = prior.updated(update, residual)
-        forecast = Forecast(predicted, weights.mean(deviations * deviations + R.diagonal()), Tensor.zeros(len(y)))
-        return self.as_state(posterior), FilterInfo(prior, posterior, (loglik + correction).value, forecast=forecast)
+        shown = prior.standardized()
+        forecast = Forecast.of(shown, y + H @ (shown.l - prior.l) if prior.wide else y, H, R + leftover)
+        return self.as_state(posterior), FilterInfo(shown, posterior, (loglik + correction).value, forecast=forecast)
 
     def as_state(self, belief: Belief) -> Belief:
         return self.as_state_with_one_gaussian(belief)
+
+    @cached_property
+    def _sigma_points(self) -> tuple[np.ndarray, Weights]:
+        """The standard normals lie along the particle axis, so a function is evaluated at all of them at once."""
+        size = len(self.system.gaussian)
+        reach = max(3, size)
+        shares = np.r_[1 - size / reach, np.full(2 * size, 0.5 / reach)]
+        z = np.sqrt(reach) * np.hstack([np.zeros((size, 1)), np.eye(size), -np.eye(size)])
+        return z, Weights(np.log(shares + 1e-300), shares)
+
+    def _regression(
+        self, belief: Belief, function: Callable[[Tensor], Local], angles: np.ndarray, formulas: np.ndarray
+    ) -> Regression:
+        """Regresses the values on the sigma points, which gives a linear function with the same moments."""
+        (points, weights), (_, _, x, P, _) = self._sigma_points, belief.collapsed()
+        # The model is affine in these, so they need no points, which might lie vastly far out.
+        held = self.system.driven_by_wide if belief.wide else np.zeros(len(x), bool)
+        z, factor = Tensor.from_array(jnp.asarray(points)), factorize(where(held | held[:, None], 0.0, P))
+        x = where(held, belief.l, x) if belief.wide else x
+        values, exact, noise = function(x + factor.lower @ z)
+        mean, deviations = _centred(weights, values, angles, formulas)
+        slopes = weights.mean(outer(deviations, z))
+        unexplained, jacobian = deviations - slopes @ z, slopes @ factor.whiten(Tensor.eye(len(x)))
+        if belief.wide:
+            jacobian = where(held, exact.across_particles(lambda x: x[..., 0]), jacobian)
+            mean += jacobian @ (belief.l - x)
+        return Regression(
+            mean, jacobian, weights.mean(noise), weights.mean(outer(unexplained, unexplained).symmetric())
+        )
 
 
 def _centred(weights: Weights, values: Tensor, angles: np.ndarray, formulas: np.ndarray) -> tuple[Tensor, Tensor]:

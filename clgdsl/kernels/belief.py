@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.kernels.gaussian.factor import Factor, factorize, root, without_rounding
+from clgdsl.kernels.gaussian.factor import root
 from clgdsl.kernels.gaussian.kalman import Reading, Update, prepare_update, transformed, wrap_marked
-from clgdsl.kernels.gaussian.wide import Absorbed, Information, Solution, Wide, absorb, product
+from clgdsl.kernels.gaussian.wide import Absorbed, Solution, Wide, absorb, product
 from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import NOTHING, Tensor, each, stack
 
@@ -39,7 +39,7 @@ class Belief(NamedTuple):
 
     def predicted(self, mean: Tensor, A: Tensor, Q: Tensor) -> "Belief":
         """Returns the belief about `mean + A (l - self.l) + N(0, Q)`."""
-        return self._replace(l=mean, P=transformed(A, self.P) + Q, wide=self.wide and self.wide.moved(A))
+        return self._replace(l=mean, P=transformed(A, self.P) + Q, wide=self.wide and self.wide.predicted(A))
 
     def conditioned(self, reading: Reading, mean: Tensor, H: Tensor, R: Tensor) -> tuple["Belief", Tensor]:
         """Conditions on a reading of `mean + H (l - self.l) + N(0, R)`. Also gives each particle's log-likelihood."""
@@ -61,11 +61,15 @@ class Belief(NamedTuple):
 
     def standardized(self, solution: Solution | None = None) -> "Belief":
         """Returns the same belief, with `l` as its mean and each z of its wide part standard normal or diffuse."""
-        if not self.wide:
+        if not (self.wide and self.wide.information):
             return self
         (W, diffuse, _), (mean, scale, _) = self.wide, solution or self.wide.solution()
-        wide = Wide(product(W, scale, diffuse), diffuse, Information.standard(len(diffuse)))
-        return self._replace(l=self.l + W @ mean, wide=wide)
+        return self._replace(l=self.l + W @ mean, wide=Wide(product(W, scale, diffuse), diffuse))
+
+    def collapsed(self) -> "Belief":
+        """Returns the belief with its wide part added to P, which may cost digits. Diffuse directions are left out."""
+        _, _, mean, P, wide = self.standardized()
+        return self._replace(l=mean, P=P + wide.cov, wide=None) if wide else self
 
     def marginals(self, H: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Returns the variances of l, or of H l, and a mask of the undetermined ones. z must be standardized."""
@@ -74,27 +78,6 @@ class Belief(NamedTuple):
             return variances, Tensor.zeros(len(variances))
         more, undetermined = (self.wide if H is None else self.wide.moved(H)).marginals()
         return variances + more, undetermined
-
-
-class Joint(NamedTuple):
-    """A joint Gaussian, split for sampling: n = n_mean + L z, and l ~ N(l_mean + K z, P), with z ~ N(0, I)."""
-
-    n_mean: Tensor
-    l_mean: Tensor
-    n_factor: Factor
-    K: Tensor
-    P: Tensor
-
-    @staticmethod
-    def split(n_mean: Tensor, l_mean: Tensor, S_nn: Tensor, S_nl: Tensor, S_ll: Tensor) -> "Joint":
-        """Takes the means of n and l, and the three blocks of their covariance."""
-        factor = factorize(S_nn)
-        K = factor.whiten(S_nl).T
-        return Joint(n_mean, l_mean, factor, K, S_ll if K.is_zero else without_rounding(S_ll - K @ K.T, S_ll))
-
-    def at(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns n at the standard normals `z`, and the conditional mean of l: the update with z_L, MP (57)."""
-        return self.n_mean + self.n_factor.lower @ z, self.l_mean + self.K @ z
 
 
 def centred(weights: Weights, values: Tensor, angles: np.ndarray) -> tuple[Tensor, Tensor]:

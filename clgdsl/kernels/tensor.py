@@ -361,6 +361,13 @@ def where(condition: Operand, a: Operand, b: Operand) -> Tensor:
     return _combine(choose, jnp.where, condition, a, b)
 
 
+def finite(x: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
+    """`x`, with `otherwise` wherever it is not finite."""
+    if x.is_zero:
+        return x
+    return where(each(lambda cell: 1.0 if isinstance(cell, float) else jnp.isfinite(cell), x), x, otherwise)
+
+
 def either(condition: Cell, a: Tree, b: Tree) -> Tree:
     """As `where`, for two trees of tensors and arrays, and one condition for all."""
 

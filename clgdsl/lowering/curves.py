@@ -6,7 +6,7 @@ import numpy as np
 
 from clgdsl.compiler.graph.dependence import is_affine
 from clgdsl.compiler.graph.nodes import reads
-from clgdsl.kernels.gaussian.stencil import Form, Local
+from clgdsl.kernels.linearization.stencil import Form, Local
 from clgdsl.kernels.tensor import NOTHING, Tensor
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System, jacobian_by

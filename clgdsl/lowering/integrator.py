@@ -18,11 +18,13 @@ from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate
 from clgdsl.compiler.graph.nodes import Node, reachable
 from clgdsl.compiler.transforms.flow import Integration
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import inverse_or_zero, root
-from clgdsl.kernels.gaussian.stencil import REACH, finite, pinned
 from clgdsl.kernels.indexing import item, with_item
+from clgdsl.kernels.linearization.axes import pinned
+from clgdsl.kernels.linearization.stencil import REACH
 from clgdsl.kernels.particles import draws as random
-from clgdsl.kernels.tensor import Tensor
+from clgdsl.kernels.tensor import Tensor, finite
 
 # The weights of the earlier slopes in each stage. The last stage is at the step's result.
 STAGES = np.array(
@@ -216,7 +218,7 @@ class Integrator:
         """Draws the noise of the `drawn` states, which moves it from Q into m."""
         m, S, Q = map(Tensor.from_array, self.routine.unpacked(y))
         z = random.normals_for(random.subkey(jnp.ravel(jnp.asarray(self.keys)), number), len(self.routine.drawn))
-        m, Q = pinned(m, Q, self.routine.drawn, Tensor.from_array(z))
+        _, _, m, Q, _ = pinned(Belief.gaussian(m, Q), self.routine.drawn, Tensor.from_array(z))
         return self._packed(m, S, Q)
 
     @cached_property

@@ -12,10 +12,11 @@ from jax import lax
 from clgdsl.compiler.draws import at_centres
 from clgdsl.compiler.graph.evaluate import evaluate
 from clgdsl.compiler.transforms.flow import Integration
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.kalman import transformed
-from clgdsl.kernels.gaussian.stencil import finite, pinned
+from clgdsl.kernels.linearization.axes import pinned
 from clgdsl.kernels.particles.draws import normals_for, subkey
-from clgdsl.kernels.tensor import Tensor, concatenate, where
+from clgdsl.kernels.tensor import Tensor, concatenate, finite, where
 from clgdsl.lowering.drawing import make_draws, nan_if_a_draw_failed
 
 Moments = tuple[Tensor, Tensor, Tensor]
@@ -51,7 +52,7 @@ def repeat(routine: Integration, arguments: Sequence[Any]) -> jax.Array:
         S, Q = J @ S, transformed(J, Q) + at(cov)
         if keys is not None and routine.drawn:
             z = Tensor.from_array(normals_for(subkey(jnp.ravel(keys), number), len(routine.drawn)))
-            drawn = pinned(m, Q, routine.drawn, z)
+            drawn = pinned(Belief.gaussian(m, Q), routine.drawn, z)[2:4]
             m, Q = (where(number < routine.steps - 1, *pair) for pair in zip(drawn, (m, Q), strict=True))
         return carried(m, S, Q)
 

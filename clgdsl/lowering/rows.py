@@ -13,7 +13,7 @@ from clgdsl.compiler.graph.evaluate import Indexable
 from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.graph.nodes import Node
 from clgdsl.compiler.program import Program
-from clgdsl.kernels.gaussian.kalman import DiffuseGains, Reading
+from clgdsl.kernels.gaussian.kalman import Reading
 from clgdsl.kernels.tensor import Tensor, each
 from clgdsl.kernels.types import Array, Cell
 
@@ -61,7 +61,6 @@ class Row:
     Attributes:
         keys: each particle's, for the noise that is drawn on the way to this row. With 0, none is.
         known: routines and draws of the transition whose results are in hand.
-        diffuse: what the measurements reveal of diffuse states, for a particle filter.
     """
 
     program: Program
@@ -69,7 +68,6 @@ class Row:
     constants: Constants
     keys: Cell = 0.0
     known: Mapping[Node, Cell] = field(default_factory=dict)
-    diffuse: DiffuseGains | None = None
 
     @property
     def number(self) -> Array:
@@ -97,7 +95,7 @@ class Row:
         values = Tensor.from_array(self.values[:, None])
         angles = np.array([sensor.angle for sensor in self.program.sensors])
         seen = each(lambda y: y == y, values)
-        return Reading(each(lambda y: jnp.where(jnp.isnan(y), 0.0, y), values), seen, angles, self.diffuse)
+        return Reading(each(lambda y: jnp.where(jnp.isnan(y), 0.0, y), values), seen, angles)
 
     def onward(self) -> "Row":
         """A stand-in for the next row, which a filter has not seen: the same gap again, and the same inputs."""

@@ -6,6 +6,7 @@ With nothing sampled and a model that is not linear, A and B are Jacobians at l,
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import or_
@@ -21,7 +22,9 @@ from clgdsl.compiler.graph.links import connected
 from clgdsl.compiler.graph.nodes import STATE, Expr, apply, array_of, reads, total, traits
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
+from clgdsl.compiler.starts import drives
 from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.wide import Information, Wide
 from clgdsl.kernels.particles.samplers import are_probabilities
 from clgdsl.kernels.tensor import Tensor, each, where
 from clgdsl.kernels.types import Cell
@@ -83,8 +86,12 @@ class Affine:
 
 
 class System:
-    def __init__(self, program: Program, partition: Partition, sampled: list[int], jitter: float = 0.0) -> None:
-        self.program, self.partition, self.jitter = program, partition, jitter
+    """`wide` lists the states whose prior goes into the belief's wide part, and not into its covariance."""
+
+    def __init__(
+        self, program: Program, partition: Partition, sampled: list[int], jitter: float = 0.0, wide: Sequence[int] = ()
+    ) -> None:
+        self.program, self.partition, self.jitter, self.wide = program, partition, jitter, list(wide)
         self.sampled = sampled
         self.gaussian = [index for index in range(len(program.states)) if index not in sampled]
         self.angles = np.array([state.angle for state in program.states])
@@ -106,7 +113,7 @@ class System:
         """Returns the prior's moments. A sampled state with a non-normal prior takes its value from `drawn`."""
         emit, prior = Emitter(row.own_scope()), self.program.prior
         given = np.array([self.program.states[index].non_gaussian is not None for index in self.sampled])
-        S_nn, S_nl, S_ll = self._blocks(prior.cov)
+        S_nn, S_nl, S_ll = self._blocks(np.where(np.isin(range(len(prior.cov)), self.wide), 0.0, prior.cov))
         return Moments(
             where(given, drawn, emit(prior.mean[self.sampled])),
             emit(prior.mean[self.gaussian]),
@@ -114,6 +121,13 @@ class System:
             emit(S_nl),
             emit(S_ll),
         )
+
+    def wide_prior(self, row: Row) -> Wide:
+        """Returns the rest of the prior, over the Gaussian states."""
+        program, own = self.program, self.wide
+        factor = factorize(Emitter(row.own_scope())(array_of(program.prior.cov[np.ix_(own, own)]))).lower
+        W = Tensor.of(np.equal.outer(self.gaussian, own)) @ (factor + np.diag(program.diffuse[own]))
+        return Wide(W, Tensor.of(program.diffuse[own]), Information.standard(len(own)))
 
     def transition(self, n: Tensor, l: Tensor, row: Row) -> Transition:
         emit = self._drawing(n, l, row)
@@ -193,6 +207,16 @@ class System:
         reads = self._measured.jacobian[self.normal_sensors] != 0
         links[np.ix_(gaussian, gaussian)] |= reads.T @ connected(program.measurement.cov[normal] != 0) @ reads
         return connected(links)[np.ix_(gaussian, gaussian)]
+
+    @cached_property
+    def driven_by_wide(self) -> np.ndarray:
+        """For each Gaussian state, whether a wide state drives it. Its variance may then be vast."""
+        return drives(self.program)[self.gaussian] @ np.isin(range(len(self.angles)), self.wide)
+
+    @cached_property
+    def reads_wide(self) -> np.ndarray:
+        """For each measurement, whether it reads such a state."""
+        return (self._measured.jacobian != 0) @ self.driven_by_wide
 
     @cached_property
     def linearized(self) -> np.ndarray:

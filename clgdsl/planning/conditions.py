@@ -1,20 +1,17 @@
 """What methods need of a model. A condition gives the reason for a refusal, and a caution a note, or else nothing."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.builtins.lookup import without_tables
 from clgdsl.compiler.draws import Drawn
-from clgdsl.compiler.graph.calculus import jacobian, substitute
-from clgdsl.compiler.graph.evaluate import evaluate_numpy
-from clgdsl.compiler.graph.links import reached
+from clgdsl.compiler.graph.calculus import substitute
 from clgdsl.compiler.graph.nodes import STATE, reads, traits
 from clgdsl.compiler.partition import Partition, sensor_reads
 from clgdsl.compiler.program import Program
+from clgdsl.compiler.starts import at_typical_values, derivatives_by_states, drives
 from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.findings import Finding, Kind
 from clgdsl.wording import quoted
@@ -201,10 +198,7 @@ def noise_of_their_own(structure: Structure) -> Finding | None:
     program, partition = structure
     if integrations(program.transition.cov, with_repeats=True):
         return None
-    scope = defaultdict(lambda: np.full(limits.INPUTS, 0.7), param=program.default_parameters)
-    cov = np.nan_to_num(
-        evaluate_numpy(without_tables(program.transition.cov, 0.7), scope)[..., 0], nan=1.0, posinf=1.0, neginf=1.0
-    )
+    cov = at_typical_values(program, program.transition.cov)
     sds = np.sqrt(np.abs(cov.diagonal())) + 1e-150
     correlations, linear = np.clip(cov / np.outer(sds, sds), -1, 1), partition.linear
     shared = correlations[:, linear] @ np.linalg.pinv(correlations[np.ix_(linear, linear)]) @ correlations[linear]
@@ -245,13 +239,11 @@ def proper_priors(structure: Structure) -> str:
 
 
 def diffuse_apart_from_particles(structure: Structure) -> str:
-    """Refuses a diffuse state that reaches or multiplies a nonlinear one, since particles share it."""
+    """Refuses a diffuse state that drives or multiplies a nonlinear one."""
     program, partition = structure
     if not program.diffuse.any():
         return ""
-    symbols = program.state_symbols
-    derivatives = jacobian([*program.transition.mean, *program.measurement.mean], symbols)
-    flat = reached(derivatives[: len(symbols)] != 0) @ program.diffuse
+    derivatives, flat = derivatives_by_states(program), drives(program) @ program.diffuse
     if spoilt := [index for index in partition.nonlinear if flat[index]]:
         return f"a diffuse state drives the nonlinear {structure.named(spoilt)}, which particles could not cover"
     if factors := structure.read_by(reads(derivatives[:, flat]), partition.nonlinear):

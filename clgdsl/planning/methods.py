@@ -30,6 +30,8 @@ class Method:
     weighs_every_pair: bool = False
     # Whether each particle is a Gaussian over the whole state, rather than a point in the nonlinear states.
     has_gaussian_particles: bool = False
+    # Whether it keeps a diffuse or very wide prior apart from its covariance, as `filters/augmented.py` does.
+    is_augmented: bool = False
     # For a smoother: what takes the place of `implementation` over such particles.
     over_gaussian_particles: str = ""
     # A filter whose particles are each worth many needs more trajectories to do them justice.
@@ -82,7 +84,8 @@ _ROWS = [
         "unscented Kalman filter",
         "filters.unscented:Unscented",
         cost=f"one Gaussian, matched at sigma points: {LOSES}",
-        refusals=(needs.continuous_measurements, needs.proper_priors, needs.no_jumps),
+        is_augmented=True,
+        refusals=(needs.continuous_measurements, needs.diffuse_apart_from_particles, needs.no_jumps),
     ),
     Method(
         "pf",
@@ -91,7 +94,14 @@ _ROWS = [
         "yes",
         refusals=(partial(needs.noisy_sensors, all_sampled=True), needs.proper_priors),
     ),
-    Method("mpf", "marginalized particle filter", "filters.marginalized:Marginalized", "yes", refusals=POINTS),
+    Method(
+        "mpf",
+        "marginalized particle filter",
+        "filters.marginalized:Marginalized",
+        "yes",
+        is_augmented=True,
+        refusals=POINTS,
+    ),
     Method(
         "tf",
         "turbo filter",
@@ -109,6 +119,7 @@ _ROWS = [
         "yes",
         iterations=(2,),
         resample_below=1.0,
+        is_augmented=True,
         refusals=POINTS,
         reduces_to=("mpf", lambda structure: "no state is sampled" if not structure.partition.nonlinear else ""),
     ),
@@ -118,6 +129,7 @@ _ROWS = [
         "filters.adaptive:Adaptive",
         "yes",
         has_gaussian_particles=True,
+        is_augmented=True,
         refusals=(needs.diffuse_apart_from_particles,),
     ),
     Method(
@@ -146,6 +158,7 @@ _ROWS = [
         resample_below=0.0,
         worth=4,
         has_gaussian_particles=True,
+        is_augmented=True,
         refusals=(needs.linear_given_modes, needs.diffuse_apart_from_particles),
     ),
     *(

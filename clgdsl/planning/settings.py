@@ -31,6 +31,11 @@ class Settings:
     def is_adaptive(self) -> bool:
         return METHODS[self.forward or self.method].has_gaussian_particles
 
+    @property
+    def is_augmented(self) -> bool:
+        """A smoother can go back over a wide part only if the particles are Gaussians."""
+        return self.is_adaptive if self.forward else METHODS[self.method].is_augmented
+
     def used(self) -> dict[str, object]:
         always = ("resample_below",) if self.particles else ()
         return {name: list(v) if isinstance(v, tuple) else v for name, v in vars(self).items() if v or name in always}

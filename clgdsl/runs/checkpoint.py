@@ -27,9 +27,9 @@ from clgdsl.tables.reader import Reader
 from clgdsl.wording import option
 
 FORMAT = "clgdsl checkpoint"
-VERSION = 3
+VERSION = 4
 DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, RuntimeError)
-PREFIXES = {"filter": "state", "watch": "watch", "diffuse": "diffuse"}
+PREFIXES = {"filter": "state", "watch": "watch", "start": "start"}
 
 
 @dataclass
@@ -123,7 +123,7 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
             saved_arrays = {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in members}
             layout = _state_layout(filtering.forward)
             shapes = {name: (len(description["series"]), *places.shape) for name, places in layout.items()}
-            saved_arrays = upgraded(saved_arrays, description["version"], shapes)
+            saved_arrays = upgraded(saved_arrays, description["version"], shapes, filtering.forward.filter.system)
 
             def array(name: str, like: np.ndarray) -> np.ndarray:
                 found = saved_arrays[name]

@@ -12,11 +12,10 @@ from clgdsl.engine.chunks import Chunk, filter_chunks
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job
 from clgdsl.errors import InferenceError
-from clgdsl.findings import Kind
 from clgdsl.processes import CORES, on_all_cores
 from clgdsl.runs.diagnostics import readings
 from clgdsl.runs.diagnostics.failure import explain_failure
-from clgdsl.runs.diagnostics.monitor import MOST_SHRINKAGE, Monitor
+from clgdsl.runs.diagnostics.monitor import Monitor
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.rows import timeline
 from clgdsl.runs.rows.series import Records
@@ -127,9 +126,6 @@ class Filtering:
                 cause = explain_failure(
                     self.job, self.forward, prediction, chunk.numbers[row], rows.batch.values[ended[index]]
                 )
-            shrinkage = estimates.table.shrinkage[rows.bounds[index] : ended[index]]
-            if len(rounded := np.flatnonzero(shrinkage > MOST_SHRINKAGE)):
-                cause = Kind.ROUNDED(rows=Kind.ROUNDED_ROW(place=rows.place(rows.bounds[index] + rounded[0])).text).text
             self.note_failure(rows.names[index], f"inference failed at {rows.place(ended[index])}: {cause}")
         for index, row in ended.items():
             estimates.erase(slice(row, rows.bounds[index + 1]))

@@ -4,7 +4,6 @@ Given its next state, a path picks a particle by its weight times its predicted 
 that particle's Rauch-Tung-Striebel conditional. So paths stay apart even where there is no process noise.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -14,10 +13,10 @@ from jax import lax
 
 from clgdsl.filters.adaptive import Adaptive
 from clgdsl.filters.base import Lineage
-from clgdsl.filters.diffuse import Diffuse
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE, factorize, inverse_or_zero, without_rounding
 from clgdsl.kernels.gaussian.kalman import Reading, transformed
+from clgdsl.kernels.gaussian.wide import Wide
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import Weights, systematic, tally
 from clgdsl.kernels.tensor import NOTHING, Tensor, each, either, take, where
@@ -32,7 +31,7 @@ class State(NamedTuple):
     Attributes:
         lineage: its `parents` are this row's particles, as the filter moved them on.
         parents: the one of those that each path descends from.
-        undetermined: whether the last row left any diffuse state so.
+        undetermined: whether the last row left any diffuse state so. The paths are then arbitrary along it.
     """
 
     paths: Tensor
@@ -57,13 +56,12 @@ class AdaptiveBackwardSimulation(Metropolis[State, tuple[Choices, jax.Array]]):
         (choices, normals), filtered, own, later = draws, now.record.posterior, now.record.lineage, state.lineage
         assert later.parents and own.ancestors is not None
 
-        def from_the_filter() -> tuple[jax.Array, Tensor, Tensor]:
+        def from_the_filter() -> tuple[jax.Array, Belief]:
             chosen = systematic(filtered.weights.normalized, choices.offsets[-1], self.count, self.forward.order)
-            return self._as_carry(chosen, *take((filtered.l, filtered.P), chosen))
+            return chosen, self._as_carry(take(filtered, chosen))
 
-        chosen, mean, cov = lax.cond(now.last, from_the_filter, lambda: self._given_next(state, now, choices))
-        paths = (mean + factorize(cov).lower @ Tensor.from_array(normals)).as_carry(self.count)
-        belief = Belief(Weights.uniform(self.count), NOTHING, mean, cov)
+        chosen, belief = lax.cond(now.last, from_the_filter, lambda: self._given_next(state, now, choices))
+        paths = (belief.l + factorize(belief.P).lower @ Tensor.from_array(normals)).as_carry(self.count)
         variances = take(where(now.last, filtered.P.diagonal(), later.parents.P.diagonal()), chosen)
         particles = chosen
         if later.branch_parents is not None:
@@ -71,17 +69,11 @@ class AdaptiveBackwardSimulation(Metropolis[State, tuple[Choices, jax.Array]]):
         dropped = either(now.last, own.drop_probability, later.drop_probability)
         ess = self._effective_size(chosen, 1.0 if dropped is None else dropped, variances, belief)
         after = State(paths, own, own.ancestors[particles])
-        if wide := filtered.wide:
-            after = after._replace(
-                undetermined=jnp.where(now.last, jnp.any(wide.W.array != 0) * 1.0, state.undetermined)
-            )
-            W = where(after.undetermined, wide.W, self.diffuse.given_next(wide.W, now.following).left.W)
-            belief = belief._replace(wide=self.diffuse.part(W))
+        if filtered.wide and belief.wide:
+            undetermined = jnp.where(now.last, jnp.any(belief.wide.W.array != 0) * 1.0, state.undetermined)
+            after, unknown = after._replace(undetermined=undetermined), _diffuse_part(take(filtered.wide, particles))
+            belief = belief._replace(wide=either(undetermined, unknown, belief.wide))
         return after, SmootherInfo(belief, ess, paths)
-
-    @cached_property
-    def diffuse(self) -> Diffuse:
-        return Diffuse(self.system.program)
 
     def _effective_size(
         self, chosen: jax.Array, drop_probability: Cell, variances: Tensor, smoothed: Belief
@@ -94,14 +86,14 @@ class AdaptiveBackwardSimulation(Metropolis[State, tuple[Choices, jax.Array]]):
         alike = jnp.sum(tally(chosen, self.forward.count) ** 2 * drop_probability)
         return jnp.minimum(1 / (alike * jnp.max(uncovered.vector)), self.count)
 
-    def _given_next(self, state: State, now: BackwardRow, choices: Choices) -> tuple[jax.Array, Tensor, Tensor]:
+    def _given_next(self, state: State, now: BackwardRow, choices: Choices) -> tuple[jax.Array, Belief]:
         particles = state.lineage.parents
         assert particles
-        weights, _, m, P, _ = particles
+        weights, _, m, P, wide = particles
         following = self.forward.branching.with_draws(particles, now.following)[0]
-        step, wide = self.forward.transition(particles, following)[1], now.record.posterior.wide
+        step = self.forward.transition(particles, following)[1]
 
-        def plain() -> tuple[jax.Array, Tensor, Tensor]:
+        def plain() -> tuple[jax.Array, Belief]:
             factor = factorize(transformed(step.jacobian, P) + step.noise)
 
             def fit(candidates: jax.Array) -> Tensor:
@@ -110,21 +102,27 @@ class AdaptiveBackwardSimulation(Metropolis[State, tuple[Choices, jax.Array]]):
             chosen = self.walk(fit, state.parents, weights, choices)
             mean, cov, predicted, own, K = take((m, P, step.mean, factor, factor.whiten(step.jacobian @ P)), chosen)
             mean += K.T @ own.whiten(state.paths - predicted)
-            return self._as_carry(chosen, mean, without_rounding(cov - K.T @ K, cov))
+            return chosen, self._as_carry(Belief.gaussian(mean, without_rounding(cov - K.T @ K, cov)))
 
-        def with_diffuse_part(W: Tensor) -> tuple[jax.Array, Tensor, Tensor]:
+        def with_wide_part() -> tuple[jax.Array, Belief]:
             """Takes the next state as a measurement of this one, which may determine diffuse directions."""
-            reading = Reading.complete(state.paths)._replace(diffuse=self.diffuse.given_next(W, now.following).gains)
 
-            def given(chosen: jax.Array) -> tuple[Tensor, Tensor, Tensor]:
-                mean, cov, (predicted, jacobian, noise, _) = take((m, P, step), chosen)
-                posterior, loglik = Belief.gaussian(mean, cov).conditioned(reading, predicted, jacobian, noise)
-                return posterior.l, loglik, posterior.P
+            def given(chosen: jax.Array) -> tuple[Belief, Tensor]:
+                belief, (predicted, jacobian, noise, _) = take((particles, step), chosen)
+                return belief.conditioned(Reading.complete(state.paths), predicted, jacobian, noise)
 
             chosen = self.walk(lambda candidates: given(candidates)[1], state.parents, weights, choices)
-            return self._as_carry(chosen, *given(chosen)[::2])
+            return chosen, self._as_carry(given(chosen)[0].standardized())
 
-        return lax.cond(jnp.any(wide.W.array != 0), lambda: with_diffuse_part(wide.W), plain) if wide else plain()
+        return lax.cond(jnp.any(wide.W.array != 0), with_wide_part, plain) if wide else plain()
 
-    def _as_carry(self, chosen: jax.Array, mean: Tensor, cov: Tensor) -> tuple[jax.Array, Tensor, Tensor]:
-        return chosen, mean.as_carry(self.count), cov.as_carry(self.count, np.ones(cov.shape, bool))
+    def _as_carry(self, belief: Belief) -> Belief:
+        """Only the diffuse directions stay in the wide part."""
+        (_, _, mean, cov, _), size = belief.collapsed(), len(self.system.wide)
+        wide = _diffuse_part(belief.wide or Wide.blank(len(mean), size)).as_carry(1, self.count) if size else None
+        cov = cov.as_carry(self.count, np.ones(cov.shape, bool))
+        return Belief(Weights.uniform(self.count), NOTHING, mean.as_carry(self.count), cov, wide)
+
+
+def _diffuse_part(wide: Wide) -> Wide:
+    return Wide(wide.W * wide.diffuse, wide.diffuse)

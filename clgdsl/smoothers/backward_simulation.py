@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 
 from clgdsl.filters.steps import predict
-from clgdsl.kernels.belief import Belief, Joint
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import Factor
+from clgdsl.kernels.linearization.axes import Joint
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import Weights, distinct, systematic
 from clgdsl.kernels.tensor import Tensor, each, take

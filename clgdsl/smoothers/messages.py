@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from clgdsl.kernels.belief import Belief, Joint
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.kernels.gaussian.kalman import Reading, transformed, wrap_marked
+from clgdsl.kernels.linearization.axes import Joint
 from clgdsl.kernels.tensor import Tensor, diagonal_matrix, where
 from clgdsl.lowering.system import System
 from clgdsl.smoothers.base import BackwardRow

@@ -85,7 +85,8 @@ class RauchTungStriebel(Smoother[State, jax.Array | None]):
 
 
 def _mapped(adjoint: Belief, T: Tensor, shift: Tensor, noise: Tensor) -> Belief:
-    return adjoint.predicted(T @ adjoint.l + shift, T, noise)
+    mapped = adjoint._replace(wide=None).predicted(T @ adjoint.l + shift, T, noise)
+    return mapped._replace(wide=adjoint.wide and adjoint.wide.moved(T))
 
 
 def _innovation_jacobian(stages: Stages) -> tuple[Tensor, Tensor]:
@@ -110,7 +111,7 @@ def _retraced_with_z(later: Belief, stages: Stages, is_last: jax.Array) -> Belie
     assert stages.solution and stages.absorbed and stages.regrouping
     (G, weighted), d = _innovation_jacobian(stages), len(stages.A)
     eye, zeros, none = Tensor.eye(d), Tensor.zeros(d, d), Tensor.zeros(d)
-    was_standardized = stages.solution.is_well_conditioned | is_last
+    was_standardized = stages.is_well_conditioned | is_last
     mean, scale = (
         where(was_standardized, stages.solution.mean, 0.0),
         where(was_standardized, stages.solution.scale, eye),

@@ -170,15 +170,55 @@ def test_growth_with_no_noise_can_be_followed_for_ever():
     assert result.sd[-1, 0] == pytest.approx(np.sqrt(1 - 1.5**-2), rel=1e-3) and not result.mean[-1].any()
 
 
-def test_particles_warn_of_a_diffuse_start_that_is_too_ill_conditioned_for_them():
-    model = compiled("""state { [level, slope, s[8]] ~ diffuse; h ~ stationary }
-        transition { level' = level + slope; slope' = slope; s' = harmonics(365.25, 4, 1) @ s
-            h' ~ normal(0.5 * h, sd = 0.1) }
-        measure { y ~ normal(level + sum(s[::2]), sd = exp(h)) }""")
-    y = np.random.default_rng(0).normal(size=40)
-    assert "rounding may spoil" in str(model.infer({"y": y[:12]}, "mpf", particles=16).warnings)
-    with pytest.raises(clgdsl.InferenceError, match="rounding may spoil"):
-        model.infer({"y": y}, "mpf", particles=16)
+# The sampled n is linear, so kf and rts are exact. The tests above hold those to least squares.
+BESIDE_PARTICLES = """input u[5]
+    state {{ b[5] ~ {}; level ~ normal(2, sd = 1) }}; nonlinear {{ n ~ normal(0.3, sd = 0.5) }}
+    transition {{ b' = b; level' ~ normal(0.5 * level + n, sd = 0.2); n' ~ normal(0.2 * n - 0.1 * level, sd = 0.4) }}
+    measure {{ y ~ normal(u @ b + level + n, sd = 1) }}
+    report fitted = u @ b"""
+
+
+def assert_near_the_exact_answer(model, data, method):
+    exact = model.infer(data, "rts" if method == "ffbs" else "kf")
+    sizes = {"ukf": {}, "ffbs": {"forward": "tf-adaptive", "particles": 2000}}.get(method, {"particles": 2000})
+    result, tolerance = model.infer(data, method, **sizes), 0.3 if sizes else 1e-3
+    known = np.isfinite(result.sd) & np.isfinite(exact.sd)
+    assert known[-1].all() and known.mean() > np.isfinite(exact.sd).mean() - 0.02 and not result.warnings
+    assert np.abs((result.mean - exact.mean)[known] / exact.sd[known]).max() < tolerance
+    assert np.abs(result.sd[known] / exact.sd[known] - 1).max() < tolerance / 2
+    assert result.loglik == pytest.approx(exact.loglik, abs=3 * tolerance)
+
+
+@pytest.mark.parametrize("method", ["ukf", "mpf", "tf-guided", "tf-adaptive", "ffbs"])
+@settings(max_examples=6)
+@given(seed=st.integers(0, 10**6), is_slow=st.booleans(), decades=st.integers(0, 30))
+def test_particles_and_sigma_points_take_ill_conditioned_and_rescaled_designs(method, seed, is_slow, decades):
+    random, t = np.random.default_rng(seed), np.arange(60.0)[:, None]
+    waves = np.hstack([t**0, np.cos(t * [0.01, 0.02]), np.sin(t * [0.01, 0.02])])
+    X = waves if is_slow else random.normal(size=(60, 1)) + 1e-6 * random.normal(size=(60, 5))
+    y = np.where(random.random(60) < 0.1, np.nan, X @ random.normal(0, 100, 5) + random.normal(size=60))
+    data = {"u": X * 10 ** random.uniform(-decades, decades, 5), "y": y}
+    assert_near_the_exact_answer(compiled(BESIDE_PARTICLES.format("diffuse")), data, method)
+
+
+@pytest.mark.parametrize("method", ["ukf", "mpf", "tf-adaptive"])
+def test_they_take_a_very_wide_prior_in_the_same_way(method):
+    random = np.random.default_rng(0)
+    data = {"u": random.normal(size=(30, 5)), "y": random.normal(size=30)}
+    assert_near_the_exact_answer(compiled(BESIDE_PARTICLES.format("normal(3, sd = 1e10)")), data, method)
+
+
+def test_a_trend_with_yearly_harmonics_under_a_wandering_spread():
+    source = """state {{ [level, slope, s[8]] ~ diffuse; h ~ {} }}
+        transition {{ level' = level + slope; slope' = slope; s' = harmonics(365.25, 4, 1) @ s; h' ~ {} }}
+        measure {{ y ~ normal(level + sum(s[::2]), sd = {}) }}"""
+    data = {"y": 50 + np.random.default_rng(0).normal(size=400)}
+    # The spread wanders so little that the model with a fixed one gives the answer.
+    exact = compiled(source.format("stationary", "normal(0.5 * h, sd = 0.01)", 1)).infer(data)
+    result = compiled(source.format("stationary", "normal(0.5 * h, sd = 0.01)", "exp(h)")).infer(data, particles=64)
+    errors = np.array([result.mean - exact.mean, result.sd - np.nan_to_num(exact.sd)])[:, 30:, :10] / exact.sd[30:, :10]
+    assert np.abs(errors).max() < 0.05 and not result.warnings
+    assert result.loglik == pytest.approx(exact.loglik, abs=0.2)
 
 
 @pytest.mark.parametrize("method", ["kf", "mpf"])

@@ -83,14 +83,14 @@ def test_lags_paths_pieces_and_gradients_under_a_wide_prior(tmp_path):
     assert slope == pytest.approx((above - below) * 2**21, rel=1e-6)
 
 
-def test_the_extended_filter_is_as_precise_and_the_others_warn():
-    model = compiled(
-        """state { [x, v] ~ normal(1, sd = 1e6); s ~ normal(0, sd = 1) }
-        transition { x' = x + v; v' ~ normal(v, sd = 0.001); s' ~ normal(sin(s), sd = 1) }
-        measure { y ~ normal(x, sd = 0.01); z ~ normal(s, sd = 1) }"""
-    )
+def test_other_filters_are_as_precise_or_warn():
+    source = """state {{ [x, v] ~ normal(1, sd = 1e6); s ~ normal(0, sd = 1) }}
+        transition {{ x' = x + v; v' ~ normal(v, sd = 0.001); s' ~ normal(sin(s){}, sd = 1) }}
+        measure {{ y ~ normal(x, sd = 0.01); z ~ normal(s, sd = 1) }}"""
     data = {"y": [0.03, 0.04], "z": [0.1, 0.2]}
-    result = model.infer(data, "ekf")
-    assert result.sd[1, 1] == pytest.approx(np.sqrt(2e-4 + 1e-6), rel=1e-9) and not result.warnings
+    for method in ("ekf", "ukf", "mpf"):
+        result = compiled(source.format("")).infer(data, method)
+        assert result.sd[1, 1] == pytest.approx(np.sqrt(2e-4 + 1e-6), rel=1e-9) and not result.warnings
     for method in ("ukf", "mpf"):
-        assert "row 2 (t = 1): the sd of a state fell" in model.infer(data, method).warnings[0]
+        result = compiled(source.format(" + 1e-9 * v")).infer(data, method)
+        assert "row 2 (t = 1): the sd of a state fell" in result.warnings[0]

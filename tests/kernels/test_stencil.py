@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.kernels.gaussian.splitting import drawn_part, split
-from clgdsl.kernels.gaussian.stencil import Axes, Form, Local, linearize
+from clgdsl.kernels.belief import Belief
+from clgdsl.kernels.linearization.axes import Axes
+from clgdsl.kernels.linearization.splitting import drawn_part, split
+from clgdsl.kernels.linearization.stencil import Form, Local, linearize
 from clgdsl.kernels.precision import float64
 from clgdsl.kernels.tensor import Tensor, stack
 
@@ -24,7 +26,7 @@ def test_the_moments_of_a_quadratic_are_exact():
 
     form = Form([0, 2], [0, 1], np.ones((2, 3), bool), np.zeros((2, 2), bool), np.zeros(2))
     with float64():
-        axes = Axes.of(traced(MEAN), traced(COV), form.nonlinear_states)
+        axes = Axes.of(Belief.gaussian(traced(MEAN), traced(COV)), form.nonlinear_states)
         linear = linearize(function, form, axes, lambda centre: Tensor.of([1.0, 1.0]), None)
         mean, slopes, noise = (np.asarray(part.vector) for part in linear[:3])
     np.testing.assert_allclose(mean, (HESSIANS @ MEAN @ MEAN + np.einsum("oij,ij->o", HESSIANS, COV)) / 2)
@@ -34,9 +36,9 @@ def test_the_moments_of_a_quadratic_are_exact():
 
 def test_a_split_keeps_the_distribution_and_draws_only_where_it_bends():
     with float64():
-        axes = Axes.of(traced(MEAN), traced(COV), [0, 2])
+        axes = Axes.of(Belief.gaussian(traced(MEAN), traced(COV)), [0, 2])
         D = drawn_part(traced(np.outer([1, 2], [1, 2])))
-        draws = [[np.asarray(part.vector) for part in split(axes, D, traced(e))] for e in np.eye(2)]
+        draws = [[np.asarray(part.vector) for part in split(axes, D, traced(e))[2:4]] for e in np.eye(2)]
         np.testing.assert_allclose((D.T @ Tensor.of([2, -1])).vector, 0, atol=1e-7)
     shifts = np.array([mean - MEAN for mean, _ in draws])
     np.testing.assert_allclose(shifts.T @ shifts + draws[0][1], COV)

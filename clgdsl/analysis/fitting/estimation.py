@@ -18,9 +18,9 @@ from clgdsl.analysis.fitting.stochastic import StochasticSearch
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.graph.nodes import array_of
+from clgdsl.compiler.starts import params_scaling_diffuse_states
 from clgdsl.engine.job import Job
 from clgdsl.errors import DataError, InferenceError
-from clgdsl.filters.diffuse import params_scaling_diffuse_states
 from clgdsl.findings import Finding, Kind
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_values

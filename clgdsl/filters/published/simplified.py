@@ -7,8 +7,9 @@ its own mean. That counts the spread twice, so here the covariances alone are av
 from clgdsl.filters.base import FilterInfo, Lineage
 from clgdsl.filters.marginalized import Draws, Marginalized
 from clgdsl.filters.steps import condensed, or_prior, propagated, resampled, update, weighed
-from clgdsl.kernels.belief import Belief, Joint, centred
+from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.gaussian.kalman import transformed
+from clgdsl.kernels.linearization.axes import Joint
 from clgdsl.kernels.tensor import Tensor, where
 from clgdsl.lowering.rows import Row
 

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from clgdsl.filters.base import FilterInfo
 from clgdsl.filters.marginalized import Draws, Marginalized
 from clgdsl.filters.steps import measured, or_prior, propagated
-from clgdsl.kernels.belief import Belief, Joint
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.pseudo import difference_log_weight
+from clgdsl.kernels.linearization.axes import Joint
 from clgdsl.kernels.particles.weights import choose, normalized
 from clgdsl.kernels.tensor import take, where
 from clgdsl.lowering.rows import Row
@@ -31,5 +32,5 @@ class Turbo(Marginalized):
             (joint, Q_L), ancestors = take((joint, Q_L), chosen), ancestors[chosen]
             # Resampling uses the weights up. Without it, the next z_N weight replaces this one.
             intrinsic, weights = intrinsic.reset_if(needed), overall.reset_if(needed)
-        info = measured(self.system, Belief(weights, *joint.at(draws.z(-1)), joint.P), row, ancestors)
+        info = measured(self.system, joint.drawn(weights, draws.z(-1)), row, ancestors)
         return self.as_state(info.posterior), info

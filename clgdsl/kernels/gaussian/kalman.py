@@ -31,18 +31,6 @@ def transformed(A: Tensor, P: Tensor) -> Tensor:
     return (A @ (A @ P).T).symmetric()
 
 
-class DiffuseGains(NamedTuple):
-    """The gains of the measurements that determine diffuse states. All particles share them.
-
-    Attributes:
-        gains: (m, d).
-        pivots: (m,), the slope of each by the diffuse direction that it determines, or 0 if it determines none.
-    """
-
-    gains: Tensor
-    pivots: Tensor
-
-
 class Reading(NamedTuple):
     """One row's measurements.
 
@@ -50,13 +38,13 @@ class Reading(NamedTuple):
         values: (m,), with 0 for a missing one.
         seen: (m,), false for a missing one.
         angles: (m,), true for those on the circle.
-        diffuse: for a particle filter with diffuse states.
+        is_drawn: whether they were drawn from the belief itself, and so cannot determine a diffuse direction.
     """
 
     values: Tensor
     seen: Tensor
     angles: np.ndarray
-    diffuse: DiffuseGains | None = None
+    is_drawn: bool = False
 
     @staticmethod
     def complete(values: Tensor) -> "Reading":
@@ -73,8 +61,7 @@ class Reading(NamedTuple):
 
     def select(self, rows: list[int]) -> "Reading":
         """Only the measurements with these indices."""
-        diffuse = self.diffuse and DiffuseGains(*(part[rows] for part in self.diffuse))
-        return Reading(self.values[rows], self.seen[rows], self.angles[rows], diffuse)
+        return Reading(self.values[rows], self.seen[rows], self.angles[rows])
 
 
 class Update(NamedTuple):
@@ -122,7 +109,6 @@ class Update(NamedTuple):
         slack = each(
             lambda s, y: jnp.where(s == 0, AGREEMENT * jnp.abs(y) + 1e-300, jnp.inf), self.variances, self._scale()
         )
-        slack = where(self.reading.diffuse.pivots, math.inf, slack) if self.reading.diffuse else slack
         contradiction = each(lambda e, most: jnp.where(jnp.abs(e) > most, -jnp.inf, 0.0), innovations, slack).sum()
         return self.log_density(innovations) + contradiction
 
@@ -157,14 +143,12 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
     if rows.is_zero:
         return Update(reading, noise, rows, rows, noise.pivots, P)
 
-    def absorb(P: Tensor, b: Tensor, r: Tensor, y: Tensor, *dictated: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    def absorb(P: Tensor, b: Tensor, r: Tensor, y: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         if b.is_zero:
             return P, (b, r)
         Pb = P @ b
         s = each(_innovation_variance, b @ Pb, r, (b * b) @ P.diagonal(), y)
         gain = Pb * each(inverse_or_zero, s)
-        if dictated:
-            gain, s = where(dictated[1], dictated[0], gain), where(dictated[1], 0.0, s)
         # Joseph's form, in two rank-one steps. It stays accurate when P is far larger than r.
         M = P - outer(gain, Pb)
         P = M - outer(M @ b - gain * r, gain)
@@ -172,7 +156,7 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
 
     # The values only give a scale for rounding. If they differ between particles, they must not make P differ too.
     scales = reading.values if reading.values.width == 1 else Tensor.zeros(len(rows))
-    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales, *reading.diffuse or ())
+    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales)
     return Update(reading, noise, rows, gains, variances, P)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.kernels.gaussian.factor import ROUNDING, factorize, inverse_or_zero, root
+from clgdsl.kernels.gaussian.factor import ROUNDING, factorize, inverse_or_zero, log_or_zero, root
 from clgdsl.kernels.gaussian.kalman import Update, sweep, wrap_marked
 from clgdsl.kernels.indexing import item, with_item
 from clgdsl.kernels.tensor import Tensor, as_array_code, as_carries, each, outer, where
@@ -24,8 +24,8 @@ Tensors = TypeVar("Tensors")
 # well above what rounding adds up to over 100,000 rows. A smaller dependence is ignored, which changes the design
 # matrix by as little.
 RANK_TOLERANCE = 1e-11
-# z is replaced by standard normals once no variance inflation factor is above this, which keeps half the digits.
-MOST_INFLATION = 1e14
+# The wide part may join P once it adds no more than this many times each variance there, which costs P three digits.
+NARROW = 1e3
 
 
 class Information(NamedTuple):
@@ -33,37 +33,44 @@ class Information(NamedTuple):
 
     Attributes:
         U: (q, q).
-        b: (q, 1), or (q, N) for N sets of data.
+        b: (q,).
         variances: of the equations' independent noises, (q,). A sensor with no noise can make one 0.
     """
 
-    U: Array
-    b: Array
-    variances: Array
+    U: Tensor
+    b: Tensor
+    variances: Tensor
 
     @staticmethod
     def standard(size: int) -> "Information":
-        return Information(np.eye(size), np.zeros((size, 1)), np.ones(size))
+        return Information(*(Tensor.from_array(x[..., None]) for x in (np.eye(size), np.zeros(size), np.ones(size))))
 
     @property
     def is_standard(self) -> jax.Array:
-        return jnp.all(np.eye(len(self.U)) == self.U) & jnp.all(self.b == 0) & jnp.all(self.variances == 1)
+        U, b, variances = (part.array for part in self)
+        return jnp.all(np.eye(len(U))[..., None] == U) & jnp.all(b == 0) & jnp.all(variances == 1)
 
-    def column_weights(self, diffuse: Array) -> jax.Array:
-        """The diagonal of the information matrix, leaving out the equations that are exact."""
-        return jnp.where(diffuse, 0.0, inverse_or_zero(self.variances)) @ (self.U * self.U)
+    def column_weights(self, diffuse: Tensor) -> jax.Array:
+        """Returns the diagonal of the information matrix, (q, N), leaving out the equations that are exact."""
+        weights = jnp.where(diffuse.array, 0.0, inverse_or_zero(self.variances.array))
+        return jnp.sum(weights[:, None] * self.U.array**2, 0)
 
 
 class Solution(NamedTuple):
-    """z is `mean + scale @ u`. Each u is standard normal, or diffuse where that z's own equation is missing."""
+    """z is `mean + scale @ u`. Each u is standard normal, or diffuse where that z's own equation is missing.
+
+    Attributes:
+        inflation: the largest variance inflation factor of any z. It is infinite while some equation reads a diffuse
+            z, which may yet turn out to be determined, however weakly.
+    """
 
     mean: Tensor
     scale: Tensor
-    is_well_conditioned: jax.Array
+    inflation: Tensor
 
     @staticmethod
     def standard(size: int) -> "Solution":
-        return Solution(Tensor.zeros(size), Tensor.eye(size), jnp.array(True))
+        return Solution(Tensor.zeros(size), Tensor.eye(size), Tensor.of(1.0))
 
 
 class Wide(NamedTuple):
@@ -71,28 +78,52 @@ class Wide(NamedTuple):
 
     Attributes:
         W: (d, q).
-        diffuse: (q,), 1 for each z that has no equation yet.
-        information: None where the other z are independent standard normals, and will not be conditioned.
+        diffuse: (q,), 1 for each z that has no equation yet. All particles share it.
+        information: None where the other z are independent standard normals.
     """
 
     W: Tensor
     diffuse: Tensor
     information: Information | None = None
 
+    @staticmethod
+    def blank(states: int, size: int) -> "Wide":
+        return Wide(Tensor.zeros(states, size), Tensor.zeros(size), Information.standard(size))
+
+    def with_information(self) -> "Wide":
+        """Writes out the equations of standard normals, so that more can be added."""
+        return self._replace(information=self.information or Information.standard(len(self.diffuse)))
+
+    def as_carry(self, width: int, cov_width: int) -> "Wide":
+        """Puts it in a fixed layout. Only b depends on the readings, so the rest is shared if the covariance is."""
+        information = self.information and Information(
+            *map(Tensor.as_carry, self.information, (cov_width, width, cov_width))
+        )
+        return Wide(self.W.as_carry(cov_width), self.diffuse.as_carry(1), information)
+
     def solution(self) -> Solution:
         assert self.information
-        (U, b, variances), diffuse, eye = self.information, self.diffuse.vector, np.eye(len(self.diffuse))
+        (U, b, variances), diffuse = (part.array for part in self.information), self.diffuse.array
+        eye = np.eye(len(diffuse))[..., None]
 
         def substitute(number: jax.Array, inverse: jax.Array) -> jax.Array:
-            row = item(U, own := len(eye) - 1 - number)
-            return with_item(inverse, own, item(eye, own) - _unless_cancelled(row @ inverse, abs(row) @ abs(inverse)))
+            terms = item(U, own := len(eye) - 1 - number)[:, None] * inverse
+            return with_item(inverse, own, item(eye, own) - _unless_cancelled(terms.sum(0), abs(terms).sum(0)))
 
-        inverse = lax.fori_loop(0, len(eye), substitute, jnp.zeros(eye.shape))
+        inverse = lax.fori_loop(0, len(eye), substitute, jnp.zeros(U.shape))
         scale = inverse * jnp.where(diffuse, 1.0, root(variances))
-        inflation = self.information.column_weights(diffuse) * ((scale * scale) @ (1 - diffuse))
-        # A diffuse z that some equation reads may yet turn out to be determined, however weakly.
-        is_settled = jnp.all(inflation <= MOST_INFLATION) & jnp.all(diffuse * (U - eye) == 0)
-        return Solution(Tensor.from_array(inverse @ b), Tensor.from_array(scale[..., None]), is_settled)
+        inflation = self.information.column_weights(self.diffuse) * jnp.sum(scale * scale * (1 - diffuse), 1)
+        inflation = jnp.where(jnp.all(diffuse * (U - eye) == 0, (0, 1)), inflation.max(0), jnp.inf)
+        return Solution(*map(Tensor.from_array, (jnp.sum(inverse * b, 1), scale, inflation)))
+
+    def log_volume(self, solution: Solution) -> Tensor:
+        """Returns the log volume that the diffuse directions span, in the coordinates of the prior.
+
+        The log-likelihood falls by as much as this grows. It is then the limit for equally wide, independent priors.
+        """
+        directions = solution.scale * self.diffuse
+        # Each column has a 1 where all the others have 0, so only rounding could take a pivot below 1.
+        return each(lambda x: jnp.log(jnp.maximum(x, 1.0)), factorize(directions.T @ directions).pivots).sum() * 0.5
 
     @property
     def is_in_use(self) -> jax.Array:
@@ -100,9 +131,26 @@ class Wide(NamedTuple):
         assert self.information
         return jnp.any(self.W.array != 0) | jnp.any(self.diffuse.array) | ~self.information.is_standard
 
+    @property
+    def cov(self) -> Tensor:
+        """The covariance that standardized z add, leaving out the diffuse ones."""
+        return ((self.W * (1.0 - self.diffuse)) @ self.W.T).symmetric()
+
+    def is_narrow(self, P: Tensor) -> Array:
+        """Tells for each particle whether standardized z are all determined, and add little enough to join `P`."""
+        added, undetermined = self.marginals()
+        return jnp.all((added.array <= NARROW * P.diagonal().array) & (undetermined.array == 0), 0)
+
     def moved(self, A: Tensor) -> "Wide":
         """Returns the wide part of A x."""
         return self._replace(W=product(A, self.W, self.diffuse))
+
+    def predicted(self, A: Tensor) -> "Wide":
+        """As `moved`, for the square matrix of a transition."""
+        return self.moved(A if self.diffuse.is_zero else _without_rounding_errors(A))
+
+    def rows_scaled(self, factors: np.ndarray) -> "Wide":
+        return self._replace(W=self.W * factors[:, None])
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         """Returns what standardized z add to each of the d variances, and a mask of the undetermined elements."""
@@ -129,9 +177,12 @@ class Absorbed(NamedTuple):
 
 def absorb(wide: Wide, update: Update, residual: Tensor) -> Absorbed:
     """Takes in the readings one at a time. `update` is for P alone, and the (m,) `residual` is for z = 0."""
+    wide = wide.with_information()
     assert wide.information
     residual, rows = update.noise.decorrelate(residual), update.rows
-    marks, width = update.angles_alone, residual.width
+    marks, (U, b, variances) = update.angles_alone, wide.information
+    cov_width = max(part.width for part in (wide.W, U, variances, rows, update.gains, update.variances))
+    width = max(cov_width, b.width, residual.width)
 
     def one(carry: tuple[Tensor, Wide], *reading: Tensor) -> tuple[tuple[Tensor, Wide], tuple[Tensor, ...]]:
         (shift, wide), (row, gain, variance, miss, mark) = carry, reading
@@ -139,22 +190,24 @@ def absorb(wide: Wide, update: Update, residual: Tensor) -> Absorbed:
         if not marks.is_zero:
             expected = jacobian @ wide.solution().mean
             given_z = where(mark, wrap_marked(given_z - expected, mark) + expected, given_z)
-        wide, *results = _rotated_in(wide, jacobian, each(abs, row) @ each(abs, wide.W), given_z, variance)
+        sizes = each(abs, row) @ each(abs, wide.W)
+        wide, *results = _rotated_in(wide, jacobian, sizes, given_z, variance, not update.reading.is_drawn)
         change = outer(gain, jacobian)
-        W = each(_unless_cancelled, wide.W - change, each(abs, change))
-        return ((shift + gain * given_z).as_carry(width), wide._replace(W=W)), (*results, given_z, jacobian)
+        wide = wide._replace(W=each(_unless_cancelled, wide.W - change, each(abs, change)))
+        return ((shift + gain * given_z).as_carry(width), wide), (*results, given_z, jacobian)
 
-    information = wide.information._replace(b=jnp.broadcast_to(wide.information.b, (len(wide.diffuse), width)))
-    start = Tensor.zeros(len(wide.W)).as_carry(width), wide._replace(information=information)
-    (shift, wide), (innovations, variances, pivots, given_z, jacobian) = sweep(
-        one, start, rows, update.gains, update.variances, residual, marks, unrolled=1
-    )
-    loglik = update._replace(variances=variances).log_likelihood(innovations) + diffuse_loglik(pivots)
-    return Absorbed(shift, wide, loglik, given_z, jacobian)
+    def swept() -> tuple[tuple[Tensor, Wide], tuple[Tensor, ...]]:
+        start = Tensor.zeros(len(wide.W)).as_carry(width), wide.as_carry(width, cov_width)
+        return sweep(one, start, rows, update.gains, update.variances, residual, marks, unrolled=1)
+
+    (shift, after), (innovations, variances, pivots, given_z, jacobian) = as_array_code(swept)
+    # A reading that determines a diffuse z adds -log |pivot| to the log-likelihood. The others have a pivot of 0.
+    loglik = update._replace(variances=variances).log_likelihood(innovations)
+    return Absorbed(shift, after, loglik - each(log_or_zero, each(abs, pivots)).sum(), given_z, jacobian)
 
 
 def _rotated_in(
-    wide: Wide, jacobian: Tensor, sizes: Tensor, value: Tensor, variance: Tensor
+    wide: Wide, jacobian: Tensor, sizes: Tensor, value: Tensor, variance: Tensor, may_determine: bool
 ) -> tuple[Wide, Tensor, Tensor, Tensor]:
     """Adds the equation `jacobian @ z = value + noise`, whose slopes are sums of terms of these `sizes`.
 
@@ -162,45 +215,31 @@ def _rotated_in(
         The wide part; the innovation and its variance; and the pivot if the equation went to a diffuse z, or else 0.
     """
     assert wide.information
-    index, weights = np.arange(len(jacobian)), wide.information.column_weights(wide.diffuse.vector)
+    index, weights = np.arange(len(jacobian)), wide.information.column_weights(wide.diffuse)
 
     def eliminate(new: tuple, old: tuple) -> tuple[tuple, tuple]:
         (h, size, y, s, taken), (i, u, b, own, is_diffuse, weight) = new, old
-        pivot, scale = item(h, i), item(size, i)
-        least = jnp.where(
-            is_diffuse, RANK_TOLERANCE * jnp.sqrt(lax.stop_gradient(scale**2 + s * weight)), ROUNDING * scale
-        )
-        pivot = jnp.where(abs(pivot) > least, pivot, 0.0)
-        takes, total = (is_diffuse > 0) & (pivot != 0), s + pivot * pivot * own
+        pivot, scale, is_later = item(h, i), item(size, i), index[:, None] > i
+        # Particles must agree on what is determined, or their likelihoods could not be compared.
+        least = RANK_TOLERANCE * jnp.sqrt(lax.stop_gradient(scale**2 + s * weight))
+        determines = may_determine & jnp.any(abs(pivot) > least)
+        takes = (is_diffuse > 0) & determines
+        pivot = jnp.where(jnp.where(is_diffuse, determines, abs(pivot) > ROUNDING * scale), pivot, 0.0)
+        total = s + pivot * pivot * own
         keeps = jnp.where(takes, 0.0, jnp.where(total == 0, 1.0, s * inverse_or_zero(total)))
         gain = jnp.where(takes, inverse_or_zero(pivot), own * pivot * inverse_or_zero(total))
-        later = jnp.where(index > i, _unless_cancelled(h, size), 0.0)
-        row = jnp.where(index > i, _unless_cancelled(keeps * u + gain * later, abs(gain * later)), u)
+        later = jnp.where(is_later, _unless_cancelled(h, size), 0.0)
+        row = jnp.where(is_later, _unless_cancelled(keeps * u + gain * later, abs(gain * later)), u)
         kept = row, keeps * b + gain * y, jnp.where(takes, s * gain * gain, own * keeps), is_diffuse * ~takes
         h, y, s = (jnp.where(takes, 0.0, left) for left in (later - pivot * u, y - pivot * b, total))
         return (h, size + abs(pivot * u), y, s, jnp.where(takes, pivot, taken)), kept
 
-    y = jnp.broadcast_to(value.array, wide.information.b.shape[1:])
-    new = jacobian.vector, lax.stop_gradient(sizes.vector), y, variance.vector, jnp.zeros(())
-    (_, _, y, s, pivot), (*information, diffuse) = lax.scan(
-        eliminate, new, (index, *wide.information, wide.diffuse.vector, weights)
-    )
-    wide = Wide(wide.W, Tensor.from_array(diffuse[:, None]), Information(*information))
-    return wide, Tensor.from_array(y), Tensor.of(s), Tensor.of(pivot)
-
-
-def diffuse_loglik(pivots: Tensor) -> Tensor:
-    """A reading that determines a diffuse z adds -log |pivot| to the log-likelihood. The others have a pivot of 0."""
-    return -each(lambda pivot: jnp.log(jnp.where(pivot == 0, 1.0, abs(pivot))), pivots).sum()
-
-
-def log_volume(directions: Tensor) -> Tensor:
-    """Returns the log volume spanned by the remaining diffuse `directions`, in the coordinates of the prior.
-
-    The log-likelihood falls by as much as this grows. It is then the limit for equally wide, independent priors.
-    """
-    # Each column has a 1 where all the others have 0, so only rounding could take a pivot below 1.
-    return each(lambda pivot: jnp.log(jnp.maximum(pivot, 1.0)), factorize(directions.T @ directions).pivots).sum() * 0.5
+    U, b, variances = (part.array for part in wide.information)
+    y, s = jnp.broadcast_to(value.array, b.shape[1:]), jnp.broadcast_to(variance.array, variances.shape[1:])
+    new = jacobian.array, lax.stop_gradient(sizes.array), y, s, jnp.zeros_like(s)
+    (_, _, *results), kept = lax.scan(eliminate, new, (index, U, b, variances, wide.diffuse.array, weights))
+    innovation, variance, pivot, *information, diffuse = map(Tensor.from_array, (*results, *kept))
+    return Wide(wide.W, diffuse, Information(*information)), innovation, variance, pivot
 
 
 def triangularized(columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -226,16 +265,16 @@ def product(A: Tensor, B: Tensor, diffuse: Tensor) -> Tensor:
     return each(_unless_cancelled, value, _magnitudes(A) @ _magnitudes(B), where(diffuse, RANK_TOLERANCE, ROUNDING))
 
 
-def without_rounding_errors(A: Tensor) -> Tensor:
+def _without_rounding_errors(A: Tensor) -> Tensor:
     """Zeroes entries of A such as sin(pi), which would make an unobservable diffuse state seem measured.
 
     Such an entry is tiny beside the others of its 2 by 2 block, in a way that no choice of units can explain.
     """
-    size = abs(lax.stop_gradient(A.vector))
-    own, couplings = size.diagonal(), size * size.T * (1 - np.eye(len(size)))
-    is_tiny = (size > 0) & (size < ROUNDING * own[:, None])
-    errors = (is_tiny & is_tiny.T) | jnp.diag(own * own < ROUNDING**2 * couplings.max(1))
-    return Tensor.from_array(jnp.where(errors, 0.0, A.vector)[..., None])
+    size, eye = jnp.abs(lax.stop_gradient(A.array)), np.eye(len(A), dtype=bool)[..., None]
+    own, couplings = jnp.sum(size * eye, 1, keepdims=True), size * size.swapaxes(0, 1) * ~eye
+    is_tiny = (size > 0) & (size < ROUNDING * own)
+    errors = (is_tiny & is_tiny.swapaxes(0, 1)) | (eye & (own * own < ROUNDING**2 * couplings.max(1, keepdims=True)))
+    return Tensor.from_array(jnp.where(errors, 0.0, A.array))
 
 
 def either_way(is_wide: Array, careful: Callable[[], Tensors], plain: Callable[[], Tensors]) -> Tensors:

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import Factor, factorize, inverse_or_zero, root
 from clgdsl.kernels.gaussian.kalman import transformed, wrap_marked
-from clgdsl.kernels.tensor import FEW, Tensor, diagonal_matrix, each, outer, where
+from clgdsl.kernels.linearization.axes import Axes
+from clgdsl.kernels.tensor import FEW, Tensor, diagonal_matrix, each, finite, outer, where
 
 # Points this many sds out match the fourth moment of a normal.
 REACH = math.sqrt(3)
@@ -53,31 +55,6 @@ class Form(NamedTuple):
     angles: np.ndarray
 
 
-class Axes(NamedTuple):
-    """A Gaussian, along the standard normals z behind its nonlinear states. C is d by k, and L is their rows."""
-
-    mean: Tensor
-    cov: Tensor
-    nonlinear_states: list[int]
-    L: Factor
-    C: Tensor
-
-    @staticmethod
-    def of(mean: Tensor, cov: Tensor, nonlinear_states: list[int]) -> "Axes":
-        """From the (d,) `mean`, the (d, d) `cov`, and the indices of the k nonlinear states."""
-        L = factorize(cov[nonlinear_states][:, nonlinear_states])
-        return Axes(mean, cov, nonlinear_states, L, L.whiten(cov[nonlinear_states]).T)
-
-    def given(self, z_mean: Tensor, z_cov: Tensor) -> tuple[Tensor, Tensor]:
-        """The state's (d,) mean and (d, d) covariance if z has this (k,) mean and (k, k) covariance instead."""
-        return self.mean + self.C @ z_mean, self.cov + transformed(self.C, z_cov - Tensor.eye(len(z_mean)))
-
-    def moments_of_z(self, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
-        """The reverse of `given`. Where the state's moments are not finite, z keeps its own."""
-        z_cov = self.L.whiten(self.L.whiten(cov[self.nonlinear_states][:, self.nonlinear_states]).T).symmetric()
-        return finite(self.L.whiten((mean - self.mean)[self.nonlinear_states])), finite(z_cov, Tensor.eye(len(z_cov)))
-
-
 class Linear(NamedTuple):
     """g(x) + noise is close to `mean + jacobian @ (x - m) + N(0, noise)`. The curvature left over is in `noise`.
 
@@ -89,6 +66,10 @@ class Linear(NamedTuple):
     noise: Tensor
     linearization_error: Tensor
 
+    def at(self, x: Tensor, axes: Axes) -> Tensor:
+        """Returns the value of this form at `x`, given the `axes` that it was made over."""
+        return self.mean if x is axes.mean else self.mean + self.jacobian @ (x - axes.mean)
+
 
 class Quadratic(NamedTuple):
     """Approximates a log-likelihood by `level + gradient @ z - z @ information @ z / 2`."""
@@ -98,8 +79,8 @@ class Quadratic(NamedTuple):
     information: Tensor
     linearization_error: Tensor
 
-    def absorbed(self, axes: Axes, exact: Callable[[Tensor], Local]) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean and covariance of the Gaussian times this form of `exact`, and the log of its integral."""
+    def absorbed(self, axes: Axes, exact: Callable[[Tensor], Local]) -> tuple[Belief, Tensor]:
+        """Returns the Gaussian times this form of `exact`, and the log of its integral."""
         eye = Tensor.eye(len(self.gradient))
         unit, pivots = factorize(eye + self.information)
         precision = Factor(unit, each(lambda pivot: jnp.maximum(pivot, LEAST_PRECISION), pivots))
@@ -110,11 +91,11 @@ class Quadratic(NamedTuple):
             self.linearization_error.diagonal().sum(),
         )
         share = each(lambda most, square: jnp.minimum(1.0, most / jnp.sqrt(square + 1e-300)), reach, mode @ mode)
-        mean, cov = axes.given(mode * share, precision.solve(eye).symmetric())
+        posterior = axes.given(mode * share, precision.solve(eye).symmetric())
         peak = self.level + self.gradient @ mode * share * (1.0 - share * 0.5)
         # A parabola can promise a height that the likelihood never has, and a search over params would find it.
-        highest = each(jnp.fmax, exact(mean).value[0], self.level) + OVERSHOOT
-        return mean, cov, each(jnp.minimum, peak, highest) - each(jnp.log, precision.pivots).sum() * 0.5
+        highest = each(jnp.fmax, exact(axes.mean + axes.C @ (mode * share)).value[0], self.level) + OVERSHOOT
+        return posterior, each(jnp.minimum, peak, highest) - each(jnp.log, precision.pivots).sum() * 0.5
 
 
 class _Axis(NamedTuple):
@@ -126,20 +107,6 @@ class _Axis(NamedTuple):
     # The noise at the two points, less that at the centre.
     noise_changes: tuple[Tensor, Tensor]
     rough: Tensor
-
-
-def finite(x: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
-    """`x`, with `otherwise` wherever it is not finite."""
-    if x.is_zero:
-        return x
-    return where(each(lambda cell: 1.0 if isinstance(cell, float) else jnp.isfinite(cell), x), x, otherwise)
-
-
-def pinned(mean: Tensor, cov: Tensor, states: list[int], z: Tensor) -> tuple[Tensor, Tensor]:
-    """The (d,) `mean` and (d, d) `cov` once these k `states` are drawn in full, from the (k,) standard normals `z`."""
-    mean, cov = Axes.of(mean, cov, states).given(z, Tensor.zeros(len(z), len(z)))
-    kept = ~np.isin(np.arange(len(mean)), states)
-    return mean, cov * np.outer(kept, kept)
 
 
 def linearize(

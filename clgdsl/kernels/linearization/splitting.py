@@ -1,6 +1,6 @@
 """Splits a Gaussian into a draw and a narrower Gaussian about it, which leaves the distribution as it was.
 
-All of it works on the standard normals z of `stencil.Axes`. With e standard normal, z = D e + N(0, I - D D').
+All of it works on the standard normals z of `Axes`. With e standard normal, z = D e + N(0, I - D D').
 """
 
 import math
@@ -8,10 +8,12 @@ import math
 import jax
 import jax.numpy as jnp
 
+from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.kernels.gaussian.kalman import transformed
-from clgdsl.kernels.gaussian.stencil import ROUGH, Axes, finite
-from clgdsl.kernels.tensor import Tensor, each, where
+from clgdsl.kernels.linearization.axes import Axes
+from clgdsl.kernels.linearization.stencil import ROUGH
+from clgdsl.kernels.tensor import Tensor, each, finite, where
 from clgdsl.kernels.types import Array
 
 # One split takes at most this much information. The error is then measured again, over the narrower spread.
@@ -54,8 +56,8 @@ def drawn_part(excess: Tensor) -> Tensor:
     return factorize(factorize(eye + M).solve(M).symmetric()).lower
 
 
-def split(axes: Axes, D: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
-    """The (d,) mean and (d, d) covariance of the Gaussian `axes`, given the (k, k) `D` and the (k,) draw `e`."""
+def split(axes: Axes, D: Tensor, e: Tensor) -> Belief:
+    """Returns what is left of the Gaussian `axes`, given the (k, k) `D` and the (k,) draw `e`."""
     return axes.given(D @ e, Tensor.eye(len(e)) - (D @ D.T).symmetric())
 
 

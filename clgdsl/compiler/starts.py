@@ -1,0 +1,69 @@
+"""Which states start from a diffuse or a very wide prior, and what those states go on to touch."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from clgdsl import limits
+from clgdsl.compiler.builtins.lookup import without_tables
+from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.links import connected, reached
+from clgdsl.compiler.graph.nodes import Node, reachable, reads
+from clgdsl.compiler.partition import Partition
+from clgdsl.compiler.program import Program
+from clgdsl.compiler.transforms.flow import integrations
+
+# A prior with this many times the variance of a sensor would cost a plain covariance half of its digits.
+VERY_WIDE = 1e8
+
+
+def derivatives_by_states(program: Program) -> np.ndarray:
+    """Returns the Jacobian of the transition's means, above that of the measurements' means."""
+    return jacobian([*program.transition.mean, *program.measurement.mean], program.state_symbols)
+
+
+def drives(program: Program) -> np.ndarray:
+    """True at (i, j) if state j is state i, or reaches it through the transition."""
+    return reached(derivatives_by_states(program)[: len(program.states)] != 0)
+
+
+def params_scaling_diffuse_states(program: Program) -> dict[Node, list[str]]:
+    """Finds each param that multiplies a diffuse state on its way to the measurements, and those states' names."""
+    found: dict[Node, list[str]] = {}
+    if program.diffuse.any():
+        derivatives, driven = derivatives_by_states(program), drives(program)
+        for index in np.flatnonzero(program.diffuse):
+            for node in reachable(derivatives[:, driven[:, index]]):
+                if node.op == "symbol" and node.detail[0] == "param":
+                    found.setdefault(node, []).append(program.states[index].variable)
+    return found
+
+
+def wide_states(program: Program, partition: Partition) -> np.ndarray:
+    """Marks the diffuse states, and those with a very wide prior that neither drive nor multiply anything nonlinear.
+
+    The choice only decides how many digits are kept, so typical values do for the inputs and the states.
+    """
+    d, (_, Q), (_, R) = len(program.states), program.transition, program.measurement
+    if not partition.linear or integrations(program.expressions("transition"), with_repeats=True):
+        return program.diffuse
+    derivatives = derivatives_by_states(program)
+    is_nonlinear = [index in partition.nonlinear or bool(reads(derivatives[:, index])) for index in range(d)]
+    blocks = connected(program.prior.cov != 0)
+    is_apart = ~(blocks @ (np.array(is_nonlinear) @ drives(program)))
+    if not is_apart.any():
+        return program.diffuse
+    slopes, prior, Q, R = (
+        np.abs(at_typical_values(program, x)) for x in (derivatives, program.prior.cov.diagonal(), Q, R.diagonal())
+    )
+    A, H = slopes[:d], slopes[d:]
+    is_wide = ((H + H @ A) ** 2 * prior > VERY_WIDE * np.where(R, R, H**2 @ Q.diagonal())[:, None]).any(0)
+    return program.diffuse | (is_apart & (blocks @ is_wide))
+
+
+def at_typical_values(program: Program, expressions: np.ndarray) -> np.ndarray:
+    """Evaluates at the default params, and at an arbitrary value of every other symbol. What is not finite is 1."""
+    scope = defaultdict(lambda: np.full(limits.INPUTS, 0.7), param=program.default_parameters)
+    values = evaluate_numpy(without_tables(expressions, 0.7), scope)[..., 0]
+    return np.nan_to_num(values, nan=1.0, posinf=1.0, neginf=1.0)
