@@ -16,6 +16,7 @@ STUDIES = (
     "release",
     "accuracy",
     "papers",
+    "diffuse",
     "fitting",
     "integrating",
     "switching",

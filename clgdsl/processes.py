@@ -1,4 +1,4 @@
-"""Work on several cores; and two ways of starting processes that cannot work, noticed before they hang."""
+"""Runs tasks on several cores, and notices two ways of starting processes that would hang."""
 
 import ast
 import ctypes
@@ -7,10 +7,10 @@ import linecache
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from clgdsl.errors import InferenceError
 
@@ -23,20 +23,39 @@ CANCELLED = ContextVar("cancelled", default=(ctypes.c_int32 * 1)())  # noqa: B03
 _forked_from_jax = False
 
 
-def on_all_cores(work: Callable[..., Answer], *arguments: Iterable[object]) -> list[Answer]:
-    """As `map`, in threads, which compiled code does not hold up."""
-    pool, cancelled = ThreadPoolExecutor(CORES), (ctypes.c_int32 * 1)()
+class Workers:
+    """The one way to run independent tasks. These run them inline, and subclasses in threads or on a cluster."""
 
-    def cancellable(*own: object) -> Answer:
-        CANCELLED.set(cancelled)
-        return work(*own)
+    count = 1
+    # Whether tasks run in other processes, and so must carry all that they need.
+    are_remote = False
 
-    try:
-        futures = [pool.submit(copy_context().run, cancellable, *own) for own in zip(*arguments, strict=True)]
-        return [future.result() for future in futures]
-    finally:
-        cancelled[0] = 1
-        pool.shutdown(wait=False, cancel_futures=True)
+    def map(self, task: Callable[..., Answer], *arguments: Iterable[Any]) -> Iterator[Answer]:
+        """As the built-in `map`."""
+        return map(task, *arguments)
+
+
+class Threads(Workers):
+    """Compiled code releases Python's lock, so threads use all the cores. Tasks must not share what they change."""
+
+    count = CORES
+
+    def map(self, task: Callable[..., Answer], *arguments: Iterable[Any]) -> Iterator[Answer]:
+        pool, cancelled = ThreadPoolExecutor(CORES), (ctypes.c_int32 * 1)()
+
+        def cancellable(*own: object) -> Answer:
+            CANCELLED.set(cancelled)
+            return task(*own)
+
+        try:
+            futures = [pool.submit(copy_context().run, cancellable, *own) for own in zip(*arguments, strict=False)]
+            return iter([future.result() for future in futures])
+        finally:
+            cancelled[0] = 1
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+INLINE, THREADS = Workers(), Threads()
 
 
 def _note_fork() -> None:

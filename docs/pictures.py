@@ -9,7 +9,7 @@ from pathlib import Path
 from PIL import Image
 
 from clgdsl.cli.examples import example_names, suggested_commands
-from clgdsl.processes import on_all_cores
+from clgdsl.processes import THREADS
 
 DOCS = Path(__file__).parent
 TUTORIALS = ("navigation", "time-series", "epidemics")
@@ -38,4 +38,4 @@ def make(name: str) -> None:
 
 
 if __name__ == "__main__":
-    on_all_cores(make, sys.argv[1:] or [*TUTORIALS, *example_names()])
+    THREADS.map(make, sys.argv[1:] or [*TUTORIALS, *example_names()])

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import cycle
 
 import numpy as np
 import pyarrow as pa
@@ -40,7 +41,9 @@ def compare(model: Compiled, options: CompareOptions, progress: Callable[[int, i
     step = max(1, ROWS_PER_TRIAL // len(schedule))
     groups, results = [range(start, min(start + step, runs)) for start in range(0, runs, step)], []
     with open_workers(options) as workers:
-        trials = workers.map(_trial, ((job, (schedule, group)) for job in jobs.values() for group in groups))
+        trials = workers.map(
+            _trial, [job for job in jobs.values() for _ in groups], cycle((schedule, own) for own in groups)
+        )
         for (name, settings), job in jobs.items():
             own = []
             for group in groups:
@@ -85,7 +88,7 @@ def _jobs(model: Compiled, options: CompareOptions) -> tuple[dict[tuple[str, Set
 
 @dataclass
 class Trial:
-    """For each run that finished, by state: the mean squared error, and the share of rows covered."""
+    """The mean squared error and the share of rows covered, by finished run and by state."""
 
     squared_error: np.ndarray
     covered: np.ndarray
@@ -134,7 +137,7 @@ def _estimate(job: Job, data: Batch) -> Estimates:
 
 
 def _scores(job: Job, trials: list[Trial]) -> dict[str, float | None]:
-    """None stands where a part has no states, or no run finished."""
+    """Sums up the trials, with None where a part has no states or no run finished."""
     squared_error, covered = (
         np.vstack([getattr(trial, name) for trial in trials]) for name in ("squared_error", "covered")
     )

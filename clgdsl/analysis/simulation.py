@@ -83,7 +83,7 @@ def make_schedule(program: Program, options: SimulateOptions) -> tuple[Batch, li
 
 
 def _completed(program: Program, schedule: Batch, values: np.ndarray) -> Batch:
-    """With these readings, the computed columns that follow, and gaps where a reading does not count."""
+    """Adds these readings and the computed columns that follow, with gaps where a reading does not count."""
     own = dict(zip(names(program.sensors), values.T, strict=True))
     if schedule.times:
         own[program.time_column or ""] = schedule.times.whole + schedule.times.rest

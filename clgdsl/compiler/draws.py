@@ -39,7 +39,7 @@ class Drawn:
 
 
 def at_centres(values: Exprs, draws: Sequence[Drawn]) -> np.ndarray:
-    """With the middle of each draw in its place."""
+    """Replaces each draw by the centre of its distribution."""
     for draw in reversed(draws):
         values = substitute(values, {draw.symbol: CENTRES[draw.sampler](*draw.arguments)})
     return np.asarray(values)

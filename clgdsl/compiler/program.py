@@ -202,12 +202,12 @@ class Program:
 
     @property
     def param_names(self) -> list[str]:
-        """Of each entry of the vector."""
+        """Names each entry of the vector of params."""
         return [name for param in self.params for name in element_names(param.name, param.default.shape)]
 
     @property
     def param_priors(self) -> dict[int, NonGaussian]:
-        """By entry. A distribution reads only entries before its own."""
+        """Maps entries of the vector of params to their priors. Each reads only entries before its own."""
         return {
             param.entries.start + at: distribution
             for param in self.params

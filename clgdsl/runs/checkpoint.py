@@ -160,7 +160,7 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
 
 
 def saved_method(path: Path) -> str | None:
-    """None if there is no sound checkpoint here. `resume` says what is wrong with it."""
+    """Names the method that wrote a checkpoint, or gives None if it is not sound. `resume` says why not."""
     try:
         with zipfile.ZipFile(path) as archive:
             return str(json.loads(archive.read("checkpoint.json"))["run"]["method"])

@@ -25,7 +25,7 @@ class Estimates:
 
     @staticmethod
     def blank(job: Job, batch: Batch, t: np.ndarray) -> "Estimates":
-        """With room for the numbers."""
+        """Makes room for the estimates of a batch."""
         quantities, sensors = len(job.program.states + job.program.reports), len(job.program.sensors)
         numbers = np.empty((len(batch), records.width(quantities, sensors)), order="F")
         return Estimates(batch, t, numbers, np.empty((len(batch), quantities + sensors, len(job.quantiles))))
@@ -67,7 +67,7 @@ class Estimates:
         return series | {time or "t": self.batch.time_cells if time else from_numpy(self.t.astype(np.int64))}
 
     def all_numbers(self) -> np.ndarray:
-        """Rows by the places that `number_columns` gives."""
+        """Returns an array of rows by the places that `number_columns` gives."""
         if not self.quantiles.shape[-1]:
             return self.numbers
         return np.hstack([self.numbers, *self.quantiles.swapaxes(0, 1)])

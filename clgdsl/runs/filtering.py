@@ -12,7 +12,7 @@ from clgdsl.engine.chunks import Chunk, filter_chunks
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job
 from clgdsl.errors import InferenceError
-from clgdsl.processes import CORES, on_all_cores
+from clgdsl.processes import INLINE, THREADS
 from clgdsl.runs.diagnostics import readings
 from clgdsl.runs.diagnostics.failure import explain_failure
 from clgdsl.runs.diagnostics.monitor import Monitor
@@ -33,7 +33,7 @@ def no_progress(*counts: int) -> None:
 
 
 class Stepped(NamedTuple):
-    """Of rows that have been stepped one by one: the state after them, and their numbers."""
+    """The state after rows that have been stepped one by one, and those rows' numbers."""
 
     state: np.ndarray
     numbers: np.ndarray
@@ -70,7 +70,7 @@ class Filtering:
         return Forward.of(self.job, keeps=self.on_chunk is not None)
 
     def feed(self, batch: Batch, stepped: Stepped | None = None) -> Estimates:
-        """If this raises, no series has moved on. With several series, one that fails gets NaN and is noted."""
+        """Filters a batch. If this raises, no series has moved on. One of several that fails gets NaN and is noted."""
         slots = self.series.slots_of(batch.series()[0])
         series = self.series.array[slots]
         rows = timeline.advance(self.job, batch, series["position"], checks=not stepped)
@@ -116,15 +116,18 @@ class Filtering:
                 self.progress(len(chunk.numbers))
             return failures
 
-        parts = 1 if self.on_chunk else min(CORES, len(rows.data) // self.forward.driver.length + 1)
+        parts = 1 if self.on_chunk else min(THREADS.count, len(rows.data) // self.forward.driver.length + 1)
         edges = np.unique(np.searchsorted(rows.bounds, np.linspace(0, rows.bounds[-1], parts + 1))).tolist()
         shares = list(map(range, edges, edges[1:]))
-        for chunk, span, row in chain(*on_all_cores(run, shares) if len(shares) > 1 else map(run, shares)):
+        for chunk, span, row in chain(*(THREADS if len(shares) > 1 else INLINE).map(run, shares)):
             index, cause = chunk.first_series + span, "a value is not finite"
             if len(self.failures) < self.failures_to_explain:
-                prediction = chunk.prediction(self.job, self.forward, span, row)
+                prediction, own = (
+                    chunk.prediction(self.job, self.forward, span, row),
+                    slice(rows.bounds[index], ended[index] + 1),
+                )
                 cause = explain_failure(
-                    self.job, self.forward, prediction, chunk.numbers[row], rows.batch.values[ended[index]]
+                    self.job, self.forward, prediction, estimates.numbers[own], rows.batch.values[ended[index]]
                 )
             self.note_failure(rows.names[index], f"inference failed at {rows.place(ended[index])}: {cause}")
         for index, row in ended.items():

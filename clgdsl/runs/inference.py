@@ -16,12 +16,13 @@ from clgdsl.findings import Kind
 from clgdsl.options.groups import InferOptions, Sharing
 from clgdsl.options.params import ParamDraws
 from clgdsl.planning.parameters import parameter_values
+from clgdsl.processes import Workers
 from clgdsl.runs import checkpoint
 from clgdsl.runs.accuracy import Accuracy, calibrate
 from clgdsl.runs.draws import central, read_draws
 from clgdsl.runs.estimates import Estimates, number_columns
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
-from clgdsl.runs.parallel.cluster import Workers, open_workers
+from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.parallel.fleet import feed_shared, whole_series
 from clgdsl.runs.parallel.mixing import Mixing
 from clgdsl.runs.preparing import prepare
@@ -41,7 +42,7 @@ MOST_DRAWS_WITH_PARTICLES = 200
 
 
 class Run:
-    """With `paths`, a smoother keeps its trajectories. With `truth`, true states are read too, for a plot."""
+    """One run over the data. With `paths` it keeps a smoother's trajectories, and with `truth` reads true states."""
 
     def __init__(
         self,
@@ -128,7 +129,7 @@ class Run:
                 yield self._filtered(workers, forecast)
 
     def _filtered(self, workers: Workers, batch: Batch) -> Estimates:
-        estimates = feed_shared(workers, self.filtering, batch) if workers.client else self.filtering.feed(batch)
+        estimates = feed_shared(workers, self.filtering, batch) if workers.are_remote else self.filtering.feed(batch)
         self.computing.commit()
         if self.checkpoint:
             self.done.count(batch)
@@ -206,7 +207,9 @@ class Run:
             groups = [joined(list(with_forecast()))]
         for group in groups:
             yield from (
-                [feed_shared(workers, self.filtering, group, smoothing)] if workers.client else smoothing.run([group])
+                [feed_shared(workers, self.filtering, group, smoothing)]
+                if workers.are_remote
+                else smoothing.run([group])
             )
 
     def gathered(self, parts: list[Estimates]) -> Estimates:

@@ -124,7 +124,7 @@ def _use_smooth(cause: str) -> OptionError:
 
 
 def _plan_to_resume(model: Compiled, options: InferOptions) -> Plan:
-    """With `auto`, a checkpoint goes on with the filter that wrote it."""
+    """Makes the plan. With `auto`, a checkpoint goes on with the filter that wrote it."""
     plan = planned(model, options.method, values_of(options), options)
     if options.method != "auto" or options.checkpoint is None or not plan.nonlinear:
         return plan

@@ -21,7 +21,7 @@ from clgdsl.wording import option
 
 
 class Smoothing:
-    """If the job asks for them, `paths` gets one array for each series: rows by states by trajectories."""
+    """Smooths whole series. If asked, `paths` gets an array for each: rows by states by trajectories."""
 
     def __init__(self, job: Job, progress: Progress = no_progress) -> None:
         self.job, self.filtering = job, Filtering(job, progress, self._keep)

@@ -18,7 +18,7 @@ TIMES = (datetime.datetime, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def as_arrow(values: Any) -> tuple[pa.Array, np.ndarray | None]:
-    """Also gives the floats of a column that mixes them with other things. Raises TypeError for what is no column."""
+    """Converts a column to Arrow, and gives apart the floats of one of mixed types. Raises TypeError for no column."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return plain(values), None
     if isinstance(values, str | bytes | Mapping | set) or getattr(values, "ndim", 1) != 1:
@@ -48,7 +48,7 @@ def as_arrow(values: Any) -> tuple[pa.Array, np.ndarray | None]:
 
 
 def plain(column: pa.Array | pa.ChunkedArray, metadata: Mapping[bytes, bytes] | None = None) -> pa.Array:
-    """Without encodings and extensions. `metadata` is its field's, which names an extension that is not loaded."""
+    """Removes encodings and extensions. `metadata` is the field's, which names an extension that is not loaded."""
     array = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     kind, metadata = array.type, metadata or {}
     extension = getattr(kind, "extension_name", None) or metadata.get(b"ARROW:extension:name", b"").decode()

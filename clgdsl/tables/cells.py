@@ -66,7 +66,7 @@ def flags(mask: pa.Array) -> np.ndarray:
 
 
 def to_numpy(column: pa.Array, dtype: type, null: float) -> np.ndarray:
-    """Through the buffers, because Arrow's own conversion imports pandas, which a small job cannot afford."""
+    """Converts through the buffers, because Arrow's own conversion imports pandas, which is slow."""
     if not len(column):
         return np.zeros(0, dtype)
     validity, data = column.buffers()
@@ -78,7 +78,7 @@ def to_numpy(column: pa.Array, dtype: type, null: float) -> np.ndarray:
 
 
 def from_numpy(values: np.ndarray) -> pa.Array:
-    """Of numbers. NaN becomes null."""
+    """Converts numbers to Arrow, with null for NaN."""
     values = np.ascontiguousarray(values)
     present = values == values
     validity = None if present.all() else pa.py_buffer(np.packbits(present, bitorder="little"))

@@ -68,7 +68,7 @@ def with_points(column: pa.Array) -> pa.Array:
 
 
 def whole_and_fraction(column: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
-    """Of numbers that are nothing but digits, with a point in some or all."""
+    """Splits numbers at their points. Gives None unless they are nothing but digits and a point."""
     edges, codes = spans(column)
     points = np.flatnonzero(codes - np.uint8(ZERO) > 9)
     if (codes[points] != POINT).any():

@@ -34,7 +34,7 @@ class Tables(dict[str, Grid]):
 
     @cached_property
     def digests(self) -> dict[str, str]:
-        """Of the numbers, so that a table's layout and format do not count."""
+        """Hashes each table's numbers, so that its layout and format do not count."""
         hashes = {name: hashlib.sha256(repr(grid.values.shape).encode()) for name, grid in self.items()}
         for name, grid in self.items():
             for part in (*(axis.knots for axis in grid.axes), *grid.values.reshape(len(grid.values), -1)):
@@ -143,7 +143,7 @@ def _alike(title: str, name: str) -> bool:
 
 
 def _as_points(table: LookupTable, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """From a vector for each argument, and an array with their lengths as its shape."""
+    """Lists the points of a table that is given as a vector for each argument, and an array of values."""
     axes, values = [np.ravel(arrays[name]) for name in table.arguments], np.asanyarray(arrays[table.name])
     if all(np.shape(arrays[name]) != values.shape for name in table.arguments):
         if values.shape != tuple(map(len, axes)):
@@ -163,7 +163,7 @@ def _with_index(table: LookupTable, frame: Any) -> Any:
 
 
 def all_numbers(cells: Cells, names: list[str], numbers: Numbers, label: str) -> np.ndarray:
-    """Columns by rows."""
+    """Reads these columns, which may have no gaps, into an array of columns by rows."""
     block = np.array([numbers.read(cells, name) for name in names])
     for column in np.flatnonzero(np.isnan(block).any(1))[:1]:
         cells.refuse(names[column], np.isnan(block[column]), f"{label} has a hole here", "fill it in")

@@ -55,7 +55,7 @@ class WantedColumns:
 
     @cached_property
     def required(self) -> list[str]:
-        """If no computed column is there under its own name."""
+        """Lists the columns that are needed if no computed column is there under its own name."""
         return self._required(self.choice(()))
 
     @property

@@ -59,7 +59,7 @@ class Numbers:
         return {self.options.decimal} if self.options.decimal else set(self.decimals.values())
 
     def read(self, cells: Cells, name: str) -> np.ndarray:
-        """NaN where missing."""
+        """Returns a column's numbers, with NaN where one is missing."""
         column = cells.columns[name]
         precision = {pa.float16(): np.float16, pa.float32(): np.float32}.get(column.type, np.float64)
         if pa.types.is_temporal(column.type):

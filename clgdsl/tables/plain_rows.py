@@ -30,7 +30,7 @@ MOST_LAYOUTS = 1024
 
 
 class Layout(NamedTuple):
-    """For rows with the same titles: the `names` to read, and their `places` among the row's cells; -1 if absent.
+    """How to read rows with the same titles: the `names`, and their `places` among the cells, or -1 if absent.
 
     The names are the declared inputs, the measurements, and then the sources of computed columns, as in `given`.
     """

@@ -65,7 +65,7 @@ def is_live(data: object) -> bool:
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    """In order of name, with numbers in a name compared as numbers. As for Arrow, _ and . hide a name."""
+    """Lists the parts by name, comparing numbers as numbers. As in Arrow, a leading _ or . hides a name."""
     paths = [path for path in folder.rglob("*") if path.suffix in (".parquet", ".pq") and path.is_file()]
     paths = [path for path in paths if not any(part.startswith(("_", ".")) for part in path.relative_to(folder).parts)]
     if not paths:

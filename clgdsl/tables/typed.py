@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def typed_cells(
     values: Mapping[str, object], titles: dict[str, str], places: Places, schema: pa.Schema | None = None
 ) -> Cells:
-    """From a sequence for each of the model's names. `schema` is that of the Arrow table that they are from."""
+    """Makes cells from a sequence for each of the model's names. `schema` is that of their Arrow table."""
     cells = Cells({}, titles, places)
     fields = {name: schema.field(title).metadata for name, title in titles.items() if schema and title in schema.names}
     for name, column in values.items():

@@ -106,7 +106,7 @@ def _words(row: list[object]) -> list[str]:
 
 
 def _in_seconds(column: pa.Array) -> pa.Array:
-    """So that whole seconds are written without six zeros."""
+    """Coarsens times to seconds if that loses nothing, so that they are written without six zeros."""
     with suppress(KeyError, pa.ArrowInvalid):
         return column.cast(
             {

@@ -19,13 +19,13 @@ ENDLESS = """
 import sys, threading, numpy as np
 from jax import lax
 from clgdsl.backend.function import Function, Origin
-from clgdsl.processes import on_all_cores
+from clgdsl.processes import THREADS
 endless = Function(lambda x: lax.while_loop(lambda x: x.sum() < 1e9, lambda x: 0.5 * x + 1, x), Origin(None, set()))
 endless(np.full(99, 1e9))
 # This can only print if the call has released Python's lock.
 threading.Timer(0.5, print, ["running"], {"flush": True}).start()
 try:
-    on_all_cores(endless, np.ones((2, 99))) if sys.argv[1] == "threads" else endless(np.ones(99))
+    THREADS.map(endless, np.ones((2, 99))) if sys.argv[1] == "threads" else endless(np.ones(99))
 except KeyboardInterrupt:
     print("interrupted", np.float64(1e-300) * 1e-10 > 0, endless(np.full(99, 1e9))[0])
 """

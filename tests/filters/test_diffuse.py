@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import clgdsl
-from reference.rational import answers
+from reference.rational import answers, random_case
 from support import ROOT, compiled
 
 REGRESSION = """
@@ -78,27 +78,6 @@ def test_a_trend_with_slow_harmonics(period, harmonics):
     result = model.infer({"y": y}, "smooth")
     assert np.abs((result.mean[0, :3] - b[:3]) / sds[:3]).max() < 1e-5 and not result.warnings
     np.testing.assert_allclose([*result.sd[0], result.loglik], [*sds, loglik], rtol=1e-6)
-
-
-def random_case(seed, noise_sds, shared_noise=False):
-    random = np.random.default_rng(seed)
-
-    def sparse(*shape):
-        return random.integers(-12, 13, shape) / 8 * (random.random(shape) < 0.6)
-
-    A = np.triu(sparse(3, 3), 1) + np.diag(random.choice([1, 0.5, 0.75, -1, 0], 3)) + np.tril(sparse(3, 3), -1) / 8
-    case = {
-        "A": A,
-        "G": sparse(3, 2) * [1, not shared_noise],
-        "H": sparse(2, 3),
-        "noise_sd": random.choice(noise_sds, 2),
-    }
-    # These numbers are exact, so that a sensor with no noise never contradicts another.
-    x, y = np.array([0.5, -0.25, 1.5]), []
-    for _ in range(9):
-        y.append(case["H"] @ x + case["noise_sd"] * random.integers(-2, 3, 2))
-        x = A @ x + case["G"] @ random.integers(-2, 3, 2)
-    return case, np.where(random.random((9, 2)) < 0.3, np.nan, y)
 
 
 @settings(max_examples=80)

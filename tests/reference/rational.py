@@ -29,3 +29,24 @@ def answers(prior, A, G, H, noise_sd, y):
     means, variances = np.array(filtered, float).swapaxes(0, 1)
     smoothed = mean.astype(float).reshape(-1, d), np.sqrt(cov.diagonal().astype(float)).reshape(-1, d)
     return (means, np.sqrt(variances)), smoothed, loglik
+
+
+def random_case(seed, noise_sds, shared_noise=False):
+    random = np.random.default_rng(seed)
+
+    def sparse(*shape):
+        return random.integers(-12, 13, shape) / 8 * (random.random(shape) < 0.6)
+
+    A = np.triu(sparse(3, 3), 1) + np.diag(random.choice([1, 0.5, 0.75, -1, 0], 3)) + np.tril(sparse(3, 3), -1) / 8
+    case = {
+        "A": A,
+        "G": sparse(3, 2) * [1, not shared_noise],
+        "H": sparse(2, 3),
+        "noise_sd": random.choice(noise_sds, 2),
+    }
+    # These numbers are exact, so that a sensor with no noise never contradicts another.
+    x, y = np.array([0.5, -0.25, 1.5]), []
+    for _ in range(9):
+        y.append(case["H"] @ x + case["noise_sd"] * random.integers(-2, 3, 2))
+        x = A @ x + case["G"] @ random.integers(-2, 3, 2)
+    return case, np.where(random.random((9, 2)) < 0.3, np.nan, y)

@@ -25,8 +25,8 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.planning.settings import Settings
+from clgdsl.processes import INLINE, Workers
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
-from clgdsl.runs.parallel.cluster import Workers
 from clgdsl.runs.rows.timeline import PackedRows, advance
 from clgdsl.tables.batch import Batch
 from clgdsl.wording import option, quoted
@@ -40,12 +40,12 @@ class Task(NamedTuple):
 
     free: Sequence[str] | None
     tick: Progress = no_progress
-    workers: Workers = Workers()
+    workers: Workers = INLINE
 
 
 def find_optimum(job: Job, rows: PackedRows, space: Space, task: Task) -> tuple[Optimum, Evaluate]:
     search: GradientSearch | StochasticSearch
-    shared = SharedLikelihood(job, rows, task.workers) if task.workers.client else None
+    shared = SharedLikelihood(job, rows, task.workers) if task.workers.are_remote else None
     if job.settings.particles:
         search = StochasticSearch(shared or ParticleLikelihood(job, rows), space, task.tick)
         optimum = search.maximize([space.start(), *_quick_starts(job, rows, space, task)])
@@ -114,7 +114,7 @@ def _scaled_diffuse_states(job: Job, space: Space) -> list[Finding]:
 
 
 def _reports(job: Job, space: Space, vector: np.ndarray, cov: np.ndarray) -> dict[str, dict[str, float | None]]:
-    """With standard errors by the delta method."""
+    """Evaluates the reports of params alone, with standard errors by the delta method."""
     found, scope = {}, job.constants._replace(parameters=vector).scope()
     for name, expression in job.program.param_reports.items():
         value, *derivatives = evaluate_numpy(array_of([expression, *jacobian([expression], space.symbols)[0]]), scope)[

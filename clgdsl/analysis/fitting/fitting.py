@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import repeat
 
 from clgdsl.analysis.fitting.estimation import Task
 from clgdsl.analysis.fitting.gating import estimate_within_gate
@@ -50,7 +51,7 @@ class Fitting:
         self.failures: dict[str, str] = {}
 
     def fits(self, progress: Progress = no_progress) -> dict[str, Fit]:
-        """By series, or under the empty name if they share one. A series that cannot be fitted goes into `failures`."""
+        """Returns the fits by series, or one under the empty name. A series that fails goes into `failures`."""
         if not self.options.each:
             if self.options.is_shared and not self.job.by:
                 self.findings.append(Kind.NOT_SHARED(when=f"without {option('by')}"))
@@ -61,7 +62,7 @@ class Fitting:
             raise OptionError(f"{option('each')} needs {option('by')}, to name the column that tells the series apart")
         series, fits = {name: self.batch[rows] for name, rows in self.batch.by_series()}, {}
         with open_workers(self.options) as workers:
-            outcomes = workers.map(_fit_one, ((self.job, (batch, Task(self.free))) for batch in series.values()))
+            outcomes = workers.map(_fit_one, repeat(self.job), ((batch, Task(self.free)) for batch in series.values()))
             for (name, batch), outcome in zip(series.items(), outcomes, strict=True):
                 if isinstance(outcome, str):
                     self.failures[name] = f"{self.job.by} '{name}': {outcome}"

@@ -11,7 +11,7 @@ from clgdsl.analysis.fitting.likelihood import KalmanLikelihood
 from clgdsl.analysis.fitting.search import WIDE_STEPS, Optimum, scan
 from clgdsl.analysis.fitting.sharing import SharedLikelihood
 from clgdsl.analysis.fitting.space import Space
-from clgdsl.processes import on_all_cores
+from clgdsl.processes import THREADS
 
 RESTARTS = 6
 NEWTON_STEPS = 8
@@ -35,10 +35,10 @@ class GradientSearch:
         """Climbs from the start as it is, and from its best rescaling, since either can end on a lesser peak."""
         scanning = partial(scan, self.evaluate, self.space, u, WIDE_STEPS, 1e-3, sweeps=3)
         compiling_gradient = partial(self.likelihood.with_gradient, self.space.parameters(u), self.space.entries)
-        (rescaled, value), _ = on_all_cores(operator.call, (scanning, compiling_gradient))
+        (rescaled, value), _ = THREADS.map(operator.call, (scanning, compiling_gradient))
         if not np.isfinite(value):
             return Optimum(u, value, np.zeros((len(u), len(u))), converged=False)
-        u, value = max(on_all_cores(self._climb, (u, rescaled)), key=lambda peak: round(peak[1], 4))
+        u, value = max(THREADS.map(self._climb, (u, rescaled)), key=lambda peak: round(peak[1], 4))
         for _ in range(RESTARTS):
             moved, better = scan(self.evaluate, self.space, u, WIDE_STEPS, 1e-3, sweeps=1)
             if better <= value + 1e-3:
@@ -69,8 +69,8 @@ class GradientSearch:
         return (found.x, -found.fun * size) if np.isfinite(found.x).all() else (u, at_start)
 
     def _information(self, u: np.ndarray, gradient: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """By differences of the gradient, less the part that only the mapping's own curvature contributes."""
-        jacobian = [slope for _, slope in on_all_cores(self._slope, [*(u - np.diag(widths)), *(u + np.diag(widths))])]
+        """Finds minus the Hessian by differences of the gradient, less what the mapping's own curvature adds."""
+        jacobian = [slope for _, slope in THREADS.map(self._slope, [*(u - np.diag(widths)), *(u + np.diag(widths))])]
         columns = np.subtract(*np.split(np.array(jacobian), 2)) / (2 * widths[:, None])
         curvature = (np.log(self.space.jacobian(u + 1e-5)) - np.log(self.space.jacobian(u - 1e-5))) / 2e-5
         return (columns + columns.T) / 2 + np.diag(gradient * curvature)

@@ -18,7 +18,7 @@ from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row
 from clgdsl.planning.parameters import check_requirements
-from clgdsl.processes import on_all_cores
+from clgdsl.processes import INLINE, THREADS
 from clgdsl.runs.rows.timeline import PackedRows, check_rows
 
 # Reverse mode keeps this many rows' intermediate values at a time, and computes the rest again.
@@ -87,7 +87,7 @@ def in_blocks(rows: PackedRows) -> np.ndarray:
 
 
 def rows_for_slopes(rows: PackedRows, count: int) -> np.ndarray:
-    """In the form that suits `with_gradient` along `count` directions."""
+    """Lays the rows out to suit `with_gradient` along `count` directions."""
     return in_blocks(rows) if count > MOST_FORWARD else rows.data
 
 
@@ -119,7 +119,7 @@ class KalmanLikelihood:
 
         # The first may have to compile, and a short record takes less time than a thread.
         first, few = value(points[0]), self.rows.data.size < 2000
-        return np.array([first, *(map(value, points[1:]) if few else on_all_cores(value, points[1:]))])
+        return np.array([first, *(INLINE if few else THREADS).map(value, points[1:])])
 
     def with_gradient(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
         """The slopes are by these entries."""
@@ -153,4 +153,4 @@ class ParticleLikelihood:
         return total if np.isfinite(total) else -np.inf
 
     def values(self, points: Sequence[np.ndarray], draws: Sequence[int]) -> np.ndarray:
-        return np.array(on_all_cores(self.value, points, draws))
+        return np.array(list(THREADS.map(self.value, points, draws)))

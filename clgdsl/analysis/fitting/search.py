@@ -52,7 +52,7 @@ def scan(
 def _outwards(
     evaluate: Evaluate, u: np.ndarray, direction: np.ndarray, steps: np.ndarray, best: float
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Both ways, the nearest first. A way is left once it has fallen and keeps falling, or has settled lower down."""
+    """Tries steps both ways, the nearest first. It leaves a way that keeps falling, or has settled lower down."""
     points, values, signs = list[np.ndarray](), np.zeros(0), np.array([1, -1])
     for some in np.array_split(steps, max(1, len(steps) // AT_ONCE)):
         new = [u + sign * step * direction for step in some for sign in signs]

@@ -1,13 +1,14 @@
 """The likelihood of many series as the sum of its parts, each computed by a worker."""
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from clgdsl.analysis.fitting.likelihood import KalmanLikelihood, ParticleLikelihood
 from clgdsl.engine.job import Job
-from clgdsl.runs.parallel.cluster import Workers
+from clgdsl.processes import Workers
 from clgdsl.runs.rows.timeline import PackedRows, advance
 from clgdsl.tables.batch import Batch
 
@@ -19,7 +20,7 @@ class Call(NamedTuple):
 
 
 class SharedLikelihood:
-    """Stands for either kind."""
+    """Takes the place of a `KalmanLikelihood` or a `ParticleLikelihood`."""
 
     def __init__(self, job: Job, rows: PackedRows, workers: Workers) -> None:
         self.job, self.rows, self.workers = job, rows, workers
@@ -34,7 +35,9 @@ class SharedLikelihood:
         return sum(values), np.sum(jacobian, axis=0)
 
     def _parts(self, method: str, arguments: tuple) -> list:
-        return list(self.workers.map(_answer, [(self.job, Call(batch, method, arguments)) for batch in self.batches]))
+        return list(
+            self.workers.map(_answer, repeat(self.job), [Call(batch, method, arguments) for batch in self.batches])
+        )
 
 
 def _answer(job: Job, call: Call) -> Any:

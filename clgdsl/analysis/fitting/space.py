@@ -94,7 +94,7 @@ class Space:
         return -np.inf if np.isnan(value) else value + (np.log(self.jacobian(u)).sum() if self.for_sampling else 0.0)
 
     def prior_gradient(self, u: np.ndarray) -> np.ndarray:
-        """By the values."""
+        """Returns the gradient of the log prior by the values, and not by u."""
         return np.nan_to_num(evaluate_numpy(self._prior_slopes, {"param": self.parameters(u)})[:, 0])
 
     def from_the_prior(self, generator: np.random.Generator, count: int) -> np.ndarray:

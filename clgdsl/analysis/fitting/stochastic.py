@@ -33,7 +33,7 @@ class StochasticSearch:
         self.generator = np.random.default_rng(likelihood.job.key("\0design"))
 
     def evaluate(self, points: Sequence[np.ndarray], draws: Sequence[int] | None = None) -> np.ndarray:
-        """By default all points share their random numbers, which makes their differences less noisy."""
+        """Estimates the log density at each point. By default all share their random numbers."""
         values = self.likelihood.values([self.space.parameters(u) for u in points], draws or [0] * len(points))
         self.tick(len(points))
         return values + list(map(self.space.log_prior, points))

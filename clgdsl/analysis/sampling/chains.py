@@ -49,7 +49,7 @@ class Block(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """For each draw of a block."""
+    """What a chain has done, with an entry for each draw of a block."""
 
     u: np.ndarray
     log_density: np.ndarray
@@ -58,12 +58,12 @@ class Moves(NamedTuple):
     diverging: np.ndarray
 
     def end(self) -> Chain:
-        """Of many chains, with a first axis for them."""
+        """Returns where the chains end. The moves must have a first axis of chains."""
         return Chain(self.u[:, -1], self.log_density[:, -1], self.log_step[:, -BLOCK // 2 :].mean(1))
 
 
 def reshaped(shape: Shape, u: np.ndarray) -> Shape:
-    """From chains by draws by params. Chains that disagree must not widen it."""
+    """Estimates the shape from chains by draws by params. Chains that disagree must not widen it."""
     deviations = (u - u.mean(1, keepdims=True)).reshape(-1, u.shape[-1])
     cov, doubt = deviations.T @ deviations / len(deviations), 10 * u.shape[-1] / (len(deviations) + 10 * u.shape[-1])
     if not (cov.diagonal() > 0).all():

@@ -18,7 +18,7 @@ def bulk_size(draws: np.ndarray) -> float:
 
 
 def tail_size(draws: np.ndarray) -> float:
-    """For the 5% and 95% quantiles."""
+    """Returns the lesser effective size for the 5% and 95% quantiles."""
     return min(_effective_size(_halves(1.0 * (draws <= edge))) for edge in np.quantile(draws, [0.05, 0.95]))
 
 

@@ -21,7 +21,7 @@ DRAWS_CHECKED = 100
 
 
 def described(draws: np.ndarray) -> dict[str, float]:
-    """Of chains by draws. What does not vary, or has gaps, cannot be judged."""
+    """Sums up an array of chains by draws. What does not vary, or has gaps, cannot be judged."""
     low, high = np.quantile(draws, [0.025, 0.975]).tolist()
     judged = np.isfinite(draws).all()
     sizes = {"r_hat": r_hat, "ess": bulk_size, "ess_tail": tail_size}

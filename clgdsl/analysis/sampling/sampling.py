@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +21,10 @@ from clgdsl.findings import Kind
 from clgdsl.options.declaring import several
 from clgdsl.options.groups import SampleOptions
 from clgdsl.planning.parameters import parameter_values
-from clgdsl.processes import CANCELLED
+from clgdsl.processes import CANCELLED, THREADS, Workers
 from clgdsl.runs.checkpoint import Processed, identity
 from clgdsl.runs.filtering import Progress, no_progress
-from clgdsl.runs.parallel.cluster import Workers, open_workers
+from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.rows.computing import read_whole
 from clgdsl.runs.rows.timeline import advance
 from clgdsl.tables.reader import Reader
@@ -66,7 +67,7 @@ class Sampling:
             )
 
     def posterior(self, progress: Progress = no_progress) -> Posterior:
-        """After Ctrl-C it has the draws so far, if there are any."""
+        """Runs the chains. After Ctrl-C it returns the draws so far, if there are any."""
         try:
             with open_workers(self.options) as workers:
                 self._sample(workers, progress)
@@ -118,12 +119,12 @@ class Sampling:
                 self.shape,
                 self.job.key(f"\0chain {n} {self._count}"),
                 self._count < 0,
-                no_progress if workers.client else tick,
+                no_progress if workers.are_remote else tick,
             )
             for n, own in enumerate(zip(*chains, strict=True))
         ]
-        yield from replace(workers, in_threads=True).map(run, [(self.job, block) for block in blocks])
-        if workers.client:
+        yield from (workers if workers.are_remote else THREADS).map(run, repeat(self.job), blocks)
+        if workers.are_remote:
             progress(BLOCK * len(blocks))
 
     def _start(self) -> Chain:

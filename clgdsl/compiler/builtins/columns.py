@@ -72,7 +72,7 @@ class Columns:
 
     @cached_property
     def remembered(self) -> list[Node]:
-        """In the order of their places in a checkpoint."""
+        """Lists the nodes that read earlier rows, in the order of their places in a checkpoint."""
         values = [formula.value for formula in (*self.formulas.values(), *self.conditions.values())]
         return [node for node in reachable(array_of(values)) if node.op in REMEMBERING]
 
@@ -86,7 +86,7 @@ class Columns:
         return [name for name, slot in self.slots.items() if slot in slots]
 
     def without(self, names: Collection[str]) -> "Columns":
-        """For choosing what to read, where these elements will come from elsewhere."""
+        """Drops the formulas of these elements, whose values will come from elsewhere."""
         formulas = {name: formula for name, formula in self.formulas.items() if name not in names}
         return replace(self, formulas=formulas, slots={name: self.slots[name] for name in formulas})
 

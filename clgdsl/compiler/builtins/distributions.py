@@ -59,7 +59,7 @@ def _if_possible(possible: Expr, log_density: Expr) -> Expr:
 
 
 def _not_below(a: Expr, b: Expr) -> Expr:
-    """True for a NaN as well, so that it shows as a fault and not as a zero probability."""
+    """Tests a >= b. It holds for a NaN too, which then shows as a fault and not as a zero probability."""
     return 1.0 - apply("<", a, b)
 
 
@@ -86,7 +86,7 @@ def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
 
 
 def _checked(x: Expr) -> Expr:
-    """NaN if it is negative."""
+    """Returns x, or NaN if it is negative."""
     return apply("variance", x)
 
 

@@ -66,7 +66,7 @@ def euler(q: np.ndarray) -> np.ndarray:
 
 
 def east_north(*degrees: np.ndarray) -> np.ndarray:
-    """Of a latitude and a longitude, in the tangent plane at a second pair."""
+    """Projects a latitude and a longitude onto the tangent plane at a second pair."""
     if len(degrees) != 4:
         raise Misuse(
             "east_north() takes a latitude and a longitude, and then both of those of the origin",

@@ -13,7 +13,7 @@ from clgdsl.wording import counted
 
 @dataclass(frozen=True)
 class LookupTable:
-    """As declared. Its values come with each run."""
+    """A table as the model declares it. Its values come with each run."""
 
     name: str
     arguments: tuple[str, ...]

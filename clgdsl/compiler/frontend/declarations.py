@@ -83,7 +83,7 @@ class Declarations:
                 self.check_computed(self.time.column, ())
 
     def check_computed(self, name: syntax.Name, shape: tuple[int, ...]) -> None:
-        """If a column of this name is computed, it must have this shape."""
+        """Checks that a computed column of this name, if there is one, has this shape."""
         if (entry := self.scope.computed.get(name.text)) and (computed := self.scope.defined(entry).shape) != shape:
             cause = f"'{name.text}' is {describe(shape)} here, but its 'data' line makes {describe(computed)}"
             raise Fault(name.span, cause)

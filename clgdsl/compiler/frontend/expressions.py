@@ -248,7 +248,7 @@ class Expressions:
 
 
 def _by_mode(base: np.ndarray, axis: int, indices: np.ndarray) -> np.ndarray:
-    """Along that axis, the entry that each of the indices chooses."""
+    """Picks, along that axis, the entry that each of the indices chooses."""
     lines = np.moveaxis(base, axis, -1)
     entries = [
         chosen(index, line)

@@ -37,7 +37,7 @@ def with_prior(param: Param, symbols: list[Node], draw: Draw, span: Span, defaul
 
 
 def support(distribution: NonGaussian) -> tuple[float, float]:
-    """As far as constants settle it."""
+    """Returns the prior's bounds, as far as constants settle them."""
     if distribution.family.name != "uniform":
         return distribution.family.support
     low, high = distribution.arguments

@@ -73,7 +73,7 @@ class Line:
 
     @staticmethod
     def of(equation: syntax.Equation, source: Source, stage: str, shapes: list[tuple[int, ...]]) -> "Line":
-        """For targets of known `shapes`."""
+        """Describes a line whose targets have known `shapes`."""
         shape = shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
         spread = "white" if equation.targets.items[0].rate else "normal"
         return Line(subject_of(equation, source), stage, shape, len(shapes) > 1, spreads=(spread,))
@@ -174,7 +174,7 @@ class Randomness:
         return symbol
 
     def has_noise(self, values: np.ndarray, white: bool) -> bool:
-        """Of that kind."""
+        """Tells whether the values read a white noise, or else one that is not white."""
         return bool(reads(values) & reads([s for symbols, draw in self.noises if draw.white == white for s in symbols]))
 
     def gaussian(self, values: np.ndarray) -> SymbolicMoments:

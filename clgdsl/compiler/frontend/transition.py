@@ -78,7 +78,7 @@ class Transition:
         return array_of([self.values.get(index, math.nan) for index in indices], symbols.shape)
 
     def finish(self) -> None:
-        """Once all its lines are known to be sound: draws what must be drawn, repeats it, and empties the counters."""
+        """Draws the noise that enters nonlinearly, and repeats the step. Every line must be sound by now."""
         graph, randomness = self.declared.graph, self.randomness
         symbols = [graph.symbol("state", index) for index in range(len(self.states))]
         values = randomness.with_nonlinear_noise_drawn(array_of([self.values[index] for index in range(len(symbols))]))

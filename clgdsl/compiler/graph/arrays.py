@@ -120,7 +120,7 @@ def stack(items: list[np.ndarray]) -> np.ndarray:
 
 
 def cholesky(cov: np.ndarray) -> np.ndarray:
-    """With a column of zeros for each direction that has no spread."""
+    """Returns the Cholesky factor, with a column of zeros for each direction that has no spread."""
     columns = []
     for j in range(len(cov)):
         column = elementwise("mul", cov[:, j], 1.0 * (np.arange(len(cov)) >= j))

@@ -30,7 +30,7 @@ class Routine:
         raise NotImplementedError
 
     def compute(self, xp: ModuleType, loop: Loop, arguments: Any) -> Any:
-        """From an array of arguments by particles. lowering/routines.py has those that need JAX."""
+        """Computes from an array of arguments by particles. lowering/routines.py has those that need JAX."""
         raise NotImplementedError
 
     def known_slope(self, node: Node, result: int, argument: int) -> Expr | None:
@@ -42,7 +42,7 @@ class Routine:
             return self.compute(np, python_loop, np.array(np.broadcast_arrays(*map(np.atleast_1d, arguments)), float))
 
     def results(self, arguments: Sequence[Expr]) -> np.ndarray:
-        """As expressions, or as numbers if the arguments are all known."""
+        """Returns the results as expressions, or as numbers if the arguments are all known."""
         if not (nodes := nodes_in(arguments)):
             return self(np, arguments)[:, 0]  # type: ignore[arg-type]
         node = nodes[0].graph.node("routine", tuple(arguments), self)
@@ -66,7 +66,7 @@ def part(node: Node, index: int) -> Node:
 
 
 def slopes_of(result: Node, moving: Sequence[bool]) -> list[Expr]:
-    """Of a part, by each argument of its routine that is `moving`."""
+    """Returns the derivatives of one result by each argument of its routine that is `moving`."""
     (node,) = nodes_in(result.args)
     routine: Routine = node.detail
     known = [routine.known_slope(node, result.detail, index) if moves else 0.0 for index, moves in enumerate(moving)]

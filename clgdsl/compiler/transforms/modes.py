@@ -25,7 +25,7 @@ class Modes:
         }
 
     def in_each_case(self, values: Exprs) -> list[np.ndarray] | None:
-        """None if the values read any other state or noise, or if the cases are too many."""
+        """Evaluates for each joint value of the modes, or gives None if they are too many or other states are read."""
         read = [node for node in reachable(values) if node.op == "symbol" and node.traits & (STATE | NOISE)]
         if not set(read) <= self.sizes.keys() or math.prod(self.sizes[node] for node in read) > limits.MODES**2:
             return None

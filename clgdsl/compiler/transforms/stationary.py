@@ -23,7 +23,7 @@ GAPS, AGREEMENT = (1.0, 1 / math.sqrt(2)), 1e-5
 def stationary(
     x: list[Node], step: SymbolicMoments, states: dict[Node, Element], span: Span
 ) -> tuple[SymbolicMoments, list[Requirement]]:
-    """For the states `x`, whose next values are `step`. Inputs count as fixed at their values on the first row."""
+    """Finds the prior of the states `x`, whose next values are `step`. Inputs keep their values on the first row."""
     graph, named = x[0].graph, quoted(dict.fromkeys(states[symbol].variable for symbol in x))
     values = array_of([*step.mean, *step.cov.flat])
     symbols = [node for node in reachable(values) if node.op == "symbol"]
@@ -59,7 +59,7 @@ def stationary(
 
 
 def _agreement(one: list[Expr], other: list[Expr]) -> np.ndarray:
-    """For means and then variances: 0 where they differ by more than rounding. A NaN is another requirement's fault."""
+    """Compares means and then variances, giving 0 where they differ by more than rounding, and 1 for a NaN."""
     variances = array_of(one[len(one) // 2 :])
     sizes = elementwise("add", elementwise("abs", array_of(one)), np.r_[elementwise("sqrt", variances), variances])
     gaps = elementwise("abs", elementwise("sub", array_of(one), array_of(other)))

@@ -7,6 +7,8 @@ from clgdsl.compiler.program import Program, names
 from clgdsl.engine.forward import Forward, Prediction
 from clgdsl.engine.job import Job
 from clgdsl.engine.records import MOST_UNDEFINED, unpacked
+from clgdsl.findings import Kind
+from clgdsl.runs.diagnostics.monitor import MOST_SHRINKAGE
 from clgdsl.wording import option
 
 UNDEFINED_HELP = (
@@ -42,10 +44,15 @@ def undefined_help(program: Program, name: str, otherwise: str = UNDEFINED_HELP)
 
 
 def explain_failure(job: Job, forward: Forward, prediction: Prediction, numbers: np.ndarray, values: np.ndarray) -> str:
-    """Looks at each quantity in the order that they arise. `numbers` are the row's, and `values` its measurements."""
+    """Looks at each quantity in the order that they arise.
+
+    `numbers` are those of the series' latest rows, up to the one that failed, and `values` are its measurements.
+    """
     program, system = job.program, forward.filter.system
     weights, n, l, variances, means, spreads = prediction
-    states, table = names(program.states), unpacked(numbers, len(program.sensors))
+    states, table = names(program.states), unpacked(numbers[-1], len(program.sensors))
+    if (unpacked(numbers[:-1], len(program.sensors)).shrinkage > MOST_SHRINKAGE).any():
+        return Kind.ROUNDED(rows=Kind.ROUNDED_ROW(place="on an earlier row").text).text
     sensors = [
         name if job.predictions or not np.isnan(value) else ""
         for name, value in zip(names(program.sensors), values, strict=True)

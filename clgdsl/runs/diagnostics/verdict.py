@@ -151,7 +151,7 @@ def _repeats(job: Job, monitor: Monitor) -> list[Finding]:
 
 
 def _tests(job: Job, sensor: Element, sums: list[float]) -> list[tuple[float, float, Finding]]:
-    """For each effect: its size, and its significance in sds."""
+    """Tests one measurement's innovations. Gives each effect's size, its significance in sds, and its words."""
     (count, total, squares, fourths, pairs, pair_squares), name = sums, sensor.name
     if not squares or count < FEWEST_ROWS:
         return []

@@ -1,4 +1,4 @@
-"""Runs independent tasks, here or on Dask. A task carries all that it needs, so any worker can do it again."""
+"""Runs independent tasks on Dask. A task carries all that it needs, so any worker can do it again."""
 
 from __future__ import annotations
 
@@ -9,14 +9,13 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import ClgError, InferenceError, OptionError
 from clgdsl.options.groups import Sharing
-from clgdsl.processes import on_all_cores, workers_would_run_this_again
+from clgdsl.processes import INLINE, Workers, workers_would_run_this_again
 from clgdsl.wording import USES_FLAGS, option
 
 if TYPE_CHECKING:
@@ -28,23 +27,19 @@ CONNECT_SECONDS = 4
 WORKER_WAIT_SECONDS = 60
 
 
-@dataclass
-class Workers:
-    """`map` gives `task(job, item)` for each pair, in order: on Dask's workers, in threads, or inline."""
+class Cluster(Workers):
+    """Dask's workers. Each task takes a job and one more argument."""
 
-    client: Client | None = None
-    # With no client. Compiled code releases the GIL, but a task must not share what it changes.
-    in_threads: bool = False
+    are_remote = True
+
+    def __init__(self, client: Client) -> None:
+        self.client = client
 
     @property
-    def count(self) -> int:
-        return max(1, len(self.client.nthreads())) if self.client else 1
+    def count(self) -> int:  # type: ignore[override]
+        return max(1, sum(self.client.nthreads().values()))
 
-    def map(self, task: Callable[[Job, Item], Answer], work: Iterable[tuple[Job, Item]]) -> Iterator[Answer]:
-        if self.client is None:
-            yield from (on_all_cores if self.in_threads else map)(lambda pair: task(*pair), work)
-            return
-
+    def map(self, task: Callable[..., Answer], *arguments: Iterable[Any]) -> Iterator[Answer]:
         def opened(version: str, parcel: bytes) -> Answer | ClgError:
             """Being local, this goes to a worker as code, so it runs whatever the worker has installed."""
             clgdsl = importlib.import_module("clgdsl")
@@ -58,13 +53,13 @@ class Workers:
         version = sys.modules["clgdsl"].__version__
         futures = [
             self.client.submit(opened, version, pickle.dumps(_Parcel(task, job, item)), pure=False)
-            for job, item in work
+            for job, item in zip(*arguments, strict=False)
         ]
         while futures:
-            yield self._result(self.client, futures.pop(0))
+            yield self._result(futures.pop(0))
 
-    def _result(self, client: Client, future: Future[Answer | ClgError]) -> Answer:
-        staffed = time.monotonic()
+    def _result(self, future: Future[Answer | ClgError]) -> Answer:
+        client, staffed = self.client, time.monotonic()
         while time.monotonic() - staffed < WORKER_WAIT_SECONDS:
             try:
                 result = future.result(timeout=1)
@@ -111,7 +106,7 @@ def open_workers(sharing: Sharing) -> Iterator[Workers]:
     if count is not None and address is not None:
         raise OptionError(f"give {local} for a cluster on this machine, or {remote} for a running one, not both")
     if not sharing.is_shared:
-        yield Workers()
+        yield INLINE
         return
     if count and workers_would_run_this_again():
         raise OptionError(
@@ -145,4 +140,4 @@ def open_workers(sharing: Sharing) -> Iterator[Workers]:
                 f"no Dask scheduler answers at {address}: {error}\n  help: "
                 f"start one with 'dask scheduler', or use {local}"
             ) from None
-        yield Workers(client)
+        yield Cluster(client)

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from clgdsl.engine.job import Job
+from clgdsl.processes import Workers
 from clgdsl.runs.diagnostics.monitor import LostTrack, Monitor
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.filtering import Filtering
-from clgdsl.runs.parallel.cluster import Workers
 from clgdsl.runs.smoothing import Smoothing
 from clgdsl.tables.batch import Batch, joined
 
@@ -68,9 +69,7 @@ def feed_shared(workers: Workers, filtering: Filtering, batch: Batch, smoothing:
         for part, rows in enumerate(groups)
     )
     estimates = []
-    for own_slots, result in zip(
-        slots, workers.map(work_on, [(filtering.job, shard) for shard in shards]), strict=True
-    ):
+    for own_slots, result in zip(slots, workers.map(work_on, repeat(filtering.job), shards), strict=True):
         if smoothing:
             smoothing.paths.update(result.paths)
         filtering.series.array[own_slots] = result.series

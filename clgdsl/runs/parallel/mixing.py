@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.engine.job import Job
 from clgdsl.engine.quantiles import of_points
 from clgdsl.errors import InferenceError, OptionError
+from clgdsl.processes import INLINE
 from clgdsl.runs.draws import central
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
-from clgdsl.runs.parallel.cluster import Workers
 from clgdsl.runs.parallel.fleet import Shard, ShardResult, work_on
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.wording import option
@@ -24,11 +24,11 @@ POINTS, FEWEST_POINTS = 4000, 4
 
 
 class Mixing:
-    """It serves as a `Smoothing` does. `filtering` gets the diagnostics of the most central draw."""
+    """Takes the place of a `Smoothing`. `filtering` gets the diagnostics of the most central draw."""
 
     def __init__(self, job: Job, progress: Progress = no_progress) -> None:
         assert job.draws is not None
-        self.job, self.draws, self.filtering, self.workers = job, job.draws, Filtering(job, progress), Workers()
+        self.job, self.draws, self.filtering, self.workers = job, job.draws, Filtering(job, progress), INLINE
         self.paths: dict[str, np.ndarray] = {}
 
     def run(self, batches: Iterable[Batch]) -> Iterator[Estimates]:
@@ -87,7 +87,7 @@ class Mixing:
             )
             for index, own, share in zip(order, levels, shares, strict=True)
         )
-        for share, result in zip(shares, self.workers.map(_at_one_draw, ((own, batch) for own in jobs)), strict=True):
+        for share, result in zip(shares, self.workers.map(_at_one_draw, jobs, repeat(batch)), strict=True):
             self.filtering.progress(len(batch))
             picked = generator.permutation(wanted)[:share]
             yield result._replace(paths={name: paths[..., picked] for name, paths in result.paths.items()})
@@ -103,7 +103,7 @@ def _at_one_draw(job: Job, batch: Batch) -> ShardResult:
 
 
 def _quantiles(points: np.ndarray, mean: np.ndarray, angles: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
-    """Rows by quantities by levels."""
+    """Returns the quantiles of the pooled points, as rows by quantities by levels."""
     if not levels:
         return points
     deviations = np.where(angles[:, None], wrap(np, points - mean[..., None]), points)

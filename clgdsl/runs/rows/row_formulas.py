@@ -33,7 +33,7 @@ class Step(NamedTuple):
 
 
 class RowFormulas:
-    """For rows of one layout. Their numbers come first in the list, then the memory, and then t and dt."""
+    """Computes columns for single rows of one layout. Their numbers come first, then the memory, then t and dt."""
 
     def __init__(self, program: Program, layout: Layout) -> None:
         self.program, self.layout, columns = program, layout, program.columns

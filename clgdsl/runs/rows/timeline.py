@@ -27,7 +27,7 @@ class Ticks(NamedTuple, Generic[Number]):
 def clock(
     number: Number, now: Ticks[Number] | None, before: Ticks[Number], origin: Ticks[Number], per_unit: float
 ) -> Clock[Number]:
-    """For one row, or for arrays of them. `now` is None if the model has no time column."""
+    """Places one row in time, or arrays of them. `now` is None if the model has no time column."""
     if now is None:
         return Clock(number, number, number - (number > 0), number * 0 + 1.0)
     return Clock(

@@ -20,7 +20,7 @@ class DateStyle:
 
 
 def iso_dates(column: pa.Array, style: DateStyle) -> np.ndarray | None:
-    """As datetime64, in UTC if they have zones. None leaves the column, and any error in it, to the general way."""
+    """Parses to datetime64, in UTC if there are zones. Gives None to leave the column to the general parser."""
     if column.null_count:
         return None
     text = trimmed(column)

@@ -49,14 +49,14 @@ def later_dates(
 
 
 def _span(seconds: np.ndarray) -> pd.TimedeltaIndex:
-    """In microseconds if they suffice, since nanoseconds span few years."""
+    """Converts to durations, in microseconds if they suffice, since nanoseconds span few years."""
     nanoseconds = np.round(seconds % 1 * 1e9).astype(np.int64)
     fraction = nanoseconds.view("m8[ns]") if (nanoseconds % 1000).any() else (nanoseconds // 1000).view("m8[us]")
     return pd.TimedeltaIndex(np.floor(seconds).astype("m8[s]") + fraction)
 
 
 def _by_calendar(local: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
-    """For rows that are whole days apart on the local clock. Days, months and working weeks all differ in length."""
+    """Continues rows that are whole days apart on the local clock: daily, monthly or on working days."""
     local = local.unique()
     gaps = (local[1:] - local[:-1]).sort_values()
     if gaps.empty or (step := gaps[(len(gaps) - 1) // 2]) < DAY:
@@ -76,7 +76,7 @@ def _by_calendar(local: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None
 
 
 def _written(cells: pa.Array, later: pd.DatetimeIndex, ahead: pd.TimedeltaIndex, spelling: str | None) -> pa.Array:
-    """In the last cell's own way if that can be found, else as ISO 8601."""
+    """Spells the dates as the last cell is spelled if that can be found, and else as ISO 8601."""
     last = cells[-1].as_py()
     if isinstance(last, datetime.time):
         return pa.array(later.time, cells.type)

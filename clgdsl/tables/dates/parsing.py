@@ -34,7 +34,7 @@ class Dates:
         self.latest: dict[object, pd.Timestamp] = {}
 
     def read(self, cells: Cells, name: str, series: np.ndarray | None, parsed: np.ndarray | None) -> np.ndarray:
-        """As datetime64 or timedelta64. `parsed` times lack only the zone."""
+        """Returns the times as datetime64 or timedelta64. Any that are `parsed` lack only the zone."""
         given = cells.as_written(name)
         if pa.types.is_time(given.type):
             given = given.cast(pa.time64("ns")).view(pa.duration("ns"))
@@ -118,7 +118,7 @@ class Dates:
         return rewritten.where(numeric, text)
 
     def _decide_order(self, cells: Cells, name: str, first: np.ndarray, middle: np.ndarray) -> None:
-        """From the first two numbers of each date."""
+        """Finds whether the day or the month comes first, from the first two numbers of each date."""
         days_first, days_second = first > 12, middle > 12
         if days_first.any() or days_second.any():
             self.style.order = "dmy" if days_first[(days_first | days_second).argmax()] else "mdy"
@@ -129,7 +129,7 @@ class Dates:
             raise cells.error(name, int(unclear.argmax()), cause, advice)
 
     def _from_local(self, cells: Cells, name: str, local: pd.Series, series: np.ndarray | None) -> pd.Series:
-        """In the hour that comes twice, a time is the earlier one unless that would run backwards."""
+        """Converts to UTC. In the hour that comes twice, a time is the earlier unless that would run backwards."""
         zone = ZoneInfo(str(self.options.timezone))
         early, late = (
             local.dt.tz_localize(zone, ambiguous=np.full(len(local), summer), nonexistent="NaT").dt.tz_convert(None)
@@ -147,7 +147,7 @@ class Dates:
 
 
 def _in_any_spelling(text: pd.Series) -> pd.Series:
-    """In the spelling of the first cell, else cell by cell, which is many times slower."""
+    """Parses in the spelling of the first cell, or else cell by cell, which is many times slower."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # Left to guess, pandas would take 2024-13-01 for a year, a day and a month.

@@ -103,7 +103,7 @@ def _one_column_if_so(layout: Layout, lines: list[str]) -> Layout:
 
 
 def _by_shape(lines: list[str], delimiters: list[str], header_line: int | None) -> Layout:
-    """For a message about missing columns: the first line with as many cells as most lines have."""
+    """Guesses a header, for a message about missing columns: the first line with the commonest number of cells."""
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip() and not is_comment(line)]
     numbered = [(number, line) for number, line in numbered if number >= (header_line or 0)]
     for delimiter in sorted(delimiters, key=lambda mark: mark not in ";\t") if numbered else []:

@@ -72,7 +72,7 @@ class Splitter:
         return layout.split(line.removesuffix("\n"), self.delimiter)
 
     def at_once(self, block: bytes, decimal: str | None) -> Rows | None:
-        """With a decimal mark, measurements and inputs come as numbers if they all can. Otherwise cells are text."""
+        """Splits a block with Arrow, if it can. Given a decimal mark, columns of numbers come as numbers."""
         quoted, aligned = b'"' in block, self.delimiter == " "
         # A blank inside quotes, or between a date and its time, does not end a cell.
         if self.delimiter == "  " or (aligned and (quoted or b":" in block or not block.isascii())):
@@ -121,7 +121,7 @@ class Splitter:
         return Rows(columns, np.array(lines, dtype=np.int64), text.count("\n"), others)
 
     def _kind(self, line: str, cells: list[str]) -> Line | None:
-        """None for a row of data."""
+        """Tells what kind of line this is, or None for a row of data."""
         if not any(cell.strip() for cell in cells):
             return Line.MISSING if self.empty_rows_count and (line.strip(" ") or self.width == 1) else Line.EMPTY
         if layout.is_comment(line) and not (self.named_first and len(cells) == len(self.header)):
