@@ -105,7 +105,7 @@ class Kind(Enum):
     ROUNDED_ROW = WARNING, "{place}: the sd of a state fell more than 3,000,000 times, so rounding may spoil the rest"
     OUTSIDE_ROW = (
         WARNING,
-        "{place}: '{argument}' is outside the table '{table}', which runs from {low:g} to {high:g}, "
+        "{place}: '{argument}' is outside the table '{table}', which runs from {low:.15g} to {high:.15g}, "
         "so its edge value was used",
     )
     SHUT_OUT_ROW = WARNING, "{place}: {run} readings of '{sensor}' in a row have been gated, so the track may be lost"
@@ -182,12 +182,22 @@ class Kind(Enum):
         "one estimate of the log-likelihood has an sd of {sd:.1f}, which blurs the result; raise {--particles}",
     )
     GATE_UNSETTLED = WARNING, "after {rounds} rounds of fitting, {--gate} still changes its mind about some readings"
-    AT_BOUND = WARNING, "'{name}' is at its {side} bound of {bound:g}, so it has no standard error"
+    AT_BOUND = WARNING, "'{name}' is at its {side} bound of {bound:.15g}, so it has no standard error"
     FLAT = (
         WARNING,
         "the data cannot identify '{name}': the likelihood does not change with it, so it keeps its starting value",
     )
     FLAT_ON_ONE_SIDE = WARNING, "the data cannot identify '{name}': any {side} value fits as well"
+    NO_SLOPE = (
+        WARNING,
+        "the likelihood changes with '{name}' only in jumps, which the search cannot follow\n"
+        "  help: make the switch gradual, as with logistic(), or compare fits with the param fixed at several values",
+    )
+    DEPENDS_ON_UNITS = (
+        NOTE,
+        "with diffuse states the log-likelihood, AIC and BIC depend on the units, "
+        "so compare only models that have the same diffuse states",
+    )
     RIDGE = (
         WARNING,
         "the data cannot identify {names}: other values fit as well; fix one, and fit the rest with {--free}",
@@ -211,6 +221,11 @@ class Kind(Enum):
         WARNING,
         "{count:,} of the {draws:,} draws diverged, so a part of the posterior may be missing\n"
         "  help: give bounds that keep each param where the model has a value, or narrower priors",
+    )
+    DEPTH_LIMIT = (
+        WARNING,
+        "{count:,} of the {draws:,} draws stopped at the limit of {steps:,} steps, so the chains may move too slowly\n"
+        "  help: look for params that trade off against each other along a curve, or give narrower priors",
     )
     STILL_THE_PRIOR = WARNING, "the posterior of {names} is still the prior: the data say little about it"
     DRAWS_OUT_OF_RANGE = (

@@ -2,6 +2,7 @@
 
 import difflib
 import html
+import math
 from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 
@@ -55,6 +56,13 @@ def quoted(items: Iterable[str], conjunction: str = "and") -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def with_digits(value: float, spread: float | None, fewest: int = 5) -> str:
+    """Writes a number with enough digits to show the first two of its `spread`."""
+    if spread and value and math.isfinite(ratio := abs(value / spread)) and ratio:
+        fewest = max(fewest, min(17, math.floor(math.log10(abs(value))) - math.floor(math.log10(abs(spread))) + 2))
+    return f"{value:.{fewest}g}"
 
 
 def printable(text: str) -> str:

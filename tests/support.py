@@ -9,12 +9,15 @@ import jax
 import numpy as np
 
 import clgdsl
+from clgdsl.analysis.fitting.fitting import Fitting
+from clgdsl.analysis.fitting.likelihood import KalmanLikelihood
 from clgdsl.engine.backward import Backward, Inputs
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.records import Rows
 from clgdsl.kernels.precision import float64
-from clgdsl.options.groups import InferOptions
+from clgdsl.options.groups import FitOptions, InferOptions
 from clgdsl.runs.preparing import prepare
+from clgdsl.runs.rows.timeline import advance
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -68,3 +71,10 @@ def assert_same(result, mean, sd, loglik=None, tolerance=1e-8):
     np.testing.assert_allclose(result.sd, sd, rtol=tolerance, atol=tolerance)
     if loglik is not None:
         np.testing.assert_allclose(result.loglik, loglik, rtol=tolerance)
+
+
+def with_gradient(model, data, parameters, method="auto"):
+    """The log-likelihood and its gradient by all the params, as `fit` computes them."""
+    fitting = Fitting(model._compiled, FitOptions(data, method))
+    likelihood = KalmanLikelihood(fitting.job, advance(fitting.job, fitting.batch))
+    return likelihood.with_gradient(np.array(parameters, float), np.arange(len(parameters)))

@@ -119,12 +119,13 @@ def _trial(job: Job, task: tuple[Batch, range]) -> Trial:
     seconds = time.perf_counter() - began
 
     mean, sd = (part[:, :size].reshape(len(batches), len(schedule), size) for part in (table.mean, table.sd))
-    finished = np.isfinite(mean).all(axis=(1, 2))
+    finished = ~np.isnan(sd).any(axis=(1, 2))
     truth, mean, sd = np.array(truths)[finished], mean[finished], sd[finished]
     error = np.where([state.angle for state in job.program.states], wrap(np, mean - truth), mean - truth)
-    sd = sd + 1e-9 * np.abs(truth)  # A state that is known exactly is right to within rounding.
+    # A state is not scored while it is undetermined. One that is known exactly is right to within rounding.
+    error, sd = (np.ma.masked_where(np.isinf(sd), x) for x in (error, sd + 1e-9 * np.abs(truth)))
     end = slice(-max(5, len(schedule) // 10), None)
-    lost = ((error[:, end] ** 2).mean(1) > LOST**2 * (sd[:, end] ** 2).mean(1)).any(1)
+    lost = np.ma.filled((error[:, end] ** 2).mean(1) > LOST**2 * (sd[:, end] ** 2).mean(1), False).any(1)
     covered = (np.abs(error) <= Z_95 * sd).mean(1)
     return Trial((error**2).mean(1), covered, int(lost.sum()), len(runs) - len(truth), seconds, len(data))
 
@@ -139,13 +140,13 @@ def _estimate(job: Job, data: Batch) -> Estimates:
 def _scores(job: Job, trials: list[Trial]) -> dict[str, float | None]:
     """Sums up the trials, with None where a part has no states or no run finished."""
     squared_error, covered = (
-        np.vstack([getattr(trial, name) for trial in trials]) for name in ("squared_error", "covered")
+        np.ma.vstack([getattr(trial, name) for trial in trials]) for name in ("squared_error", "covered")
     )
     runs, rows = len(covered), sum(trial.rows for trial in trials)
     figures: dict[str, float | None] = {}
     for part, states in (("linear", job.partition.linear), ("nonlinear", job.partition.nonlinear)):
         figures |= dict.fromkeys([f"rmse_{part}", f"rmse_{part}_se", f"coverage_{part}"])
-        if states and runs:
+        if squared_error[:, states].count():
             by_run = squared_error[:, states].mean(1)
             figures[f"rmse_{part}"] = rmse = float(np.sqrt(by_run.mean()))
             figures[f"rmse_{part}_se"] = (
@@ -154,7 +155,7 @@ def _scores(job: Job, trials: list[Trial]) -> dict[str, float | None]:
             figures[f"coverage_{part}"] = float(covered[:, states].mean())
     failed = sum(trial.failed for trial in trials)
     return figures | {
-        "coverage": float(covered.mean()) if runs else None,
+        "coverage": float(covered.mean()) if covered.count() else None,
         "lost": failed + sum(trial.lost for trial in trials),
         "failed": failed,
         "seconds_per_row": sum(trial.seconds for trial in trials) / rows if rows else None,

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 from clgdsl.compiler.program import names
 from clgdsl.findings import WARNING, texts
 from clgdsl.runs.preparing import with_paths
-from clgdsl.wording import Printable, Table
+from clgdsl.tables.writing.rounding import shown
+from clgdsl.wording import Printable, Table, html_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,6 +87,9 @@ class Result(Printable):
         return list(self._summary.lines())
 
     def _repr_html_(self) -> str:
-        return super()._repr_html_() + self.to_frame().to_html(
-            max_rows=10, max_cols=20, index=False, float_format="{:.5g}".format
-        )
+        columns, count = self._estimates.columns(self._job), len(self._estimates.t)
+        names, ends = list(columns)[:20], sorted({*range(count)[:5], *range(count)[-5:]})
+        rows = [[shown(columns, name, row) for name in names] for row in ends]
+        if count > len(rows):
+            rows.insert(5, ["..."] * len(names))
+        return super()._repr_html_() + html_table([names, *rows])

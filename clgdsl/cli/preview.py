@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from clgdsl.cli.terminal import is_watched, show, tell
+from clgdsl.tables.writing.rounding import shown
 from clgdsl.tables.writing.writer import Columns, TableWriter, table_file
 from clgdsl.wording import text_table
 
@@ -23,8 +24,7 @@ class Preview:
     def write(self, columns: Columns) -> None:
         self.header, count = list(columns), len(next(iter(columns.values())))
         for row in sorted({*range(min(count, EACH_END)), *range(max(0, count - EACH_END - 1), count)}):
-            cells = ((column[row], isinstance(column, np.ndarray)) for column in columns.values())
-            self.rows.append([_rounded(float(cell)) if is_number else str(cell) for cell, is_number in cells])
+            self.rows.append([shown(columns, name, row) for name in columns])
         self.count += count
         del self.rows[EACH_END : -EACH_END - 1]
 
@@ -36,10 +36,6 @@ class Preview:
         fitting = max(1, int(np.sum(ends <= shutil.get_terminal_size().columns + 1)))
         show(text_table([row[:fitting] for row in rows]))
         tell(f"{self.count:,} rows of {len(self.header):,} columns; -o FILE or a pipe gets them all, in full")
-
-
-def _rounded(number: float) -> str:
-    return "" if np.isnan(number) else f"{number:.0f}" if 1e4 <= abs(number) < 1e12 else f"{number:.5g}"
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Quantiles of whole mixtures, so that a posterior with two humps shows as one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from clgdsl.engine.marginals import Components
 from clgdsl.kernels.types import Array
 
 MOST_STEPS = 100
+# Where quantiles only stand for a distribution, a mixture of normals is replaced by at least this many points.
+STAND_INS = 4096
 
 
 def quantiles_of(
@@ -26,7 +28,7 @@ def quantiles_of(
     groups = forward.quantities.layout + ([list(range(first, len(angles)))] if job.predictions else [])
     with np.errstate(all="ignore"):
         for columns, part in zip(groups, components, strict=False):
-            result[:, columns] = _of_mixtures(part, centres[:, columns], angles[columns], job.quantiles)
+            result[:, columns] = _of_mixtures(job, part, centres[:, columns], angles[columns])
         for index, sensor in enumerate(program.sensors):
             if sensor.non_gaussian and job.predictions:
                 weights, own = np.asarray(components[-1].weights), np.asarray(arguments[index])
@@ -34,42 +36,56 @@ def quantiles_of(
     return result
 
 
-def _of_mixtures(part: Components, centres: np.ndarray, angles: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+def _of_mixtures(job: Job, part: Components, centres: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """Returns the quantiles of mixtures of normals. An angle's are counted from the point opposite its mean."""
     weights, values, variances = map(np.asarray, part)
     weights = weights[:, None, :]
     deviations = np.where(weights > 0, values - centres[..., None], 0.0)
     deviations = np.where(angles[:, None], wrap(np, deviations), deviations)
     sds = np.sqrt(np.where(weights > 0, np.maximum(variances, 0.0), 0.0))
-    quantiles, has_spread = np.empty((*centres.shape, len(levels))), np.asarray(sds.any((0, 2)))
-    for solve, own, offsets in ((_of_normals, has_spread, centres), (of_points, ~has_spread, 0.0 * centres)):
-        for number, level in enumerate(levels if own.any() else ()):
-            quantiles[:, own, number] = offsets[:, own] + solve(
-                weights, deviations[:, own], values[:, own], sds[:, own], level
-            )
+    levels, has_spread = np.array(job.quantiles), np.asarray(sds.any((0, 2)))
+    quantiles = np.empty((*centres.shape, len(levels)))
+    if not has_spread.all():
+        quantiles[:, ~has_spread] = of_points(weights, deviations[:, ~has_spread], values[:, ~has_spread], levels)
+    if has_spread.any():
+        normals = weights, deviations[:, has_spread], sds[:, has_spread]
+        if job.as_points or weights.shape[-1] == 1:
+            found = _of_normals_at_once(*normals, levels, job.seed)
+        else:
+            found = np.stack([_of_normals(*normals, level) for level in levels], axis=-1)
+        quantiles[:, has_spread] = centres[:, has_spread, None] + found
     return np.where(angles[:, None], wrap(np, quantiles), quantiles)
 
 
-def of_points(
-    weights: np.ndarray, deviations: np.ndarray, values: np.ndarray, _: np.ndarray, level: float
-) -> np.ndarray:
-    """Returns weighted quantiles without interpolating, so that a count stays whole."""
-    order = np.argsort(deviations, axis=-1)
+def of_points(weights: np.ndarray, deviations: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Returns the `values` at weighted quantiles of the `deviations`, without interpolating, so counts stay whole."""
+    order, count = np.argsort(deviations, axis=-1), values.shape[-1]
     below = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, -1), axis=-1)
-    rank = np.minimum((below < level).sum(-1, keepdims=True), values.shape[-1] - 1)
-    return np.take_along_axis(values, np.take_along_axis(order, rank, -1), -1)[..., 0]
+    ranks = np.array([np.searchsorted(own, levels) for own in below.reshape(-1, count)], int)
+    ranks = np.minimum(ranks, count - 1).reshape(*values.shape[:-1], len(levels))
+    return np.take_along_axis(values, np.take_along_axis(order, ranks, -1), -1)
 
 
-def _of_normals(
-    weights: np.ndarray, means: np.ndarray, values: np.ndarray, sds: np.ndarray, level: float
+def _of_normals_at_once(
+    weights: np.ndarray, means: np.ndarray, sds: np.ndarray, levels: np.ndarray, seed: int
 ) -> np.ndarray:
+    """Takes all the levels together. That is exact for one normal, and for more it uses stratified points of each."""
+    from scipy.special import ndtri
+
+    if (count := means.shape[-1]) == 1:
+        return means + ndtri(levels) * sds
+    copies = -(-STAND_INS // count)
+    strata = np.random.default_rng(seed).permuted(np.arange(copies * count).reshape(copies, count), axis=1)
+    points = np.tile(means, copies) + np.tile(sds, copies) * ndtri((strata.ravel() + 0.5) / strata.size)
+    return of_points(np.tile(weights, copies) / copies, points, points, levels)
+
+
+def _of_normals(weights: np.ndarray, means: np.ndarray, sds: np.ndarray, level: float) -> np.ndarray:
     """Newton's method, kept inside a bracket: the answer lies among the components' own quantiles."""
     from scipy.special import ndtr, ndtri
 
     own = means + ndtri(level) * sds
     low, high = own.min(-1), own.max(-1)
-    if means.shape[-1] == 1:
-        return low
     scale = np.sqrt((weights * (means**2 + sds**2)).sum(-1))
     precision = 1 / np.maximum(sds, 1e-12 * scale[..., None] + 1e-300)
     x = np.clip(ndtri(level) * scale, low, high)

@@ -38,11 +38,11 @@ def run_routine(routine: Routine, arguments: Sequence[Any]) -> jax.Array:
     return results if any(getattr(argument, "ndim", 0) for argument in arguments) else results[:, 0]
 
 
-def _results(routine: Routine, arguments: list[Any]) -> jax.Array:
+def _results(routine: Routine, arguments: list[Any], is_differentiated: bool = False) -> jax.Array:
     if isinstance(routine, Jacobian):
         return _with_jacobian(routine.routine, arguments, routine.by)[1].reshape(routine.size, -1)
     if isinstance(routine, Integration):
-        return (repeat if routine.steps else integrate)(routine, arguments)
+        return repeat(routine, arguments) if routine.steps else integrate(routine, arguments, is_differentiated)
     stacked = jnp.asarray(Tensor((len(arguments),), arguments).array, float)
     return routine.compute(jnp, lax.while_loop, stacked)
 
@@ -52,7 +52,7 @@ def _with_jacobian(routine: Routine, arguments: list[Any], by: Sequence[int]) ->
 
     def shifted(shifts: jax.Array) -> tuple[jax.Array, jax.Array]:
         moved = [arguments[place] + shift for place, shift in zip(by, shifts, strict=True)]
-        return (_results(routine, _replaced(arguments, by, moved)),) * 2
+        return (_results(routine, _replaced(arguments, by, moved), is_differentiated=True),) * 2
 
     jacobian, results = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(by)))
     return results, jnp.moveaxis(jacobian, -1, 0)

@@ -48,7 +48,9 @@ def parameter_vector(
         vector[entries] = numbers
         for number, low, high in zip(vector[param.entries], param.low.flat, param.high.flat, strict=True):
             if not (np.isfinite(number) and low <= number <= high):
-                raise OptionError(f"'{name}' must be a finite number in ({low:g}, {high:g}), but it is {number:g}")
+                raise OptionError(
+                    f"'{name}' must be a finite number in ({low:.15g}, {high:.15g}), but it is {number:.15g}"
+                )
     check_requirements(program, vector)
     return vector
 

@@ -49,8 +49,9 @@ def _distance(job: Job, runs: list[Estimates]) -> float:
         gap = np.where(angles, wrap(np, a.mean - b.mean), a.mean - b.mean)
         # What is known exactly differs by rounding only.
         variance = (a.sd**2 + b.sd**2) / 2 + (1e-9 * a.mean) ** 2 + 1e-300
-        with np.errstate(over="ignore"):
-            squares.append(np.minimum(np.stack([gap, a.sd - b.sd]) ** 2 / variance, 1e6).mean(-1))
-    # A series that fails is reported by the run itself.
-    by_row = np.nan_to_num(np.mean(squares, axis=0))
-    return float(np.sqrt(max(by_row[:, rows].mean(1).max() for _, rows in runs[0].batch.by_series())))
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares.append(np.minimum(np.stack([gap, a.sd - b.sd]) ** 2 / variance, 1e6))
+    # What is undetermined, or has failed, has no error to count. The run itself reports it.
+    mean = np.ma.masked_invalid(squares).mean(0)
+    by_series = (np.ma.filled(mean[:, rows].mean((1, 2)), 0.0).max() for _, rows in runs[0].batch.by_series())
+    return float(np.sqrt(max(by_series)))

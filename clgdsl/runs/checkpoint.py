@@ -110,6 +110,11 @@ def write_archive(path: Path, description: dict[str, Any], arrays: dict[str, np.
                 np.save(member, np.ascontiguousarray(array), allow_pickle=False)
 
 
+def read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    members = (name for name in archive.namelist() if name.endswith(".npy"))
+    return {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in members}
+
+
 def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: Computing | None) -> Processed:
     """Restores these, if there is a checkpoint at `path`. `computing` is None if it will see the rows again."""
     if path is None or not path.exists():
@@ -119,8 +124,7 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
             description = json.loads(archive.read("checkpoint.json"))
             check_same_run(path, description, identity(filtering.job), FORMAT, VERSION)
 
-            members = (name for name in archive.namelist() if name.endswith(".npy"))
-            saved_arrays = {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in members}
+            saved_arrays = read_arrays(archive)
             layout = _state_layout(filtering.forward)
             shapes = {name: (len(description["series"]), *places.shape) for name, places in layout.items()}
             saved_arrays = upgraded(saved_arrays, description["version"], shapes, filtering.forward.filter.system)

@@ -50,9 +50,9 @@ def read_draws(program: Program, draws: ParamDraws) -> np.ndarray:
         vectors[:, [wanted.optional.index(name) for name in cells.columns]] = found.T
         vectors[:, held] = base[held]
         for row, entry in np.argwhere((vectors < low) | (vectors > high))[:1]:
-            name, bounds = wanted.optional[entry], f"({low[entry]:g}, {high[entry]:g})"
+            name, bounds = wanted.optional[entry], f"({low[entry]:.15g}, {high[entry]:.15g})"
             raise DataError(
-                f"{cells.places.name(row)}: '{name}' is {vectors[row, entry]:g}, outside its bounds {bounds}"
+                f"{cells.places.name(row)}: '{name}' is {vectors[row, entry]:.15g}, outside its bounds {bounds}"
             )
         for row, vector in enumerate(vectors):
             try:

@@ -18,7 +18,7 @@ from clgdsl.runs.diagnostics.verdict import (
     troubles,
 )
 from clgdsl.runs.filtering import Filtering
-from clgdsl.wording import counted, quoted
+from clgdsl.wording import counted, quoted, with_digits
 
 
 def fallback_notes(model: Compiled) -> list[Finding]:
@@ -121,9 +121,10 @@ class Summary:
             if abs(at["z"]) > least * (1 if at["measurement"] in normal else 2)
         ]
         return [
-            f"surprising: {at['row']}: {at['measurement']} is {at['value']:.5g}, "
-            f"{abs(at['z']):.1f} sds from {at['predicted']:.5g}"
+            f"surprising: {at['row']}: {at['measurement']} is {with_digits(at['value'], sd)}, "
+            f"{abs(at['z']):.1f} sds from {with_digits(at['predicted'], sd)}"
             for at in rows[:3]
+            for sd in [(at["value"] - at["predicted"]) / at["z"]]
         ]
 
     def _passed(self, checks: list[Finding]) -> list[str]:

@@ -77,7 +77,8 @@ def estimate(job: Job, batch: Batch, task: Task) -> Fit:
     values, cov, remarks = _judge(optimum, space, evaluate)
     errors, log_prior = np.sqrt(cov.diagonal()), space.log_prior(optimum.u)
     loglik = optimum.loglik - log_prior
-    if not optimum.converged:
+    converged = optimum.converged and all(remark.kind is not Kind.NO_SLOPE for remark in remarks)
+    if not converged:
         remarks.insert(
             0, Kind.NOT_CONVERGED(more=f", or a larger {option('particles')}" if job.settings.particles else "")
         )
@@ -98,10 +99,11 @@ def estimate(job: Job, batch: Batch, task: Task) -> Fit:
         aic=2 * len(space) - 2 * loglik,
         bic=math.log(count) * len(space) - 2 * loglik,
         rows=count,
-        converged=optimum.converged,
+        converged=converged,
         warnings=[remark.text for remark in remarks],
         log_prior=log_prior if space.prior.dtype == object else None,
         reports=_reports(job, space, vector, cov),
+        notes=[Kind.DEPENDS_ON_UNITS().text] if job.program.diffuse.any() else [],
     )
 
 
@@ -166,7 +168,9 @@ def _judge(optimum: Optimum, space: Space, evaluate: Evaluate) -> tuple[np.ndarr
                 remarks.append(Kind.AT_BOUND(name=name, side=("lower", "upper")[side], bound=bounds[side]))
             else:
                 remarks.append(Kind.FLAT_ON_ONE_SIDE(name=name, side=("smaller", "larger")[side]))
-        regular[index] = not any(falls_to)
+        elif not optimum.information[index].any():
+            remarks.append(Kind.NO_SLOPE(name=name))
+        regular[index] = optimum.information[index].any() and not any(falls_to)
 
     cov, kept = np.full((size, size), np.nan), np.flatnonzero(regular)
     information = optimum.information[np.ix_(kept, kept)]

@@ -19,6 +19,7 @@ from clgdsl.runs.filtering import Filtering, Progress, no_progress
 from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.preparing import Prepared, planned, prepare, values_of
 from clgdsl.runs.rows.computing import read_whole
+from clgdsl.runs.summary import fallback_notes
 from clgdsl.tables.batch import Batch
 from clgdsl.tables.reader import Reader
 from clgdsl.wording import option
@@ -84,8 +85,9 @@ class Fitting:
         doubts += [
             found for found in troubles(job, filtering.monitor) if found.kind in (Kind.LOST, Kind.WILD, Kind.OUTSIDE)
         ]
+        notes = fit.notes + [note.text for note in fallback_notes(job.model)]
         checks = [finding.text for finding in innovation_checks(job, filtering.monitor)]
-        return replace(fit, warnings=[doubt.text for doubt in doubts] + fit.warnings, checks=checks)
+        return replace(fit, warnings=[doubt.text for doubt in doubts] + fit.warnings, checks=checks, notes=notes)
 
 
 def _fit_one(job: Job, task: tuple[Batch, Task]) -> Fit | str:

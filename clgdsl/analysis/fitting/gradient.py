@@ -17,6 +17,10 @@ RESTARTS = 6
 NEWTON_STEPS = 8
 # Converged means that a Newton step promises less than this much log-likelihood.
 TOLERANCE = 1e-4
+# A gradient is contradicted if differences put the maximum this many standard errors from where it does.
+CONTRADICTION = 0.02
+# The step for differences, in the mapped space. It is near the cube root of the integrator's tolerance.
+DIFFERENCE = 1e-4
 
 
 class GradientSearch:
@@ -24,6 +28,8 @@ class GradientSearch:
         self, likelihood: KalmanLikelihood | SharedLikelihood, space: Space, tick: Callable[[int], None]
     ) -> None:
         self.likelihood, self.space, self.tick = likelihood, space, tick
+        # Whether the gradient has proved wrong, so that differences take its place.
+        self.by_differences = False
 
     def evaluate(self, points: Sequence[np.ndarray]) -> np.ndarray:
         self.tick(len(points))
@@ -44,12 +50,23 @@ class GradientSearch:
             if better <= value + 1e-3:
                 break
             u, value = self._climb(moved)
-        return self._polish(u)
+        optimum = self._polish(u)
+        return self._polish(self._climb(optimum.u)[0]) if self.by_differences else optimum
 
     def _slope(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         self.tick(1)
         value, gradient = self.likelihood.with_gradient(self.space.parameters(u), self.space.entries)
-        return value + self.space.log_prior(u), (gradient + self.space.prior_gradient(u)) * self.space.jacobian(u)
+        value, gradient = (
+            value + self.space.log_prior(u),
+            (gradient + self.space.prior_gradient(u)) * self.space.jacobian(u),
+        )
+        if np.isfinite(value) and (self.by_differences or not np.isfinite(gradient).all()):
+            steps = DIFFERENCE * np.eye(len(u))
+            sides = self.evaluate([*(u + steps), *(u - steps)]).reshape(2, -1)
+            # Beside a region with no likelihood, the difference is taken on one side.
+            is_finite = np.isfinite(sides)
+            gradient = np.subtract(*np.where(is_finite, sides, value)) / (DIFFERENCE * np.maximum(is_finite.sum(0), 1))
+        return value, gradient
 
     def _climb(self, u: np.ndarray) -> tuple[np.ndarray, float]:
         at_start = self._slope(u)[0]
@@ -69,9 +86,19 @@ class GradientSearch:
         return (found.x, -found.fun * size) if np.isfinite(found.x).all() else (u, at_start)
 
     def _information(self, u: np.ndarray, gradient: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """Finds minus the Hessian by differences of the gradient, less what the mapping's own curvature adds."""
-        jacobian = [slope for _, slope in THREADS.map(self._slope, [*(u - np.diag(widths)), *(u + np.diag(widths))])]
-        columns = np.subtract(*np.split(np.array(jacobian), 2)) / (2 * widths[:, None])
+        """Finds minus the Hessian by differences of the gradient, less what the mapping's own curvature adds.
+
+        The values on the way are a check on the gradient.
+        """
+        results = THREADS.map(self._slope, [*(u - np.diag(widths)), *(u + np.diag(widths))])
+        values, slopes = (np.array(part).reshape(2, len(u), -1) for part in zip(*results, strict=True))
+        columns = (slopes[0] - slopes[1]) / (2 * widths[:, None])
+        with np.errstate(invalid="ignore"):
+            # By the mean value theorem, a chord's slope lies between those at its ends.
+            chord, ends = (values[1] - values[0])[:, 0] / (2 * widths), slopes.diagonal(0, 1, 2)
+            excess = np.maximum(chord - ends.max(0), ends.min(0) - chord) - 1e-10 * np.abs(values[0, :, 0]) / widths
+        allowed = CONTRADICTION * np.sqrt(np.maximum(np.abs(columns.diagonal()), 1e-2))
+        self.by_differences |= bool(np.any(np.isfinite(excess) & (excess > allowed)))
         curvature = (np.log(self.space.jacobian(u + 1e-5)) - np.log(self.space.jacobian(u - 1e-5))) / 2e-5
         return (columns + columns.T) / 2 + np.diag(gradient * curvature)
 

@@ -122,14 +122,14 @@ class KalmanLikelihood:
         return np.array([first, *(INLINE if few else THREADS).map(value, points[1:])])
 
     def with_gradient(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
-        """The slopes are by these entries."""
+        """Returns the log-likelihood, and its slopes by these entries, which need not be finite."""
         job, directions = self.job, 1.0 * (entries[:, None] == np.arange(len(parameters)))
         if is_allowed(self.rows, parameters):
             value, jacobian = self.function(
                 rows_for_slopes(self.rows, len(entries)), parameters, directions, job.constants
             )
             if np.isfinite(value):
-                return float(value), np.nan_to_num(jacobian, posinf=0, neginf=0)
+                return float(value), np.array(jacobian)
         return -np.inf, np.zeros(len(entries))
 
 

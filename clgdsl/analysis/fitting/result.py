@@ -10,7 +10,7 @@ import numpy as np
 from clgdsl.compiler.program import element_names
 from clgdsl.options.params import FIT_FORMAT
 from clgdsl.planning.parameters import ParamValues
-from clgdsl.wording import Printable, Table, counted
+from clgdsl.wording import Printable, Table, counted, with_digits
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +33,7 @@ class Fit(Printable):
         log_prior: the priors' log density at the estimate, not scaled for their bounds. None if there are none.
         reports: the `value` and `se` of each report that follows from the params alone.
         checks: the signs that the model does not describe the data, even at the estimate.
+        notes: what is good to know.
     """
 
     model: str
@@ -50,6 +51,7 @@ class Fit(Printable):
     log_prior: float | None = None
     reports: dict[str, dict[str, float | None]] = field(default_factory=dict)
     checks: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """What `clgdsl fit` writes."""
@@ -68,13 +70,11 @@ class Fit(Printable):
             elements = element_names(name, np.shape(value))
             for element, number, error in zip(elements, np.ravel(value), np.ravel(self.se[name]), strict=True):
                 spread = "fixed" if element not in self.free else "-" if error is None else f"{error:.3g}"
-                rows.append([element, f"{number:.6g}", spread])
+                rows.append([element, with_digits(number, error, 6), spread])
         for name, report in self.reports.items():
+            value, error = report["value"], report["se"]
             rows.append(
-                [
-                    name,
-                    *("-" if report[key] is None else f"{report[key]:.{n}g}" for key, n in (("value", 6), ("se", 3))),
-                ]
+                [name, "-" if value is None else with_digits(value, error, 6), "-" if error is None else f"{error:.3g}"]
             )
         aim = "" if self.log_prior is None else "; the estimate is the posterior mode"
         noise = f" ± {self.loglik_se:.2g} (Monte Carlo)" if self.loglik_se else ""
@@ -84,4 +84,5 @@ class Fit(Printable):
             *(f"check: {check}" for check in self.checks),
             rows,
             f"log-likelihood {self.loglik:.2f}{noise}, AIC {self.aic:.1f}, BIC {self.bic:.1f}",
+            *(f"note: {note}" for note in self.notes),
         ]

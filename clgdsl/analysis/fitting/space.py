@@ -72,7 +72,7 @@ class Space:
         self.prior = array_of([total(term for term in terms if set(reachable(term)) & set(self.symbols))], ())
         for name, value, least, most in zip(self.names, start[self.entries], self.low, self.high, strict=True):
             if distributions and not least <= value <= most:
-                raise OptionError(f"'{name}' starts at {value:g}, where its prior has no mass")
+                raise OptionError(f"'{name}' starts at {value:.15g}, where its prior has no mass")
         below, above = np.isfinite(self.low), np.isfinite(self.high)
         self.kinds = [below & above, below, above]
 
@@ -154,6 +154,11 @@ def _example_prior(param: Param | None) -> str:
     if param is None or param.default.ndim:
         return "param q = 0.1 in (0, inf) ~ lognormal(log(0.1), sd = 1)"
     value, low, high = (float(x) for x in (param.default, param.low, param.high))
-    bounds = f" in ({low:g}, {high:g})" if np.isfinite([low, high]).any() else ""
-    prior = f"lognormal(log({value:g}), sd = 1)" if low == 0 < value else f"normal({value:g}, sd = {abs(value) or 1:g})"
-    return f"param {param.name} = {value:g}{bounds} ~ {f'uniform({low:g}, {high:g})' if high - low < np.inf else prior}"
+    bounds = f" in ({low:.15g}, {high:.15g})" if np.isfinite([low, high]).any() else ""
+    prior = (
+        f"lognormal(log({value:.15g}), sd = 1)"
+        if low == 0 < value
+        else f"normal({value:.15g}, sd = {abs(value) or 1:.15g})"
+    )
+    prior = f"uniform({low:.15g}, {high:.15g})" if high - low < np.inf else prior
+    return f"param {param.name} = {value:.15g}{bounds} ~ {prior}"

@@ -11,6 +11,8 @@ from clgdsl.runs.filtering import no_progress
 from clgdsl.tables.batch import Batch
 
 BLOCK, WARM_UP_BLOCKS = 100, 5
+# Of a trajectory of NUTS. It is Stan's and BlackJAX's limit too.
+MOST_DOUBLINGS = 10
 
 
 class Chain(NamedTuple):
@@ -56,6 +58,7 @@ class Moves(NamedTuple):
     log_step: np.ndarray
     acceptance: np.ndarray
     diverging: np.ndarray
+    at_depth_limit: np.ndarray
 
     def end(self) -> Chain:
         """Returns where the chains end. The moves must have a first axis of chains."""

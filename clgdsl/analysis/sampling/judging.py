@@ -4,7 +4,7 @@ import numpy as np
 
 from clgdsl.analysis.fitting.likelihood import is_allowed
 from clgdsl.analysis.fitting.space import Space
-from clgdsl.analysis.sampling.chains import Moves
+from clgdsl.analysis.sampling.chains import MOST_DOUBLINGS, Moves
 from clgdsl.analysis.sampling.convergence import bulk_size, r_hat, tail_size
 from clgdsl.analysis.sampling.result import Posterior
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
@@ -12,6 +12,7 @@ from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.engine.job import Job
 from clgdsl.findings import NOTE, WARNING, Finding, Kind, texts
 from clgdsl.runs.rows.timeline import PackedRows
+from clgdsl.runs.summary import fallback_notes
 from clgdsl.wording import option, quoted
 
 LARGEST_R_HAT, ENOUGH_DRAWS = 1.01, 400
@@ -23,7 +24,7 @@ DRAWS_CHECKED = 100
 def described(draws: np.ndarray) -> dict[str, float]:
     """Sums up an array of chains by draws. What does not vary, or has gaps, cannot be judged."""
     low, high = np.quantile(draws, [0.025, 0.975]).tolist()
-    judged = np.isfinite(draws).all()
+    judged = np.isfinite(draws).all() and draws.min() < draws.max()
     sizes = {"r_hat": r_hat, "ess": bulk_size, "ess_tail": tail_size}
     figures = {"mean": float(draws.mean()), "sd": float(draws.std(ddof=1)), "low": low, "high": high}
     return figures | {name: measure(draws) if judged else np.nan for name, measure in sizes.items()}
@@ -38,8 +39,7 @@ def posterior_of(
     draws = dict(zip(space.names, np.moveaxis(values, -1, 0), strict=True))
     for name, report in job.program.param_reports.items():
         own = evaluate_numpy(array_of([report], ()), job.constants._replace(parameters=vectors).scope())
-        if np.ptp(own) != 0:
-            draws[name] = own.reshape(moves.log_density.shape)
+        draws[name] = np.resize(own, moves.log_density.shape)
     with np.errstate(all="ignore"):
         table = {name: described(own) for name, own in draws.items()}
 
@@ -47,7 +47,11 @@ def posterior_of(
     few = [name for name in space.names if min(table[name]["ess"], table[name]["ess_tail"]) <= ENOUGH_DRAWS]
     stuck = sampler == "pmmh" and moves.acceptance.mean() < 0.05
     mend = f"raise {option('particles' if stuck else 'draws')}"
-    findings = findings + ([Kind.LINEARIZED_LIKELIHOOD()] if job.settings.method == "tf-adaptive" else [])
+    findings = (
+        findings
+        + fallback_notes(job.model)
+        + ([Kind.LINEARIZED_LIKELIHOOD()] if job.settings.method == "tf-adaptive" else [])
+    )
     if apart:
         findings.append(
             Kind.CHAINS_DISAGREE(names=quoted(apart), r_hat=max(table[name]["r_hat"] for name in apart), mend=mend)
@@ -56,6 +60,9 @@ def posterior_of(
         findings.append(Kind.FEW_DRAWS(names=quoted(few), enough=ENOUGH_DRAWS, mend=mend))
     if moves.diverging.any():
         findings.append(Kind.DIVERGED(count=int(moves.diverging.sum()), draws=moves.diverging.size))
+    if moves.at_depth_limit.any():
+        count, steps = int(moves.at_depth_limit.sum()), 2**MOST_DOUBLINGS - 1
+        findings.append(Kind.DEPTH_LIMIT(count=count, draws=moves.diverging.size, steps=steps))
     if unlearnt := _still_the_prior(space, vectors):
         findings.append(Kind.STILL_THE_PRIOR(names=quoted(unlearnt)))
     if not all(is_allowed(rows, vector) for vector in vectors.T[:: max(1, vectors.shape[1] // DRAWS_CHECKED)]):
@@ -64,7 +71,9 @@ def posterior_of(
     warnings = [found.text for found in approximate] + texts(findings, WARNING)
     notes = texts([found for found in findings if found not in approximate], NOTE)
     how = sampler, settings.method, settings.particles or None
-    return Posterior(job.program.name, *how, draws, table, moves.diverging, not (apart or few), notes, warnings)
+    changed = np.setdiff1d(np.flatnonzero(space.fixed != job.program.default_parameters), space.entries)
+    held = {job.program.param_names[entry]: float(space.fixed[entry]) for entry in changed}
+    return Posterior(job.program.name, *how, draws, table, moves.diverging, not (apart or few), notes, warnings, held)
 
 
 def _still_the_prior(space: Space, vectors: np.ndarray) -> list[str]:

@@ -46,7 +46,7 @@ def run_block(job: Job, block: Block) -> Moves:
         probability = math.exp(min(0.0, ratio))
         if generator.random() < probability:
             u, density = new, np.array(new_density)
-        moves.append((u, density, log_step, probability, False))
+        moves.append((u, density, log_step, probability, False, False))
         # Noise alone rejects many, however short the step.
         log_step = np.clip(log_step + walks * gain / 2 * (probability - ACCEPTANCE), -math.log(4 * size) / 2, 1.0)
         block.tick(1)

@@ -9,7 +9,7 @@ from jax import lax
 
 from clgdsl.analysis.fitting.likelihood import kalman_function, rows_for_slopes, with_gradient
 from clgdsl.analysis.fitting.space import Space
-from clgdsl.analysis.sampling.chains import BLOCK, Block, Moves
+from clgdsl.analysis.sampling.chains import BLOCK, MOST_DOUBLINGS, Block, Moves
 from clgdsl.backend.function import Function
 from clgdsl.compiler.graph.nodes import PARAM, array_of, traits
 from clgdsl.compiler.graph.requirements import RULES
@@ -60,8 +60,9 @@ def _moves(job: Job, space: Space, rows: jax.Array, constants: Constants, *other
 
     def move(carry: tuple, inputs: tuple[jax.Array, jax.Array]) -> tuple[tuple, Moves]:
         (state, log_step), (key, gain) = carry, inputs
-        state, info = nuts.build_kernel()(key, state, density, jnp.exp(log_step), cov)
-        moved = Moves(state.position, state.logdensity, log_step, info.acceptance_rate, info.is_divergent)
+        state, info = nuts.build_kernel()(key, state, density, jnp.exp(log_step), cov, MOST_DOUBLINGS)
+        is_cut = (info.num_trajectory_expansions >= MOST_DOUBLINGS) & ~info.is_turning & ~info.is_divergent
+        moved = Moves(state.position, state.logdensity, log_step, info.acceptance_rate, info.is_divergent, is_cut)
         return (state, log_step + gain * (jnp.nan_to_num(info.acceptance_rate) - ACCEPTANCE)), moved
 
     none = nuts.init(start, lambda u: u.sum() * jnp.nan)

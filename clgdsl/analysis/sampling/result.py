@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from clgdsl.errors import OptionError
-from clgdsl.wording import Printable, Table, counted
+from clgdsl.wording import Printable, Table, counted, with_digits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +32,7 @@ class Posterior(Printable):
         converged: whether each R-hat is under 1.01, and each effective size over 400.
         notes: what was assumed.
         warnings: the reasons to doubt the result.
+        held: the elements that were held fixed at other values than the model's own. The table of draws has them too.
     """
 
     model: str
@@ -43,6 +45,7 @@ class Posterior(Printable):
     converged: bool
     notes: list[str]
     warnings: list[str]
+    held: dict[str, float] = field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
         """The table that `clgdsl sample` writes: a row for each `chain` and `draw`."""
@@ -56,12 +59,23 @@ class Posterior(Printable):
             import arviz
         except ImportError:
             raise OptionError("to_arviz needs ArviZ\n  help: install the extra clgdsl[arviz]") from None
-        groups: dict[str, list[np.ndarray]] = {}
+        groups: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
         for name, draws in self.draws.items():
-            groups.setdefault(name.partition("[")[0], []).append(draws)
-        posterior = {name: parts[0] if name in self.draws else np.stack(parts, -1) for name, parts in groups.items()}
+            variable, _, index = name.partition("[")
+            groups.setdefault(variable, {})[tuple(map(int, re.findall(r"\d+", index)))] = draws
+        posterior, coords = {}, dict[str, list[int]]()
+        for name, elements in groups.items():
+            # Only some elements may have been sampled, and each keeps its own index.
+            axes = [sorted(set(indices)) for indices in zip(*elements, strict=True)]
+            coords |= {f"{name}_dim_{number}": axis for number, axis in enumerate(axes)}
+            posterior[name] = np.full((*self.diverging.shape, *map(len, axes)), np.nan)
+            for indices, draws in elements.items():
+                place: Any = (..., *map(list.index, axes, indices))
+                posterior[name][place] = draws
         data: dict[str, Any] = {"posterior": posterior, "sample_stats": {"diverging": self.diverging}}
-        return arviz.from_dict(**data) if arviz.__version__.startswith("0.") else arviz.from_dict(data)
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**data, coords=coords)
+        return arviz.from_dict(data, coords=coords)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """The chains' traces, and each pair of params. `path` is a PNG, SVG, PDF or HTML file to save it to."""
@@ -72,7 +86,8 @@ class Posterior(Printable):
 
     def _columns(self) -> dict[str, Any]:
         chain, draw = np.indices(self.diverging.shape).reshape(2, -1)
-        return {"chain": chain, "draw": draw} | {name: draws.ravel() for name, draws in self.draws.items()}
+        held = {name: np.full(len(chain), value) for name, value in self.held.items()}
+        return {"chain": chain, "draw": draw} | {name: draws.ravel() for name, draws in self.draws.items()} | held
 
     def _title(self) -> str:
         particles = f" with {counted(self.particles, 'particle')}" if self.particles else ""
@@ -84,7 +99,10 @@ class Posterior(Printable):
     def _parts(self) -> list[str | Table]:
         rows = [["param", "mean", "sd", "2.5%", "97.5%", "R-hat", "effective draws"]]
         for name, row in self.summary.items():
-            figures = (f"{row[key]:.{digits}g}" for key, digits in (("mean", 5), ("sd", 3), ("low", 5), ("high", 5)))
-            rows.append([name, *figures, f"{row['r_hat']:.3f}", f"{row['ess']:,.0f}"])
+            mean, low, high = (
+                with_digits(row[key], row["sd"] * (row["low"] < row["high"])) for key in ("mean", "low", "high")
+            )
+            judged = ["-", "-"] if np.isnan(row["r_hat"]) else [f"{row['r_hat']:.3f}", f"{row['ess']:,.0f}"]
+            rows.append([name, mean, f"{row['sd']:.3g}", low, high, *judged])
         warnings, notes = [f"warning: {text}" for text in self.warnings], [f"note: {text}" for text in self.notes]
         return [self._title(), *warnings, rows, *notes]

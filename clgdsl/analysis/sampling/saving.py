@@ -1,6 +1,5 @@
 """The checkpoint of a sampler. docs/limits.md describes the format."""
 
-import io
 import json
 import zipfile
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from clgdsl.analysis.sampling.chains import Moves, Shape
-from clgdsl.runs.checkpoint import DAMAGE, check_same_run, refusal, write_archive
+from clgdsl.runs.checkpoint import DAMAGE, check_same_run, read_arrays, refusal, write_archive
 
 FORMAT, VERSION = "clgdsl chains", 1
 
@@ -27,7 +26,10 @@ def load(path: Path, run: dict[str, Any]) -> tuple[int, str, Shape, Moves]:
             if description["format"] == FORMAT and description["run"]["data"] != run["data"]:
                 raise refusal(path, "it was made with other data")
             check_same_run(path, description, run, FORMAT, VERSION)
-            arrays = [np.load(io.BytesIO(archive.read(f"{name}.npy"))) for name in (*Shape._fields, *Moves._fields)]
-        return int(description["particles"]), str(description["method"]), Shape(*arrays[:2]), Moves(*arrays[2:])
+            arrays = read_arrays(archive)
+        # Files from before it was recorded lack this one.
+        arrays.setdefault("at_depth_limit", np.zeros_like(arrays["diverging"]))
+        shape, moves = ([arrays[name] for name in kind._fields] for kind in (Shape, Moves))
+        return int(description["particles"]), str(description["method"]), Shape(*shape), Moves(*moves)
     except DAMAGE as error:
         raise refusal(path, f"it is damaged, or it is not a checkpoint of 'sample' ({error})") from None

@@ -12,6 +12,8 @@ from clgdsl.compiler.graph.arrays import chosen
 from clgdsl.compiler.graph.nodes import Expr, apply, total
 
 Formula = Callable[..., Expr]
+# From here on, five terms of Stirling's series are exact to rounding.
+STIRLING_FROM = 15.0
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,29 @@ def _log(x: Expr) -> Expr:
     return apply("log", x)
 
 
-def _lgamma(x: Expr) -> Expr:
-    return apply("lgamma", x)
+def _log_factorial_rest(x: Expr) -> Expr:
+    """Returns log x! - x log x + x, by Stirling's series where the terms would cancel."""
+    inverse, series = apply("div", 1.0, apply("max", x, STIRLING_FROM)), 0.0
+    for coefficient in (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+        series = series * inverse * inverse + coefficient  # type: ignore[assignment]
+    small = apply("lgamma", x + 1.0) - x * _log(apply("where", x, x, 1.0)) + x
+    return apply("where", apply("<", x, STIRLING_FROM), small, series * inverse - _log(inverse / math.tau) / 2.0)
 
 
-def _times_log(count: Expr, x: Expr) -> Expr:
-    return apply("where", count, count * log_of_probability(x), 0.0)
+def _deviance(x: Expr, top: Expr, bottom: Expr = 1.0) -> Expr:
+    """Returns x log(x / m) + m - x for m = top / bottom. It reads only their ratio, so large values keep their digits.
+
+    With `_log_factorial_rest`, this gives Loader's forms ("Fast and accurate computation of binomial probabilities").
+    """
+    ratio = apply("div", top, apply("where", x, x, 1.0) * bottom)
+    return apply("where", x, x * (ratio - 1.0 - log_of_probability(ratio)), ratio)
+
+
+def _shares(a: Expr, b: Expr, first: Expr, second: Expr, whole: Expr = 1.0) -> Expr:
+    """Returns the log binomial probability of a and b, whose chances are `first` and `second` parts of the `whole`."""
+    n = a + b
+    ways = _log_factorial_rest(n) - _log_factorial_rest(a) - _log_factorial_rest(b)
+    return ways - _deviance(a, n * first, whole) - _deviance(b, n * second, whole)
 
 
 def _if_possible(possible: Expr, log_density: Expr) -> Expr:
@@ -65,23 +84,23 @@ def _not_below(a: Expr, b: Expr) -> Expr:
 
 def _student_t(y: Expr, df: Expr, loc: Expr, scale: Expr) -> Expr:
     z = (y - loc) / scale
-    constant = _lgamma((df + 1.0) / 2.0) - _lgamma(df / 2.0) - _log(df * math.pi) / 2.0 - _log(scale)
+    half = df / 2.0
+    constant = _log_factorial_rest(half + 0.5) - _log_factorial_rest(half) - _log(scale)
+    constant += (half - 0.5) * apply("log1p", 1.0 / df) - (1 + math.log(math.tau)) / 2
     return constant - (df + 1.0) / 2.0 * apply("log1p", z * z / df)
 
 
 def _poisson(y: Expr, rate: Expr) -> Expr:
-    return _if_possible(_not_below(rate, 0.0), _times_log(y, rate) - rate - _lgamma(y + 1.0))
+    return _if_possible(_not_below(rate, 0.0), -_deviance(y, rate) - _log_factorial_rest(y))
 
 
 def _binomial(y: Expr, n: Expr, p: Expr) -> Expr:
-    ways = _lgamma(n + 1.0) - _lgamma(y + 1.0) - _lgamma(n - y + 1.0)
     possible = _not_below(p, 0.0) * _not_below(1.0, p) * _not_below(n, y)
-    return _if_possible(possible, ways + _times_log(y, p) + _times_log(n - y, 1.0 - p))
+    return _if_possible(possible, _shares(y, n - y, p, 1.0 - p))
 
 
 def _negative_binomial(y: Expr, mean: Expr, size: Expr) -> Expr:
-    ways = _lgamma(y + size) - _lgamma(size) - _lgamma(y + 1.0)
-    density = ways - size * apply("log1p", mean / size) + _times_log(y, mean / (mean + size))
+    density = _shares(y, _checked(size), mean, size, mean + size) - apply("log1p", y / size)
     return _if_possible(_not_below(mean, 0.0), density)
 
 
@@ -92,16 +111,16 @@ def _checked(x: Expr) -> Expr:
 
 def _lognormal(y: Expr, mu: Expr, sd: Expr) -> Expr:
     z = (_log(y) - mu) / sd
-    return -z * z / 2.0 - _log(y * sd) - math.log(math.tau) / 2
+    return -z * z / 2.0 - _log(y) - _log(sd) - math.log(math.tau) / 2
 
 
 def _gamma(y: Expr, shape: Expr, rate: Expr) -> Expr:
-    return _if_possible(1.0 - apply("<=", rate, 0.0), shape * _log(rate * y) - _log(y) - rate * y - _lgamma(shape))
+    density = _log(shape) - _log(y) - _deviance(shape, rate * y) - _log_factorial_rest(shape)
+    return _if_possible(1.0 - apply("<=", rate, 0.0), density)
 
 
 def _beta(y: Expr, a: Expr, b: Expr) -> Expr:
-    normalizer = _lgamma(_checked(a)) + _lgamma(_checked(b)) - _lgamma(a + b)
-    return (a - 1.0) * _log(y) + (b - 1.0) * apply("log1p", -y) - normalizer
+    return _shares(a, b, y, 1.0 - y) + _log(a) + _log(b) - _log(a + b) - _log(y) - apply("log1p", -y)
 
 
 def _share_of_gammas(draw: Formula, a: Expr, b: Expr) -> Expr:
@@ -124,6 +143,12 @@ def likeliest(*probabilities: Expr) -> Expr:
 def log_of_probability(probability: Expr) -> Expr:
     """A probability of 0 spoils no gradient."""
     return apply("where", probability, _log(apply("where", probability, probability, 1.0)), -math.inf)
+
+
+def _size_and_chance(mean: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gives SciPy's arguments for a negative binomial. Past this size it is Poisson to as many digits as they keep."""
+    size = np.minimum(size, 1e8 * mean + 1)
+    return size, size / (size + mean)
 
 
 def _from_scipy(name: str, arguments: Callable[..., tuple[object, ...]]) -> dict[str, Any]:
@@ -214,13 +239,13 @@ _ROWS = [
         log_density=_negative_binomial,
         largest=lambda mean, size: math.inf,
         drawn=lambda draw, mean, size: draw("poisson", mean * draw("gamma", size) / size),
-        **_from_scipy("nbinom", lambda mean, size: (size, size / (size + mean))),
+        **_from_scipy("nbinom", _size_and_chance),
     ),
     Distribution(
         "lognormal",
         {"mu": "finite", "sd": "positive"},
         centre=lambda mu, sd: apply("exp", mu + sd * sd / 2.0),
-        variance=lambda mu, sd: apply("exp", 2.0 * mu + sd * sd) * (apply("exp", sd * sd) - 1.0),
+        variance=lambda mu, sd: 2.0 * apply("exp", 2.0 * mu + 1.5 * sd * sd) * apply("sinh", sd * sd / 2.0),
         log_density=_lognormal,
         drawn=lambda draw, mu, sd: apply("exp", mu + _checked(sd) * draw("normal")),
         support=(0, math.inf),

@@ -62,7 +62,9 @@ def euler(q: np.ndarray) -> np.ndarray:
     w, x, y, z = entries(q, (4,), "the quaternion of euler()")
     across, up = 2.0 * (w * x + y * z), w * w - x * x - y * y + z * z
     pitch = atan2(2.0 * (w * y - x * z), sqrt(across * across + up * up))
-    return array_of([atan2(across, up), pitch, atan2(2.0 * (w * z + x * y), w * w + x * x - y * y - z * z)])
+    # At a pitch of 90 degrees only one of these halves has a meaning, and any value of the other gives that rotation.
+    half_sum, half_difference = atan2(x + z, w - y), atan2(x - z, w + y)
+    return array_of([apply("wrap", half_sum + half_difference), pitch, apply("wrap", half_sum - half_difference)])
 
 
 def east_north(*degrees: np.ndarray) -> np.ndarray:

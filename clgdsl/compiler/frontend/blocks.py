@@ -191,8 +191,9 @@ class Blocks:
     def _start_stationary(self, symbols: list[Node]) -> None:
         span, x = next(iter(self.stationary.values())), [symbols[index] for index in self.stationary]
         with self.expressions.at(span):
-            step = self.randomness.gaussian(array_of([self.transition.values[index] for index in self.stationary]))
-            prior, requirements = stationary(x, step, dict(zip(symbols, self.states, strict=True)), span)
+            step = self.randomness.gaussian(array_of([self.transition.one_step[index] for index in self.stationary]))
+            states = dict(zip(symbols, self.states, strict=True))
+            prior, requirements = stationary(x, step, states, span, self.transition.steps)
         self.randomness.requirements += requirements
         values = self.randomness.with_noise(Draw((len(x),), *prior, [None] * len(x), span))
         self.priors.update(zip(self.stationary, values.tolist(), strict=True))

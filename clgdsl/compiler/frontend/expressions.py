@@ -179,7 +179,9 @@ class Expressions:
             right = self.value(link.right, context)
             op, label = OPERATORS.get(link.operator, (link.operator, "a condition"))
             with self.at(link.span, "a product" if op == "@" else label):
-                result = matmul(result, right) if op == "@" else elementwise(op, result, right)
+                left, result = result, matmul(result, right) if op == "@" else elementwise(op, result, right)
+                if context.over_rows and op in ("mul", "div", "pow"):
+                    result = _with_gaps_of(result, left, right)
                 self.graph.spend(result.size / 64)
         return result
 
@@ -245,6 +247,16 @@ class Expressions:
         advice = advice or did_you_mean(name, [*BUILT_INS, "column", *OVER_ROWS, *self.externals])
         advice = advice or f"define it with 'fn {name}(x) = ...', or pass it from Python with functions="
         return Fault(call.function.span, f"there is no function '{name}'", advice)
+
+
+def _with_gaps_of(result: np.ndarray, *operands: np.ndarray) -> np.ndarray:
+    """A product such as 0 * x has been folded to a number, but in a column it must have a gap wherever x has."""
+    is_folded = np.array([not isinstance(value, Node) for value in result.flat]).reshape(result.shape)
+    for operand in operands:
+        nodes = array_of([x if isinstance(x, Node) else 0.0 for x in operand.flat], operand.shape)
+        kept = array_of(np.where(is_folded, nodes, 0.0))
+        result = elementwise("add", result, elementwise("sub", kept, kept))
+    return result
 
 
 def _by_mode(base: np.ndarray, axis: int, indices: np.ndarray) -> np.ndarray:

@@ -29,9 +29,11 @@ def with_prior(param: Param, symbols: list[Node], draw: Draw, span: Span, defaul
         if distribution.family is NORMAL and not arguments[1] > 0:
             raise Fault(span, "a prior needs a spread above 0", f"to fix '{param.name}', leave out its prior")
         if (low > least or high < most) and not np.diff(distribution.family.cdf(np.array([low, high]), *arguments)) > 0:
-            raise Fault(span, f"this prior has no mass inside the bounds ({low:g}, {high:g})", "change one of them")
+            raise Fault(
+                span, f"this prior has no mass inside the bounds ({low:.15g}, {high:.15g})", "change one of them"
+            )
         if not evaluate_numpy(array_of([log_density(distribution, symbol)]), {"param": defaults}) > -math.inf:
-            cause = f"this prior has no mass at the starting value {defaults[symbol.detail[1]]:g}"
+            cause = f"this prior has no mass at the starting value {defaults[symbol.detail[1]]:.15g}"
             raise Fault(span, cause, f"start '{param.name}' at a value that the prior allows")
     return param
 

@@ -31,7 +31,7 @@ class Transition:
         # The rates' drifts and intensities.
         self.moments = np.zeros(0)
         self.steps = 1
-        # With more steps than one: the values after one of them.
+        # The values after one step, which are the next values unless there are more steps.
         self.one_step: list[Expr] = []
         self.rates_to_come = sum(
             isinstance(line, syntax.Equation) and line.targets.items[0].rate

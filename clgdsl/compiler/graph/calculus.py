@@ -33,13 +33,16 @@ def substitute(outputs: Exprs, values: Mapping[Node, Expr]) -> np.ndarray:
     replaced: dict[Expr, Expr] = dict(values.items())
     for node in _depending_on(outputs, list(values)):
         if node.op != "symbol":
-            args = tuple(replaced.get(arg, arg) for arg in node.args)
-            folds = node.op not in ("call", "routine")
-            replaced[node] = (
-                apply(node.op, *args, detail=node.detail) if folds else node.graph.node(node.op, args, node.detail)
-            )
+            replaced[node] = with_operands(node, [replaced.get(arg, arg) for arg in node.args])
     array = np.asarray(outputs, dtype=object)
     return array_of([replaced.get(value, value) for value in array.flat], array.shape)
+
+
+def with_operands(node: Node, args: Sequence[Expr]) -> Expr:
+    """Returns the same operation on other operands."""
+    if node.op in ("call", "routine"):
+        return node.graph.node(node.op, tuple(args), node.detail)
+    return apply(node.op, *args, detail=node.detail)
 
 
 def _depending_on(outputs: Exprs, symbols: Sequence[Node]) -> list[Node]:

@@ -18,17 +18,18 @@ FOR_EVER = 50
 
 @dataclass(frozen=True)
 class Exponential(Routine):
-    """The exact step of dx = (A x + c) dt + noise of intensity C, which is x' = x + E x + G c + N(0, Q).
+    """The exact step of dx = (A x + c) dt + noise of intensity C, which is x' = F x + G c + N(0, Q).
 
-    Nothing here runs backwards in time, so stiffness does no harm. Keeping E apart from the identity keeps the digits
-    of slow states beside fast ones.
+    Nothing here runs backwards in time, so stiffness does no harm. A diagonal entry of F that is near 1 is doubled as
+    its difference from 1, which keeps the digits of slow states. The others are doubled as they are, which keeps those
+    of fast ones.
     """
 
     states: int
 
     @staticmethod
     def of(*, A: np.ndarray, C: np.ndarray, dt: Expr) -> np.ndarray:
-        """Returns E, G and Q, stacked."""
+        """Returns F, G and Q, stacked."""
         return Exponential(len(A)).results([*A.ravel().tolist(), *C.ravel().tolist(), dt]).reshape(3, *A.shape)
 
     @property
@@ -48,12 +49,23 @@ class Exponential(Routine):
             return order - 1, (eye + _product(xp, A, G)) * (h / order), (C + AQ + AQ.swapaxes(0, 1)) * (h / order)
 
         def double(carry: tuple) -> tuple:
-            count, E, G, Q = carry
-            later = (2 * E + _product(xp, E, E), 2 * G + _product(xp, E, G), Q + _carried(xp, eye + E, Q))
+            count, change, F, G, Q = carry
+            # The diagonal of (I + E)^2 - I, where `change` is that of E.
+            change = change * (2 + change) + (F * F.swapaxes(0, 1) * (1 - eye)).sum(1)
+            is_near, squared = xp.abs(change) < 0.5, _product(xp, F, F)
+            change = xp.where(is_near, change, (squared * eye).sum(1) - 1)
+            later = (
+                change,
+                xp.where((eye > 0) & is_near, 1 + change, squared),
+                G + _product(xp, F, G),
+                Q + _carried(xp, F, Q),
+            )
             return count + 1, *(xp.where(count < doublings, *pair) for pair in zip(later, carry[1:], strict=True))
 
         _, G, Q = loop(lambda carry: carry[0] > 0, horner, (TERMS, xp.zeros_like(A), xp.zeros_like(A)))
-        _, *matrices = loop(lambda carry: xp.any(carry[0] < doublings), double, (0, _product(xp, A, G), G, Q))
+        E = _product(xp, A, G)
+        start = 0, (E * eye).sum(1), eye + E, G, Q
+        _, _, *matrices = loop(lambda carry: xp.any(carry[0] < doublings), double, start)
         return xp.concatenate(matrices).reshape(-1, width)
 
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -53,7 +53,26 @@ def _special(name: str, xp: ModuleType) -> Callable[[Value], Value]:
 
 def _power(xp: ModuleType, base: Value, exponent: Value) -> Value:
     whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= 64
-    return base ** int(exponent) if whole else xp.power(base, exponent)
+    if whole or xp is np:
+        return base ** int(exponent) if whole else np.power(base, exponent)
+    # Going round a base of 0 keeps JAX from multiplying an infinite slope by a tangent of 0.
+    at_zero = xp.where(exponent == 1, base, xp.where(exponent > 0, 0.0, xp.where(exponent == 0, 1.0, math.inf)))
+    return xp.where(base == 0, at_zero, xp.power(xp.where(base == 0, 1.0, base), exponent))
+
+
+def _square_root(xp: ModuleType, x: Value) -> Value:
+    return xp.where(x == 0, 0.0, xp.sqrt(xp.where(x == 0, 1.0, x)))
+
+
+def _power_in_a_slope(xp: ModuleType, base: Value, exponent: Value) -> Value:
+    """An infinite slope at 0 counts as 0, as that of a length does, so that a state can start from there."""
+    is_infinite = (base == 0) & (exponent < 0)
+    return xp.where(is_infinite, 0.0, _power(xp, xp.where(is_infinite, 1.0, base), exponent))
+
+
+def _slopes_of_a_power(f: Callable[..., Any], y: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    is_whole = isinstance(b, float) and b.is_integer()
+    return b * f("pow" if is_whole else "pow_in_slope", a, b - 1.0), f("where", a, y * f("log", a), 0.0)
 
 
 def _interpolate(xp: ModuleType, x: Value, table: tuple[tuple[float, ...], ...]) -> Value:
@@ -77,7 +96,8 @@ PRIMITIVES: dict[str, Primitive] = {
     "mul": _operator(lambda xp, a, b: a * b, lambda f, y, a, b: (b, a)),
     "div": _operator(lambda xp, a, b: a / b, lambda f, y, a, b: (f("div", 1.0, b), f("div", -y, b))),
     "neg": _operator(lambda xp, a: -a, lambda f, y, a: (-1.0,)),
-    "pow": _operator(_power, lambda f, y, a, b: (b * f("pow", a, b - 1.0), f("where", a, y * f("log", a), 0.0))),
+    "pow": _operator(_power, _slopes_of_a_power),
+    "pow_in_slope": _operator(_power_in_a_slope, _slopes_of_a_power),
     "<": _test(lambda a, b: a < b),
     "<=": _test(lambda a, b: a <= b),
     ">": _test(lambda a, b: a > b),
@@ -99,7 +119,7 @@ PRIMITIVES: dict[str, Primitive] = {
     "exp": _named("exp", lambda f, y, a: (y,)),
     "log": _named("log", lambda f, y, a: (1.0 / a,)),
     "log1p": _named("log1p", lambda f, y, a: (1.0 / (1.0 + a),)),
-    "sqrt": _named("sqrt", lambda f, y, a: (0.5 / y,)),
+    "sqrt": Primitive(_square_root, lambda f, y, a: (0.5 * f("pow_in_slope", y, -1.0),)),
     "abs": _named("abs", lambda f, y, a: (f("sign", a),)),
     "sign": _named("sign"),
     "floor": _named("floor"),

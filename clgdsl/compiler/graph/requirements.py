@@ -50,7 +50,7 @@ class Requirement:
             failures = np.argwhere(~holds(flat).T)
             if len(failures):
                 position, entry = failures[0]
-                cause = f"{self.subject} {demand}, but it is {flat[entry, position]:g}"
+                cause = f"{self.subject} {demand}, but it is {flat[entry, position]:.15g}"
                 return int(position), self.failure[0] if self.failure else cause
         if self.rule == "chances" and len(wrong := np.argwhere(np.abs(values.sum(-2) - 1).T > SUM_ROUNDING)):
             return int(wrong[0, 0]), f"{self.subject} must sum to 1, but the sum is {values.sum(-2).T[*wrong[0]]:.7g}"

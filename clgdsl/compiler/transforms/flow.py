@@ -20,6 +20,7 @@ from clgdsl.compiler.graph.links import connected, reached
 from clgdsl.compiler.graph.nodes import Expr, Exprs, Node, Origin, array_of, reachable, reads
 from clgdsl.compiler.graph.routines import Routine, part
 from clgdsl.compiler.program import SymbolicMoments
+from clgdsl.compiler.transforms.switches import Switches, with_floors
 from clgdsl.language.diagnostics import Span
 
 
@@ -76,6 +77,26 @@ class Integration(Routine):
     def jacobian(self) -> np.ndarray:
         return jacobian(self.rates.mean, self.states)
 
+    @cached_property
+    def switches(self) -> Switches:
+        """Finds the jumps in the rates and in their Jacobian."""
+        values = array_of([*self.rates.mean, *self.rates.cov.flat, *self.jacobian.flat])
+        return Switches.among(values, self.states, len(self.rates.mean))
+
+    @cached_property
+    def jumps_with_the_state(self) -> bool:
+        """Whether a state that moves can make the drift jump, and not merely bend."""
+        return not Switches.among(self.rates.mean, self.states, len(self.rates.mean)).by_time.all()
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """For each entry of S, the fewest equations through which that state reaches the other, or else infinity."""
+        d, links = len(self.rates.mean), _read(self.rates, self.states)
+        distances = np.where(np.eye(*links.shape), 0.0, np.where(links, 1.0, np.inf))
+        for middle in range(d):
+            distances = np.minimum(distances, distances[:, middle, None] + distances[middle])
+        return distances
+
     def known_slope(self, node: Node, result: int, argument: int) -> Expr | None:
         if self.arguments[argument] not in self.states:
             return None
@@ -120,10 +141,10 @@ def integrations(values: Exprs, with_repeats: bool = False) -> list[Integration]
 
 
 def _exact(x: list[Node], rates: SymbolicMoments, dt: Expr) -> SymbolicMoments:
-    A, n = jacobian(rates.mean, x), len(x)
-    E, G, Q = Exponential.of(A=A, C=rates.cov, dt=dt)
+    A = jacobian(rates.mean, x)
+    F, G, Q = Exponential.of(A=A, C=rates.cov, dt=dt)
     follows = reached(A != 0)
-    F = elementwise("add", np.eye(n), _only((A != 0) @ follows, E))
+    F = array_of(np.where((A != 0) @ follows, F, np.eye(len(x))))
     forced = matmul(_only(follows, G), substitute(rates.mean, dict.fromkeys(x, 0.0)))
     return SymbolicMoments(elementwise("add", matmul(F, array_of(x)), forced), _only(_noisy(follows, rates), Q))
 
@@ -144,6 +165,7 @@ def _integrated(
     arguments = [*(timing if drawn or draws else timing[:-1]), *(states[i] for i in np.flatnonzero(is_nonlinear))]
     arguments += [symbol for symbol in read if symbol not in states and symbol not in timing]
     steady = [] if reads(derivatives[:, linear]) else linear.tolist()
+    rates = rates if steps else SymbolicMoments(*map(with_floors, rates))
     routine = Integration(states, rates, arguments, drawn, steady, steps, draws)
     m, S, Q = routine.unpacked(routine.results(arguments))
     moved = matmul(_only(follows[:d], S)[:, linear], array_of(states)[linear]) if len(linear) else 0.0

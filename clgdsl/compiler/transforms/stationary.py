@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from clgdsl.compiler.graph.arrays import elementwise
+from clgdsl.compiler.graph.arrays import elementwise, matmul
 from clgdsl.compiler.graph.calculus import jacobian, substitute
 from clgdsl.compiler.graph.dependence import is_affine
 from clgdsl.compiler.graph.doubling import Stationary
@@ -21,9 +21,12 @@ GAPS, AGREEMENT = (1.0, 1 / math.sqrt(2)), 1e-5
 
 
 def stationary(
-    x: list[Node], step: SymbolicMoments, states: dict[Node, Element], span: Span
+    x: list[Node], step: SymbolicMoments, states: dict[Node, Element], span: Span, steps: int
 ) -> tuple[SymbolicMoments, list[Requirement]]:
-    """Finds the prior of the states `x`, whose next values are `step`. Inputs keep their values on the first row."""
+    """Finds the prior of the states `x`, which take `step` this many times in a row. Inputs keep their first values."""
+    if steps == 1:
+        emptied = {symbol: 0.0 for symbol, state in states.items() if state.counter}
+        step = SymbolicMoments(*(substitute(part, emptied) for part in step))
     graph, named = x[0].graph, quoted(dict.fromkeys(states[symbol].variable for symbol in x))
     values = array_of([*step.mean, *step.cov.flat])
     symbols = [node for node in reachable(values) if node.op == "symbol"]
@@ -38,12 +41,12 @@ def stationary(
         raise Fault(span, cause, "give a prior: normal(mean, sd = ...)")
 
     held = {symbol: graph.symbol("input", symbol.detail[1]) for symbol in symbols if symbol.detail[0] == "next_input"}
-    terms = {"F": jacobian(step.mean, x), "Q": step.cov, "c": substitute(step.mean, dict.fromkeys(x, 0.0))}
+    terms = jacobian(step.mean, x), step.cov, substitute(step.mean, dict.fromkeys(x, 0.0))
     dt, n = graph.symbol("dt"), len(x)
 
     def at_gap(gap: float) -> tuple[np.ndarray, np.ndarray]:
-        known = held | {dt: gap}
-        return Stationary.of(**{name: substitute(x.ravel(), known).reshape(x.shape) for name, x in terms.items()})
+        F, Q, c = _repeated(*(substitute(part, held | {dt: gap / steps}) for part in terms), times=steps)
+        return Stationary.of(F=array_of(np.where([states[symbol].counter for symbol in x], 0.0, F)), Q=Q, c=c)
 
     (mean, cov), (other_mean, other_cov) = map(at_gap, GAPS)
     failure = f"{named} has no stationary distribution, since the transition never forgets its start", OTHER_STARTS
@@ -56,6 +59,16 @@ def stationary(
         agreement = _agreement([*mean, *cov.diagonal()], [*other_mean, *other_cov.diagonal()])
         requirements.append(Requirement(agreement, "positive", named, span, "prior", failure=failure))
     return SymbolicMoments(array_of(mean), array_of(np.where(np.tri(n, dtype=bool), cov, cov.T))), requirements
+
+
+def _repeated(F: np.ndarray, Q: np.ndarray, c: np.ndarray, *, times: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns the terms of x' = F x + c + N(0, Q), taken this many times."""
+    if times == 1:
+        return F, Q, c
+    first = _repeated(F, Q, c, times=times - 1 if times % 2 else times // 2)
+    F, Q, c = (F, Q, c) if times % 2 else first
+    added = matmul(matmul(F, first[1]), F.T), matmul(F, first[2])
+    return matmul(F, first[0]), elementwise("add", added[0], Q), elementwise("add", added[1], c)
 
 
 def _agreement(one: list[Expr], other: list[Expr]) -> np.ndarray:

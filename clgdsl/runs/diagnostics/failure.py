@@ -82,7 +82,7 @@ def explain_failure(job: Job, forward: Forward, prediction: Prediction, numbers:
         if by_chance:
             advice += f"; if it is only unlikely, raise {option('particles')}"
         return (
-            f"the measurement '{sensors[worst]}' is {values[worst]:g}, which is impossible under the model "
+            f"the measurement '{sensors[worst]}' is {values[worst]:.15g}, which is impossible under the model "
             f"({program.source.place(program.sensors[worst].span)})\n  help: {advice}"
         )
     labels = [*names(program.states + program.reports), *names(program.sensors)]

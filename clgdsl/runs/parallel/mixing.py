@@ -44,9 +44,11 @@ class Mixing:
         mixed, table = first.estimates, first.estimates.table
         origin = np.hstack([table.mean, table.predicted])
         shifts, squares, loglik, points, paths = 0 * origin, 0 * origin, np.full(len(batch), -np.inf), [], []
-        unknown = np.isinf(np.hstack([table.sd, table.predicted_sd]))
+        unknown, undetermined = np.zeros(origin.shape, bool), dict[str, list[str]]()
         for result in chain([first], results):
             own = result.estimates.table
+            unknown |= np.isinf(np.hstack([own.sd, own.predicted_sd]))
+            undetermined |= result.monitor.undetermined
             shift = np.hstack([own.mean, own.predicted]) - origin
             shift[:, angles] = wrap(np, shift[:, angles])
             shifts += shift / count
@@ -62,10 +64,11 @@ class Mixing:
         table.mean[:], table.predicted[:] = np.split(mean, [table.mean.shape[1]], axis=1)
         table.sd[:], table.predicted_sd[:] = np.split(sd, [table.mean.shape[1]], axis=1)
         table.loglik[:] = np.where(np.abs(loglik) < 1e-14, 0.0, loglik)
-        self.filtering.monitor.merge(replace(first.monitor, loglik=float(np.nansum(loglik))))
+        self.filtering.monitor.merge(replace(first.monitor, loglik=float(np.nansum(loglik)), undetermined=undetermined))
         for name in first.paths.keys() - self.filtering.failures:
             self.paths[name] = np.concatenate([own[name] for own in paths if name in own], axis=2)
-        yield replace(mixed, quantiles=_quantiles(np.concatenate(points, axis=2), mean, angles, job.quantiles))
+        quantiles = _quantiles(np.concatenate(points, axis=2), mean, angles, job.quantiles)
+        yield replace(mixed, quantiles=np.where(unknown[..., None], np.nan, quantiles))
 
     def _results(self, batch: Batch, points: int) -> Iterator[ShardResult]:
         """The most central draw comes first."""
@@ -108,4 +111,4 @@ def _quantiles(points: np.ndarray, mean: np.ndarray, angles: np.ndarray, levels:
         return points
     deviations = np.where(angles[:, None], wrap(np, points - mean[..., None]), points)
     evenly = np.full(points.shape[-1], 1 / points.shape[-1])
-    return np.stack([of_points(evenly, deviations, points, evenly, level) for level in levels], axis=-1)
+    return of_points(evenly, deviations, points, np.array(levels))

@@ -154,7 +154,7 @@ def check_rows(rows: Row, places: Places) -> None:
             )
             if (impossible := (values < 0) | (values > most) | (values % 1 > 0)).any():
                 row = int(impossible.argmax())
-                allowed = "0 or more" if np.isinf(most[row]) else f"from 0 to {most[row]:g}"
+                allowed = "0 or more" if np.isinf(most[row]) else f"from 0 to {most[row]:.15g}"
                 raise DataError(
                     f"{places.name(row)}, column '{sensor.name}': {values[row]:.15g} cannot come from a "
                     f"{sensor.non_gaussian.family.name} distribution, which gives whole numbers, {allowed}"
@@ -163,7 +163,9 @@ def check_rows(rows: Row, places: Places) -> None:
             name, (low, high) = sensor.non_gaussian.family.name, sensor.non_gaussian.family.support
             if (impossible := (values <= low) | (values >= high)).any():
                 row = int(impossible.argmax())
-                allowed = "of 0 or more" if low < 0 else "above 0" + (f" and below {high:g}" if high < np.inf else "")
+                allowed = (
+                    "of 0 or more" if low < 0 else "above 0" + (f" and below {high:.15g}" if high < np.inf else "")
+                )
                 raise DataError(
                     f"{places.name(row)}, column '{sensor.name}': {values[row]:.15g} cannot come from the {name} "
                     f"distribution, which gives numbers {allowed}"
