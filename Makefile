@@ -1,18 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test docs pictures bench oldest newest
+.PHONY: demo test browser docs pictures bench oldest newest
 
 demo: .venv/with-product
 	@$(BIN)/python docs/demo.py
 
-test: .venv/with-dev
+test: .venv/with-dev browser
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/mkdocs build --site-dir .venv/site
 	$(BIN)/pytest -q -n 2
+
+# The tests of the HTML pages need Chromium: the system's, or else Playwright's own.
+browser: .venv/with-dev
+	@command -v chromium >/dev/null || if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; \
+	then apt-get update -qq && apt-get install -qq -y chromium >/dev/null; else $(BIN)/playwright install chromium; fi
 
 docs: .venv/with-docs
 	$(BIN)/mkdocs build

@@ -71,6 +71,8 @@ class Kind(Enum):
     )
     OUTPUT_LACKS_ROWS = WARNING, "{path} did not exist, so it lacks the {rows:,} rows that were done before"
 
+    NO_FORECAST = WARNING, "there is no forecast for the series {series}: {why}"
+
     # The table.
     ENCODING = NOTE, "read the text as {encoding}"
     DELIMITER = NOTE, "split the columns at {marks}"
@@ -94,6 +96,20 @@ class Kind(Enum):
     SOURCE_WRITTEN = (
         WARNING,
         "'data' lines read {titles}, which this table has with another meaning, so infer would misread it; rename it",
+    )
+    NEWEST_FIRST = NOTE, "the times only fall, so the rows were taken from the last to the first"
+    UNZIPPED = NOTE, "read '{member}' from the zip archive"
+    PARTS_BY_TIME = NOTE, "the names of the Parquet files do not give their order, so they were sorted by '{time}'"
+    PARTS_BY_AGE = (
+        WARNING,
+        "the names of the Parquet files do not give their order, so they were taken from the oldest to the newest\n"
+        "  help: copying files can change that order; give the model a time column, or number the files",
+    )
+    OPEN_LINE = NOTE, "the last line has no line end, so the checkpoint leaves it for the next run to read again"
+    OPEN_LINE_SKIPPED = WARNING, "left out the last line, which may be half written: {why}"
+    OPEN_LINE_LOST = (
+        WARNING,
+        "the last run left an unfinished line to be read again, and without {--skip_done} it is left out",
     )
     GATED = NOTE, "{--gate} set aside {count}: {some}"
     NEVER_MEASURED = NOTE, "no row has a value for {sensors}"

@@ -52,7 +52,7 @@ class Threads(Workers):
             return iter([future.result() for future in futures])
         finally:
             cancelled[0] = 1
-            pool.shutdown(wait=False, cancel_futures=True)
+            pool.shutdown(cancel_futures=True)
 
 
 INLINE, THREADS = Workers(), Threads()

@@ -207,7 +207,7 @@ def format_files(
 
 
 @app.command()
-def lsp() -> None:
+def lsp(stdio: Annotated[bool, typer.Option("--stdio", help="The default, which many editors pass.")] = False) -> None:
     """Serve an editor on standard input and output: errors as you type, hovers and formatting."""
     if not importlib.util.find_spec("pygls"):
         raise clgdsl.OptionError("the language server needs pygls\n  help: install the extra clgdsl[lsp]")

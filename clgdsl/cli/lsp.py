@@ -49,7 +49,12 @@ def forget(params: types.DidCloseTextDocumentParams) -> None:
 @server.feature(types.TEXT_DOCUMENT_HOVER)
 def hover(params: types.HoverParams) -> types.Hover | None:
     document = server.workspace.get_text_document(params.text_document.uri)
-    word = document.word_at_position(params.position, re.compile(r"\w*$"), re.compile(r"^\w*"))
+    # pygls would also break lines at form feeds and Unicode's separators, which the protocol does not.
+    line = "".join(Source.of(document.source, "").text.split("\n")[params.position.line :][:1])
+    at = document.position_codec.position_from_client_units(
+        [line + " "], types.Position(0, params.position.character)
+    ).character
+    word = "".join(found[0] for found in re.finditer(r"\w+", line) if found.start() <= at <= found.end())
     if isinstance(model := _compiled(document.source), list):
         return None
     (program, partition), source = model._compiled.structure, model._program.source
@@ -76,7 +81,14 @@ def format_document(params: types.DocumentFormattingParams) -> list[types.TextEd
         text = formatted(source)
     except clgdsl.ModelError:
         return []
-    return [types.TextEdit(_range(document, Span(0, len(source.text))), text)] if text != source.text else []
+    if text == source.text:
+        return []
+    line_end = re.search(r"\r\n?|\n", document.source)
+    return [
+        types.TextEdit(
+            _range(document, Span(0, len(source.text))), text.replace("\n", line_end[0] if line_end else "\n")
+        )
+    ]
 
 
 def _range(document: TextDocument, span: Span) -> types.Range:

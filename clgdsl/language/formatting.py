@@ -50,7 +50,8 @@ def _add_comments(lines: list[str], gap: str, indent: int) -> None:
     for number, piece in enumerate(gap.split("\n")):
         if number:
             lines.append("")
-        if comment := piece.strip():
+        # In a file whose encoding was misjudged, a byte at the end of a comment can pass for some other space.
+        if comment := piece.lstrip().rstrip(" \t"):
             # People line up the comments at the ends of lines.
             lines[-1] += " " * (max(2, len(piece) - len(piece.lstrip())) if lines[-1] else indent) + comment
 

@@ -200,11 +200,16 @@ class Integrator:
         variances, earlier_variances = jnp.abs(diagonal(Q)), diagonal(before[2])
         tolerance, young = self.tolerances, jnp.where(now.linearization_error < 0, self.gap * inverse_or_zero(h), 1.0)
         m_terms, S_terms = (self.rounding * h * terms for terms in self.equations.terms(y, self.t + now.elapsed + h))
+        vanished = max(VANISHED, float(jnp.finfo(y.dtype).tiny) ** 0.5)
 
         start, size = self.start[: self.d], jnp.maximum(jnp.abs(m), jnp.abs(before[0]))
         moved = jnp.minimum(jnp.abs(m - start) + jnp.abs(m - before[0]), size + FALLEN * jnp.abs(start))
-        m_allowed = jnp.minimum(tolerance.moved * moved, FALLEN * size + VANISHED * jnp.abs(start)) * young
-        m_allowed += self.rounding * size + m_terms + tolerance.sds * root(variances)
+        # What reaches 0 or leaves it within an instant, as a tank that runs dry does, has no relative precision.
+        is_instant = (now.elapsed > 0) & (h < 10 * self.instant)
+        if_fallen = jnp.where(is_instant, jnp.inf, FALLEN * size + vanished * jnp.abs(start))
+        m_allowed = jnp.minimum(tolerance.moved * moved, if_fallen) * young
+        # A state that the step has not even reached yet is allowed 0, which leaves it unjudged.
+        m_allowed += self.rounding * size + jnp.where(size > 0, m_terms, 0.0) + tolerance.sds * root(variances)
 
         # An entry that passes through n equations starts as t^n, so its early errors count for that much less.
         distances = self.routine.distances[..., None]
@@ -213,13 +218,11 @@ class Integrator:
         for power in range(2, int(distances[is_judged].max()) + 1):
             outgrown = jnp.where(distances == power, remaining**power, outgrown)
         S_size = jnp.maximum(jnp.abs(S), jnp.abs(before[1]))
-        S_allowed = max(tolerance.jacobian, self.rounding) * S_size * outgrown + S_terms + VANISHED
+        S_allowed = max(tolerance.jacobian, self.rounding) * S_size * outgrown + S_terms + vanished
         S_share = jnp.where(is_judged, S_error / S_allowed, 0.0).max(1)
 
         Q_allowed = max(tolerance.variances, self.rounding) * jnp.maximum(variances, earlier_variances) * young
         shares = jnp.maximum(m_error * inverse_or_zero(m_allowed), diagonal(Q_error) * inverse_or_zero(Q_allowed))
-        # No step is short enough for what has been at rest until a kink in its rate.
-        wakes = (now.elapsed > 0) & (h < 10 * self.instant)
-        is_at_rest = (before[0] == start) & (earlier_variances == 0)
-        S_share = jnp.where(wakes & (is_judged & (before[1] == 0)).any(1), 0.0, S_share)
-        return jnp.maximum(jnp.where(wakes & is_at_rest, 0.0, shares), S_share)
+        # No step is short enough for a state that has been at rest until a kink in its rate.
+        wakes = is_instant & (before[0] == start) & (earlier_variances == 0)
+        return jnp.maximum(jnp.where(wakes, 0.0, shares), jnp.where(is_instant, 0.0, S_share))

@@ -37,9 +37,9 @@ def plot_comparison(title: str, results: list[dict[str, Any]]) -> Figure:
                     [result["seconds_per_row"] * 1e6 for result in own], errors, bars, label=method, **look
                 )
                 if own and own[0]["particles"]:
-                    by_size.errorbar([result["particles"] for result in own], errors, bars, **look)
+                    by_size.errorbar([result["particles"] for result in own], errors, bars, label=method, **look)
                 elif own:
-                    by_size.axhline(errors[0], color=look["color"], linestyle="--")
+                    by_size.axhline(errors[0], color=look["color"], linestyle="--", label=method)
             by_size.set_ylabel(f"RMSE, {part} states")
         for axes, label in zip(grid[-1], ("particles", "microseconds per row"), strict=True):
             axes.set_xlabel(label)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colors, dates
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
@@ -47,12 +49,12 @@ def page_of(figure: Figure, texts: Sequence[str]) -> str:
     }
     panels = [axes for axes in figure.axes if axes.get_visible() and axes.get_label() != "<colorbar>"]
     for number, axes in enumerate(panels, 1):
-        x, y, box = f"x{number}", f"y{number}", axes.get_position()
+        x, y, box = _axis_name("x", number), _axis_name("y", number), axes.get_position()
         first = 1 + next(at for at, other in enumerate(panels) if other in axes.get_shared_x_axes().get_siblings(axes))
         across = _axis(_times(axes, axes.get_xlim()), box.intervalx, axes.get_xlabel(), axes.get_xscale(), y)
-        layout[f"xaxis{number}"] = across | ({"matches": f"x{first}"} if first < number else {})
+        layout[_axis_name("xaxis", number)] = across | ({"matches": _axis_name("x", first)} if first < number else {})
         up = _axis(axes.get_ylim(), box.intervaly, axes.get_ylabel(), axes.get_yscale(), x)
-        layout[f"yaxis{number}"] = up | ({} if axes.get_aspect() == "auto" else {"scaleanchor": x})
+        layout[_axis_name("yaxis", number)] = up | ({} if axes.get_aspect() == "auto" else {"scaleanchor": x})
         corner = {"x": box.x0, "y": box.y1, "xref": "paper", "yref": "paper", "xanchor": "left", "yanchor": "bottom"}
         layout["annotations"].append(corner | {"text": _inert(axes.get_title("left")), "showarrow": False})
         for label, trace in _traces(axes):
@@ -72,6 +74,11 @@ def page_of(figure: Figure, texts: Sequence[str]) -> str:
     return PAGE.format(title=title, width=round(width), above="".join(blocks[:1]), plot=plot, below="".join(blocks[1:]))
 
 
+def _axis_name(prefix: str, number: int) -> str:
+    """Plotly's first axis has no number. It takes x1 in some places, and ignores it in others."""
+    return prefix + (str(number) if number > 1 else "")
+
+
 def _traces(axes: Axes) -> Iterator[tuple[str, Trace]]:
     def through(points: np.ndarray) -> Trace:
         return {"type": "scatter", "x": _times(axes, points[:, 0]), "y": points[:, 1].tolist(), "mode": "lines"}
@@ -89,13 +96,15 @@ def _traces(axes: Axes) -> Iterator[tuple[str, Trace]]:
         to_data = area.get_transform() - axes.transData
         paths = area.get_paths() if hasattr(area, "get_paths") else [area.get_path()]
         parts = [part for path in paths for part in (to_data.transform(path.vertices), [[np.nan] * 2])]
-        is_filled = isinstance(area, Rectangle) or getattr(area, "fill", True)
+        is_filled = isinstance(area, Rectangle) or getattr(area, "fill", not isinstance(area, LineCollection))
         look = {"fill": "toself", "fillcolor": _colour(area.get_facecolor()), "line": {"width": 0}, "hoverinfo": "skip"}
         if parts:
             yield (
                 str(area.get_label()) or "_",
                 through(np.vstack(parts)) | (look if is_filled else {"line": {"color": _colour(area.get_edgecolor())}}),
             )
+    # An error bar's label belongs to its container, and not to its line.
+    labels = {bars[0]: bars.get_label() for bars in axes.containers if isinstance(bars, ErrorbarContainer)}
     for line in axes.lines:
         colour, style = _colour(colors.to_rgba(line.get_color(), line.get_alpha())), line.get_linestyle()
         mode = "+".join(
@@ -103,7 +112,14 @@ def _traces(axes: Axes) -> Iterator[tuple[str, Trace]]:
         )
         stroke = {"color": colour, "width": 1.4 * line.get_linewidth(), "dash": "solid" if style == "-" else "dot"}
         look = {"mode": mode, "line": stroke, "marker": {"color": colour, "size": 1 + line.get_markersize()}}
-        yield str(line.get_label()), through(np.asarray(line.get_xydata())) | look
+        points = np.array(line.get_xydata(), float)
+        # A line across the whole panel runs from 0 to 1 of its width or its height.
+        for column, is_in_data in enumerate(
+            line.get_transform() is not own for own in (axes.get_yaxis_transform(), axes.get_xaxis_transform())
+        ):
+            if not is_in_data:
+                points[:, column] = (axes.get_xlim(), axes.get_ylim())[column]
+        yield str(labels.get(line, line.get_label())), through(points) | look
 
 
 def _axis(limits: Any, domain: np.ndarray, label: str, scale: str, anchor: str) -> Trace:

@@ -20,6 +20,7 @@ from clgdsl.runs.diagnostics import readings
 from clgdsl.runs.diagnostics.monitor import TALLIES, LostTrack, Monitor, Tally
 from clgdsl.runs.filtering import Filtering
 from clgdsl.runs.rows.computing import Computing
+from clgdsl.runs.rows.recent import Recent
 from clgdsl.runs.upgrades import upgraded
 from clgdsl.tables.batch import Batch
 from clgdsl.tables.grids import Tables
@@ -41,6 +42,9 @@ class Processed:
     output_bytes: int = 0
     output_crc: int = 0
     output_columns: list[str] = field(default_factory=list)
+    # Whether the data ended in a line with no line end, which is not counted.
+    has_open_line: bool = False
+    recent: Recent = field(default_factory=Recent)
 
     def count(self, batch: Batch) -> None:
         times = [batch.times.whole, batch.times.rest] if batch.times else []
@@ -49,6 +53,7 @@ class Processed:
         numbers = np.column_stack(
             [labels, *times, *(np.where(np.isnan(part), np.inf, part) for part in (batch.inputs, batch.values))]
         )
+        self.recent.add(batch)
         self.rows += len(batch)
         self.rows_crc = zlib.crc32(np.ascontiguousarray(numbers + 0.0, dtype="<f8").tobytes(), self.rows_crc)
 
@@ -87,7 +92,7 @@ def save(path: Path, filtering: Filtering, reader: Reader, computing: Computing,
         "format": FORMAT,
         "version": VERSION,
         "run": identity(filtering.job),
-        "done": asdict(done),
+        "done": {name: value for name, value in vars(done).items() if name != "recent"},
         "series": names,
         "failures": filtering.failures,
         "monitor": monitor,
@@ -99,6 +104,8 @@ def save(path: Path, filtering: Filtering, reader: Reader, computing: Computing,
     if filtering.job.program.columns:
         slots = computing.series.slots_of(names)
         arrays["memory"] = computing.series.array["memory"][slots]
+    if done.recent.batches:
+        arrays["recent"] = done.recent.as_bytes()
     write_archive(path, description, arrays)
 
 
@@ -158,7 +165,10 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
         )
         filtering.failures.update(description["failures"])
         reader.adopt(description["reader"])
-        return Processed(**description["done"])
+        done = Processed(**description["done"])
+        if "recent" in saved_arrays:
+            done.recent = Recent.from_bytes(saved_arrays["recent"], filtering.job.program, reader.times)
+        return done
     except DAMAGE as error:
         raise refusal(path, f"it is damaged, or it is not a checkpoint ({error})") from None
 

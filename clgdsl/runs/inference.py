@@ -28,6 +28,7 @@ from clgdsl.runs.parallel.mixing import Mixing
 from clgdsl.runs.preparing import prepare
 from clgdsl.runs.rows.computing import Computing
 from clgdsl.runs.rows.horizon import Horizon
+from clgdsl.runs.rows.recent import Recent
 from clgdsl.runs.smoothing import Smoothing
 from clgdsl.runs.summary import Summary
 from clgdsl.tables.batch import Batch, joined
@@ -79,12 +80,15 @@ class Run:
         )
         self.filtering = self.smoothing.filtering if self.smoothing else Filtering(job, progress)
         self.columns, self.reader = list(number_columns(job)), Reader(job.program, options, options.by, truth)
-        self.horizon = Horizon(job.program, options.horizon, self.reader.times) if options.horizon else None
         self.checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
         self.computing = Computing(job.program)
         self.done = checkpoint.resume(
             self.checkpoint, self.filtering, self.reader, None if options.skip_done else self.computing
         )
+        if self.done.has_open_line and not options.skip_done:
+            self.findings.append(Kind.OPEN_LINE_LOST())
+        self.done.has_open_line, earlier = False, Recent() if options.skip_done else self.done.recent
+        self.horizon = Horizon(job.program, options.horizon, self.reader.times, earlier) if options.horizon else None
         self.forecast_rows = 0
 
     def _calibrated(self, target: float, progress: Progress) -> tuple[int, Accuracy]:
@@ -117,11 +121,22 @@ class Run:
                 yield from self._smoothed(self.smoothing, workers, batches)
                 return
             saved = time.monotonic()
-            for batch in self._interruptible(batches, save if often else None):
-                yield self._filtered(workers, batch)
-                if save and often and time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS:
-                    save()
-                    saved = time.monotonic()
+            try:
+                for batch in self._interruptible(batches, save if often else None):
+                    # A logger may be half way through its last line. That gets an estimate, but is not saved as done.
+                    if save and self.reader.is_in_open_line:
+                        self.done.has_open_line = True
+                        save()
+                        save = None
+                    yield self._filtered(workers, batch)
+                    if save and often and time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS:
+                        save()
+                        saved = time.monotonic()
+            except DataError as error:
+                if not (self.reader.is_in_open_line and self.done.rows):
+                    raise
+                self.findings.append(Kind.OPEN_LINE_SKIPPED(why=str(error).splitlines()[0]))
+                self.done.has_open_line = True
             forecast = self._forecast()
             if save:
                 save()
@@ -143,7 +158,7 @@ class Run:
                 yield batch
                 begun = True
         except (KeyboardInterrupt, DataError):
-            if save and begun:
+            if save and begun and not self.reader.is_in_open_line:
                 save()
             raise
 
@@ -161,7 +176,7 @@ class Run:
                 # Computed a slice at a time, so that a checkpoint finds its memory level with the filter.
                 self.last_batch = self.computing(batch if stop - first == len(batch) else batch[first:stop])
                 if self.horizon:
-                    self.horizon.watch(self.last_batch)
+                    self.horizon.recent.add(self.last_batch)
                 if first < start:
                     self.skipped.count(self.last_batch)
                 else:
@@ -182,6 +197,7 @@ class Run:
     def _forecast(self) -> Batch | None:
         batch = self.horizon.batch() if self.horizon else None
         self.forecast_rows = len(batch or ())
+        self.findings += self.horizon.findings if self.horizon else []
         return batch
 
     def _smoothed(

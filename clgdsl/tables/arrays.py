@@ -4,6 +4,7 @@ import datetime
 import json
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -23,6 +24,10 @@ def as_arrow(values: Any) -> tuple[pa.Array, np.ndarray | None]:
         return plain(values), None
     if isinstance(values, str | bytes | Mapping | set) or getattr(values, "ndim", 1) != 1:
         raise TypeError("it is not a sequence with one value per row")
+    if hasattr(values, "to_arrow"):
+        with suppress(pa.ArrowException):
+            return plain(values.to_arrow()), None
+        values = values.to_list()
     dtype = getattr(values, "dtype", np.dtype(object))
     if isinstance(dtype, np.dtype):
         if dtype.kind in "fiu" and not np.ma.isMaskedArray(values):
@@ -31,8 +36,11 @@ def as_arrow(values: Any) -> tuple[pa.Array, np.ndarray | None]:
             return from_numpy(
                 np.asarray(values, dtype.newbyteorder("=") if kept else float if dtype.kind == "f" else np.int64)
             ), None
-        if dtype.kind in "Mm" and np.datetime_data(dtype)[0] in "YMWDhm":
-            values = values.astype(f"{dtype.kind}8[s]")
+        if dtype.kind in "Mm":
+            # Arrow has four units, and would ignore the 10 in one of 10 ms.
+            unit = np.datetime_data(dtype)[0]
+            unit = unit if unit in ("ms", "us") else "s" if unit in "YMWDhms" else "ns"
+            values = np.asanyarray(values).astype(f"{dtype.kind}8[{unit}]")
         if dtype.kind == "O" and any(isinstance(cell, TIMES) or hasattr(cell, "asfreq") for cell in values):
             import pandas as pd
 

@@ -65,6 +65,16 @@ class Batch:
         )
 
 
+def only_falls(batch: Batch) -> bool:
+    """Tells whether the time falls somewhere, and never rises within a series."""
+    if not batch.times:
+        return False
+    codes = batch.series()[1]
+    order = np.argsort(codes, kind="stable")
+    steps = (np.diff(batch.times.whole[order]) + np.diff(batch.times.rest[order]))[np.diff(codes[order]) == 0]
+    return bool(steps.any() and steps.max() <= 0)
+
+
 def joined(batches: Sequence[Batch]) -> Batch:
     first = batches[0]
     if len(batches) == 1:

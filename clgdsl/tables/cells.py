@@ -60,6 +60,12 @@ def is_text(column: pa.Array) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
+def owned_by_arrow(content: bytes) -> pa.BufferReader:
+    """Copies bytes for Arrow. A thread of its own that let go of Python's bytes at exit would abort the process."""
+    pa.FixedSizeBufferWriter(buffer := pa.allocate_buffer(len(content))).write(content)
+    return pa.BufferReader(buffer)
+
+
 def flags(mask: pa.Array) -> np.ndarray:
     """A boolean array, false where null."""
     return to_numpy(mask.cast(pa.uint8()), np.uint8, 0).astype(bool)

@@ -16,7 +16,7 @@ from clgdsl.compiler.graph.grid import Axis, Grid
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions
-from clgdsl.tables.cells import Cells, Places
+from clgdsl.tables.cells import Cells, Places, from_numpy
 from clgdsl.tables.headers import LIKENESSES, WantedColumns
 from clgdsl.tables.numbers import NUMBER_LIKE, Numbers
 from clgdsl.tables.sources import read_cells
@@ -88,9 +88,12 @@ class _EitherLayout(WantedColumns):
             return super().locate(header, place, notes)
         # pandas writes its index last in a Parquet file.
         down = next((at for at, title in enumerate(header) if title.strip() and not _is_number(title)), 0)
-        others = [at for at, title in enumerate(header) if at != down and title.strip()]
+        others = [at for at in range(len(header)) if at != down]
         self.across = [header[at].strip() for at in others]
         return {DOWN: down} | {str(at): at for at in others}
+
+    def advice(self, name: str, title: str) -> str:
+        return f"give the table's column the title '{name}'"
 
     def _is_axis(self, header: Sequence[str]) -> bool:
         """A short line of nothing but numbers is rather a point, under a header with the wrong titles."""
@@ -112,6 +115,7 @@ def _read(table: LookupTable, source: Any, options: TableOptions) -> tuple[Grid,
     for cells in read_cells(source, wanted, options, numbers, []):
         if not isinstance(source, str | os.PathLike):
             cells = replace(cells, places=replace(cells.places, source=label))
+        cells = _without_blanks(cells, numbers, label)
         blocks.append(all_numbers(cells, list(cells.columns) if wanted.across else names, numbers, label))
         places.append(cells.places)
     if not sum(block.shape[1] for block in blocks):
@@ -120,7 +124,7 @@ def _read(table: LookupTable, source: Any, options: TableOptions) -> tuple[Grid,
     if not wanted.across:
         return _from_points(table, columns, rows), ()
     header = Cells(
-        {"": pa.array(wanted.across)},
+        {"": pa.array(list(filter(None, wanted.across)))},
         {"": "the header"},
         Places(rows.source, "column", 2 + np.arange(len(columns) - 1)),
     )
@@ -136,6 +140,20 @@ def _read(table: LookupTable, source: Any, options: TableOptions) -> tuple[Grid,
     orders = [np.argsort(axis) for axis in axes]
     knots = [axis[order] for axis, order in zip(axes, orders, strict=True)]
     return _checked(table, knots, values[np.ix_(*orders)], rows.source), findings
+
+
+def _without_blanks(cells: Cells, numbers: Numbers, label: str) -> Cells:
+    """Drops a spreadsheet's empty rows and columns. A column with values must have its place on the axis."""
+    filled = {name: ~np.isnan(numbers.read(cells, name)) for name in cells.columns}
+    untitled = [name for name in cells.columns if name != DOWN and not cells.titles[name].strip()]
+    for name in (name for name in untitled if filled[name].any()):
+        raise DataError(
+            f"{cells.places.source}, column {int(name) + 1}: {label} has a hole in its first row; fill it in"
+        )
+    rows = np.flatnonzero(np.any(list(filled.values()), axis=0))
+    columns = {name: column.take(from_numpy(rows)) for name, column in cells.columns.items() if name not in untitled}
+    floats = {name: column[rows] for name, column in cells.floats.items()}
+    return replace(cells, columns=columns, floats=floats, places=cells.places[rows])
 
 
 def _alike(title: str, name: str) -> bool:

@@ -52,6 +52,10 @@ class WantedColumns:
     computed: list[str] = field(default_factory=list)
     # Titles with commas, which may each stand for a whole vector, with its elements.
     lists: dict[str, list[str]] = field(default_factory=dict)
+    # If the time is spread over columns: the names given here to those after its first.
+    time_parts: list[str] = field(default_factory=list)
+    # Their titles with the commas between them, which may also be the title of one column.
+    whole_time: str = ""
 
     @cached_property
     def required(self) -> list[str]:
@@ -66,7 +70,11 @@ class WantedColumns:
         return self.columns.choose(self.computed, found, self.titles) if self.columns else Choice([], [])
 
     def _required(self, choice: Choice) -> list[str]:
-        named = [name for name in (self.by, self.time, *self.inputs, *self.sensors) if name not in self.columns.slots]
+        named = [
+            name
+            for name in (self.by, self.time, *self.time_parts, *self.inputs, *self.sensors)
+            if name not in self.columns.slots
+        ]
         return [
             name
             for name in dict.fromkeys([*named, *choice.sources, *choice.taken])
@@ -83,6 +91,12 @@ class WantedColumns:
                 )
             listed = isinstance(title, list | tuple)
             parts = list(map(str, title)) if listed else next(csv.reader([str(title)], skipinitialspace=True), [])
+            if name == self.time and len(parts) > 1 and not self.computed_time:
+                self.time_parts = [f"{name}, part {number}" for number in range(2, len(parts) + 1)]
+                self.titles |= dict(zip([name, *self.time_parts], map(str.strip, parts), strict=True))
+                self.whole_time = "" if listed else str(title)
+                vars(self).pop("required", None)
+                continue
             if listed and len(parts) != len(elements):
                 raise OptionError(
                     f"{option('columns')} gives {counted(len(parts), 'title')} for '{name}', which has {len(elements)}"
@@ -102,6 +116,7 @@ class WantedColumns:
             *map(self.title, self.required or self.optional),
             *map(self.title, self.columns.slots),
             *self._whole_titles,
+            *filter(None, [self.whole_time]),
         ]
         return sum(
             any(like(title) in form for like, form in zip(LIKENESSES, forms, strict=True))
@@ -115,6 +130,9 @@ class WantedColumns:
 
     def locate(self, header: Sequence[str], place: str, notes: list[Finding]) -> dict[str, int]:
         """Each name's position in the header. A title that fits one name exactly is not offered to another."""
+        if self.whole_time and loosely(self.whole_time) in map(loosely, header):
+            self.titles[str(self.time)], self.time_parts = self.whole_time, []
+            vars(self).pop("required", None)
         if self.lists:
             written = set(map(loosely, header))
             self.titles |= {name: title for title, name in self._whole_titles.items() if loosely(title) in written}
@@ -170,6 +188,11 @@ class WantedColumns:
             names = option("names", ",".join(self.required[:4]))
             lines.append(f"  help: if the file has no header, name its columns with {names}")
         elif name != self.by:
-            title = near[0] if near else others[0] if len(others) == 1 else "Its title"
-            lines.append(f"  help: to read another column, use {option('columns', {name: title})}")
+            lines.append(
+                f"  help: {self.advice(name, near[0] if near else others[0] if len(others) == 1 else 'Its title')}"
+            )
         return "\n".join(lines)
+
+    def advice(self, name: str, title: str) -> str:
+        """Says how to have the column with this title read under that name."""
+        return f"to read another column, use {option('columns', {name: title})}"

@@ -98,6 +98,8 @@ class PlainRows:
         if len(set(flat)) < len(flat) or not set(cells.titles.values()) <= set(flat):
             return None
         wanted, given = reader.wanted, reader.given(cells)
+        if wanted.time_parts:
+            return None
         places = {name: flat.index(title) for name, title in cells.titles.items()}
         direct = [
             -1 if name in wanted.columns.slots else places.get(name, -1) for name in wanted.inputs + wanted.sensors

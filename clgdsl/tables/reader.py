@@ -9,15 +9,16 @@ import pyarrow as pa
 
 from clgdsl.compiler.program import Program, names
 from clgdsl.errors import DataError, OptionError
-from clgdsl.findings import Finding
+from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions
-from clgdsl.tables.batch import Batch, joined
+from clgdsl.tables.batch import Batch, joined, only_falls
 from clgdsl.tables.cells import Cells, Places, flags, from_numpy, is_text
 from clgdsl.tables.characters import trimmed
+from clgdsl.tables.dates.parts import with_time_joined
 from clgdsl.tables.dates.times import TimeReader
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.numbers import Numbers
-from clgdsl.tables.sources import read_cells
+from clgdsl.tables.sources import is_live, read_cells
 from clgdsl.wording import nearest, option
 
 
@@ -65,13 +66,25 @@ class Reader:
         self.numbers = Numbers(options, self.notes)
         self.times = TimeReader(program.time_unit, options, self.numbers, self.notes)
 
+    @property
+    def is_in_open_line(self) -> bool:
+        """Whether it has come to a last line with no line end, in a log that may be growing."""
+        return any(note.kind is Kind.OPEN_LINE for note in self.notes)
+
     def batches(self, data: Data) -> Iterator[Batch]:
-        empty = True
-        for cells in read_cells(data, self.wanted, self.options, self.numbers, self.notes):
-            if len(cells.places.numbers):
-                empty = False
-                yield self.convert(cells)
-        if empty:
+        found = read_cells(data, self.wanted, self.options, self.numbers, self.notes)
+        batches = (self.convert(cells) for cells in found if len(cells.places.numbers))
+        first = next(batches, None)
+        if first and not is_live(data) and only_falls(first):
+            first = joined([first, *batches])
+            if only_falls(first):
+                # The last line is then the oldest, which no logger is still writing.
+                self.notes[:] = [*(note for note in self.notes if note.kind is not Kind.OPEN_LINE), Kind.NEWEST_FIRST()]
+                first = first[np.arange(len(first))[::-1]]
+        if first:
+            yield first
+            yield from batches
+        else:
             source = "the data" if not isinstance(data, str) and not hasattr(data, "__fspath__") else data
             raise DataError(f"{'standard input' if source == '-' else source}: there are no rows of data")
 
@@ -119,6 +132,8 @@ class Reader:
 
     def convert(self, cells: Cells) -> Batch:
         wanted, count = self.wanted, len(cells.places.numbers)
+        if wanted.time_parts:
+            cells = with_time_joined(cells, [str(wanted.time), *wanted.time_parts], bool(self.options.date_format))
         series = self._labels(cells, wanted.by)
         if series is not None:
             cells.refuse(str(wanted.by), flags(series.is_null()), "the name of the series is missing")

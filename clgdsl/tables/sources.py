@@ -6,29 +6,28 @@ import os
 import re
 import stat
 import sys
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
-from urllib.parse import unquote
+from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
 
 from clgdsl.errors import DataError, OptionError
-from clgdsl.findings import Finding
+from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions
-from clgdsl.tables.cells import Cells, Places
+from clgdsl.tables.cells import Cells, owned_by_arrow
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.numbers import Numbers
+from clgdsl.tables.parquet import read_parquet, read_parquet_folder
 from clgdsl.tables.text.delimited import read_text
 from clgdsl.tables.text.lines import Stream
-from clgdsl.tables.typed import read_frame, typed_cells
-from clgdsl.wording import option
+from clgdsl.tables.typed import read_frame
+from clgdsl.wording import option, quoted
 
-NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-PARQUET_ROWS = 1 << 15
+BESIDE_A_TABLE = re.compile(r"/$|(^|/)(\.|__MACOSX/|read_?me|licen[cs]e)", re.IGNORECASE)
 UNREAD_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old Excel file (.xls)",
     b"\xfd7zXZ": "compressed with xz",
@@ -45,11 +44,12 @@ def read_cells(
     name = "standard input" if data == "-" else str(data)
     try:
         if data != "-" and Path(data).is_dir():
-            for number, path in enumerate(parquet_files(Path(data))):
-                yield from read_parquet(path, str(path), wanted, notes if number == 0 else [])
+            yield from read_parquet_folder(Path(data), wanted, notes)
         else:
-            yield from _from_file(data, name, wanted, options, numbers, notes)
-    except (OSError, EOFError, zlib.error, pa.ArrowException) as error:
+            with ExitStack() as stack:
+                file: Any = sys.stdin.buffer if data == "-" else stack.enter_context(open(data, "rb"))
+                yield from _from_file(file, is_live(data), name, wanted, options, numbers, notes)
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException) as error:
         raise DataError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
 
 
@@ -64,61 +64,58 @@ def is_live(data: object) -> bool:
     return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
 
 
-def parquet_files(folder: Path) -> list[Path]:
-    """Lists the parts by name, comparing numbers as numbers. As in Arrow, a leading _ or . hides a name."""
-    paths = [path for path in folder.rglob("*") if path.suffix in (".parquet", ".pq") and path.is_file()]
-    paths = [path for path in paths if not any(part.startswith(("_", ".")) for part in path.relative_to(folder).parts)]
-    if not paths:
-        raise DataError(f"{folder} is a folder with no Parquet files in it")
-    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
-
-
 def _from_file(
-    path: str | os.PathLike[str],
+    file: Any,
+    live: bool,
     name: str,
     wanted: WantedColumns,
     options: TableOptions,
     numbers: Numbers,
     notes: list[Finding],
 ) -> Iterator[Cells]:
-    live = is_live(path)
-    with ExitStack() as stack:
-        file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-        if file.peek(2)[:2] == b"\x1f\x8b":
-            file = stack.enter_context(gzip.GzipFile(fileobj=file))
-        stream = Stream.of(name, file, live)
-        start = stream.start
-        for mark, what in UNREAD_FORMATS.items():
-            if start.startswith(mark):
-                raise DataError(f"{name} is {what}; save it as CSV, xlsx or Parquet")
-        if start.startswith(b"PK\x03\x04"):
-            from clgdsl.tables.workbook import read_workbook
+    if file.peek(2)[:2] == b"\x1f\x8b":
+        file = gzip.GzipFile(fileobj=file)
+    stream = Stream.of(name, file, live)
+    for mark, what in UNREAD_FORMATS.items():
+        if stream.start.startswith(mark):
+            raise DataError(f"{name} is {what}; save it as CSV, xlsx or Parquet")
 
-            yield from read_workbook(start + file.read(), name, wanted, options, numbers, notes)
-        elif options.sheet:
-            raise OptionError(f"{option('sheet')} is for xlsx files, and {name} is not one")
-        elif start.startswith(b"PAR1"):
-            seekable = path != "-" and not live and not isinstance(file, gzip.GzipFile)
-            yield from read_parquet(path if seekable else io.BytesIO(start + file.read()), name, wanted, notes)
-        else:
-            yield from read_text(stream, wanted, options, numbers, notes)
+    def rewound() -> Any:
+        if not live and isinstance(file, io.BufferedReader) and file.tell() == len(stream.start):
+            file.seek(0)
+            return file
+        return io.BytesIO(stream.start + file.read())
+
+    if stream.start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(content := rewound()) as archive:
+            if "[Content_Types].xml" in archive.namelist():
+                from clgdsl.tables.workbook import read_workbook
+
+                content.seek(0)
+                yield from read_workbook(content.read(), name, wanted, options, numbers, notes)
+            else:
+                with _only_member(archive, name, notes) as member:
+                    yield from _from_file(member, False, name, wanted, options, numbers, notes)
+    elif options.sheet:
+        raise OptionError(f"{option('sheet')} is for xlsx files, and {name} is not one")
+    elif stream.start.startswith(b"PAR1"):
+        # Given a path, Arrow's threads need nothing of Python's.
+        is_path = not live and isinstance(file, io.BufferedReader) and file is not sys.stdin.buffer
+        yield from read_parquet(name if is_path else owned_by_arrow(rewound().read()), name, wanted, notes)
+    else:
+        yield from read_text(stream, wanted, options, numbers, notes)
 
 
-def read_parquet(file: object, name: str, wanted: WantedColumns, notes: list[Finding]) -> Iterator[Cells]:
-    import pyarrow.parquet
-
-    with pyarrow.parquet.ParquetFile(file) as parquet:
-        header = parquet.schema_arrow.names
-        # A partitioned data set keeps a column's value in a folder's name, as in vehicle=17/.
-        pairs = (map(unquote, part.split("=", 1)) for part in Path(name).parent.parts if "=" in part)
-        in_path = {key: None if value == NO_PARTITION else value for key, value in pairs if key not in header}
-        header = [*header, *in_path]
-        titles = {known: header[position] for known, position in wanted.locate(header, name, notes).items()}
-        done = 0
-        for batch in parquet.iter_batches(PARQUET_ROWS, columns=sorted(set(titles.values()) - set(in_path))):
-            count = batch.num_rows
-            columns = {
-                known: [in_path[title]] * count if title in in_path else batch[title] for known, title in titles.items()
-            }
-            yield typed_cells(columns, titles, Places(name, "row", done + 1 + np.arange(count)), batch.schema)
-            done += count
+def _only_member(archive: zipfile.ZipFile, name: str, notes: list[Finding]) -> IO[bytes]:
+    """Opens the one table in a zip archive. Hidden files and a readme do not count."""
+    members = [member for member in archive.namelist() if not BESIDE_A_TABLE.search(member)]
+    if len(members) != 1 or members[0].lower().endswith(".zip"):
+        raise DataError(
+            f"{name} is a zip archive that holds {quoted(members) or 'nothing'}, and not one table\n"
+            "  help: unpack it, or save the table as CSV, xlsx or Parquet"
+        )
+    notes.append(Kind.UNZIPPED(member=members[0]))
+    try:
+        return archive.open(members[0])
+    except RuntimeError as error:  # It is encrypted, or compressed in a way that Python lacks.
+        raise DataError(f"cannot read {name}: {error}") from None

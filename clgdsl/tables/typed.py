@@ -43,8 +43,14 @@ def read_frame(data: Any, wanted: WantedColumns, notes: list[Finding]) -> Cells:
         named = list(frame.items())
         if wanted.time or wanted.by:
             named += _index_columns(frame, wanted)
+    elif hasattr(data, "to_arrow") and (hasattr(data, "get_columns") or hasattr(data, "to_frame")):
+        # Arrow lacks some of polars' types, so only the columns that are needed are converted.
+        named = [(column.name, column) for column in (data.get_columns() if hasattr(data, "get_columns") else [data])]
     elif hasattr(data, "__arrow_c_stream__"):
-        table = data.to_arrow() if hasattr(data, "to_arrow") else pa.table(data)
+        try:
+            table = pa.table(data)
+        except (TypeError, pa.ArrowException) as error:
+            raise DataError(f"the data are not a table that Arrow can read: {error}") from None
         named = list(zip(table.column_names, table.columns, strict=True))
         schema = table.schema
     else:

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import openpyxl
 import pyarrow as pa
+from openpyxl.utils.datetime import to_excel
 from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 from clgdsl.errors import DataError, OptionError
@@ -65,10 +66,15 @@ def _chosen_sheet(
             title: max((wanted.score(_words(row)) for row in _rows(sheet, 50)), default=0)
             for title, sheet in sheets.items()
         }
-        title = options.sheet or max(scores, key=lambda title: scores[title])
+        shown = {title: bool(scores[title]) and sheet.sheet_state == "visible" for title, sheet in sheets.items()}
+        title = options.sheet or max(scores, key=lambda title: (shown[title], scores[title]))
         table = _rows(sheets[title]) if title in sheets else None
-        if table and any(None in row for row in table) and _has_formulas(content):
-            _mark_uncomputed(table, sheets[title], openpyxl.load_workbook(io.BytesIO(content), read_only=True)[title])
+        is_stale = _holds(content, "workbook.xml", rb'fullCalcOnLoad="(1|true)"')
+        if table and (is_stale or any(None in row for row in table)) and _holds(content, "sheet", rb"<(\w+:)?f[ >/]"):
+            formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[title]
+            _mark_uncomputed(table, sheets[title], formulas, is_stale)
+        if table:
+            _continue_clocks(table, book.epoch)
     except Exception as error:  # openpyxl passes on whatever the zip and XML parsers raise.
         raise DataError(f"cannot read {name} as an xlsx workbook: {error}") from None
     if table is None:
@@ -87,18 +93,39 @@ def _rows(sheet: ReadOnlyWorksheet, most: int | None = None) -> list[list[object
     ]
 
 
-def _has_formulas(content: bytes) -> bool:
+def _holds(content: bytes, parts: str, pattern: bytes) -> bool:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        return any(re.search(rb"<(\w+:)?f[ >/]", archive.read(part)) for part in archive.namelist() if "sheet" in part)
+        return any(re.search(pattern, archive.read(part)) for part in archive.namelist() if parts in part)
 
 
-def _mark_uncomputed(table: list[list[object]], values: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet) -> None:
+def _mark_uncomputed(
+    table: list[list[object]], values: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet, is_stale: bool
+) -> None:
+    """A library that cannot compute formulas stores no value, or stores 0 and marks the workbook as stale."""
     formulas.reset_dimensions()
+    zeros, computed = [], set()
     for row, stored, written in zip(table, values.iter_rows(), formulas.iter_rows(), strict=True):
         for at, (value, formula) in enumerate(zip(stored, written, strict=True)):
+            if formula.data_type != "f":
+                continue
+            text = Formula(getattr(formula.value, "text", formula.value))
             # A formula that gave an empty text has the type "str".
-            if formula.data_type == "f" and value.value is None and value.data_type != "str":
-                row[at] = Formula(getattr(formula.value, "text", formula.value))
+            if value.value is None and value.data_type != "str":
+                row[at] = text
+            elif is_stale and value.value in (0, datetime.time(), datetime.timedelta()):
+                zeros.append((row, at, text))
+            else:
+                computed.add(at)
+    for row, at, text in zeros:
+        row[at] = row[at] if at in computed else text
+
+
+def _continue_clocks(table: list[list[object]], epoch: datetime.datetime) -> None:
+    """A clock that passes midnight is read as a date in the workbook's first days. It becomes a duration instead."""
+    clocks = {at for row in table for at, cell in enumerate(row) if isinstance(cell, datetime.time)}
+    for row, at in ((row, at) for at in clocks for row in table if at < len(row)):
+        if isinstance(cell := row[at], datetime.datetime) and (days := to_excel(cell, epoch)) < 366:
+            row[at] = str(datetime.timedelta(milliseconds=round(days * 86_400_000)))
 
 
 def _words(row: list[object]) -> list[str]:

@@ -61,7 +61,6 @@ def test_smoothed_curves_forecasts_thin_bands_and_dates():
             result.plot(between=between)
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
 def test_the_page_works_offline_and_names_stay_text(tmp_path):
     name = "</script><a href='x'><img src=x onerror=alert(1)>"
     model = clgdsl.compile(WALK + "time at in days", name=name)
@@ -98,3 +97,23 @@ def test_the_page_works_offline_and_names_stay_text(tmp_path):
         assert page.evaluate(span)[0].startswith("2024-01-0") and not events and not page.locator("img").count()
         buttons = [button.get_attribute("data-title") for button in page.locator(".modebar-btn").all()]
         assert "Zoom" in buttons and not [title for title in buttons if "Share" in title or "Cloud" in title]
+
+
+def test_pages_have_their_legends_levels_and_equal_scales(tmp_path):
+    model = compiled(RADAR)
+    comparison = model.compare(methods=["ekf", "mpf"], particles=[20, 200], runs=2, rows=10, tables=MAP)
+    comparison.plot(tmp_path / "compare.html")
+    model.infer(model.simulate(30, tables=MAP), "ekf", tables=MAP).plot(tmp_path / "track.html", show="p[0]:p[1]")
+    plot = "document.querySelector('.js-plotly-plot')"
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(offline=True)
+        page.goto((tmp_path / "compare.html").as_uri())
+        assert page.locator(".legendtext").all_text_contents() == ["ekf", "mpf"]
+        level = page.evaluate(f"{plot}.data.find(trace => trace.name == 'ekf' && trace.xaxis == 'x')")
+        assert (
+            level["x"][0] < 20 and level["x"][1] > 200 and level["y"] == [comparison.results[0]["rmse_nonlinear"]] * 2
+        )
+        page.goto((tmp_path / "track.html").as_uri())
+        page.evaluate(f"Plotly.relayout({plot}, {{'xaxis.range': [0, 500]}})")
+        across, up = (page.evaluate(f"{plot}._fullLayout.{axis}axis._m") for axis in "xy")
+        assert across == pytest.approx(-up, rel=0.01)

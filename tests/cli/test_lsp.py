@@ -8,7 +8,7 @@ from pygls.lsp.client import LanguageClient
 from support import COMMAND
 
 URI = "file:///m.clg"
-MODEL = """state { x ~ normal(0, sd = 1); v = 0 }\r
+MODEL = """state { x ~ normal(0, sd = 1); v = 0 }  # \x0c \u2028\r
 transition { x' ~ normal(x + v, sd = 1); v' = v }\r
 measure { 𝑦 ~ normal(sin(x), sd=1) }"""
 
@@ -16,7 +16,7 @@ measure { 𝑦 ~ normal(sin(x), sd=1) }"""
 async def converse():
     client, published = LanguageClient("test", "1"), asyncio.Queue()
     client.feature(types.TEXT_DOCUMENT_PUBLISH_DIAGNOSTICS)(lambda params: published.put_nowait(params.diagnostics))
-    await client.start_io(*COMMAND, "lsp")
+    await client.start_io(*COMMAND, "lsp", "--stdio")
     try:
         await client.initialize_async(types.InitializeParams(types.ClientCapabilities()))
         client.initialized(types.InitializedParams())
@@ -35,10 +35,13 @@ async def converse():
         for column, words in ((8, "x is nonlinear: it enters sin() on line 3"), (31, "v is linear"), (2, None)):
             hover = await client.text_document_hover_async(types.HoverParams(document, types.Position(0, column)))
             assert words in hover.contents.value if words else hover is None
+        hover = await client.text_document_hover_async(types.HoverParams(document, types.Position(2, 27)))
+        assert hover.contents.value.startswith("x is nonlinear")
         (edit,) = await client.text_document_formatting_async(
             types.DocumentFormattingParams(document, types.FormattingOptions(2, True))
         )
-        assert edit.new_text.endswith("sd = 1) }\n")
+        assert edit.new_text.endswith("sd = 1) }\r\n") and edit.new_text.count("\r\n") == 3
+        assert edit.range.end == types.Position(2, 37)
     finally:
         await client.shutdown_async(None)
         client.exit(None)

@@ -78,3 +78,14 @@ def test_no_new_word_is_reserved():
         "fn round(a) = 2 * a\nfn first(a) = a + 1\n" + WALK.replace("(x, var = 3", "(round(first(x)), var = 3")
     )
     assert own.measurement([0.25]) == 2.5
+
+
+@pytest.mark.parametrize("short", [0, 1e-15, 1e-9, 1e-4])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_euler_angles_give_back_the_rotation_at_a_pitch_of_90_degrees(short, sign):
+    model = compiled(WALK + "input q[4]; report e: angle = euler(q)")
+    angles = np.random.default_rng(0).uniform(-3, 3, (20, 3)) * [1, 0, 1] + [0, sign * (np.pi / 2 - short), 0]
+    given = Rotation.from_euler("xyz", angles)
+    frame = model.infer({"q": given.as_quat(scalar_first=True), "y": np.zeros(20)}).to_frame()
+    found = Rotation.from_euler("xyz", np.array(frame[["e[0]", "e[1]", "e[2]"]]))
+    assert (found * given.inv()).magnitude().max() < 1e-12

@@ -169,10 +169,8 @@ def test_a_fit_stays_where_there_is_a_stationary_distribution():
 @pytest.mark.parametrize("steps", [1, 2, 7])
 def test_a_stationary_start_with_steps_and_a_counter_goes_on_unchanged(steps):
     model = compiled(f"""param a = 0.8; state {{ x ~ stationary; c: counter ~ stationary }}
-        transition in {steps} steps {{ x' ~ normal(1 + a * x, var = 1); c' = 0.5 * c + x * dt }}
+        transition in {steps} steps {{ x' ~ normal(1 + a * x, var = 1); c' = 0.5 * c + x }}
         measure {{ y ~ normal(c, sd = 1) }}""")
     result = model.infer({"y": [np.nan] * 3})
     np.testing.assert_allclose([result.mean, result.sd], [[result.mean[2]] * 3, [result.sd[2]] * 3], rtol=1e-10)
-    np.testing.assert_allclose(
-        [result.mean[0], result.sd[0, [0, 0]]], [[5, 10 / steps * (1 - 0.5**steps)], [1 / 0.6] * 2]
-    )
+    np.testing.assert_allclose([result.mean[0], result.sd[0, [0, 0]]], [[5, 10 * (1 - 0.5**steps)], [1 / 0.6] * 2])

@@ -2,6 +2,7 @@
 
 import pytest
 
+from clgdsl.cli.formatting import format_file
 from clgdsl.language.diagnostics import Source
 from clgdsl.language.formatting import formatted
 from support import EXAMPLES, ROOT, WALK, run
@@ -66,3 +67,9 @@ def test_the_command_keeps_the_encoding_and_leaves_a_faulty_file(tmp_path):
     assert path.read_bytes() == stored(WALK)
     path.write_text("state {x ~}")
     assert "m.clg:1:" in run("format", path, status=2).stderr and path.read_text() == "state {x ~}"
+
+
+def test_a_comment_keeps_its_bytes_in_an_encoding_that_is_misjudged(tmp_path):
+    comment, path = "# さあ".encode("shift_jis"), tmp_path / "m.clg"
+    path.write_bytes(comment + b"\nconst  k=1\n")
+    assert format_file(str(path), only_check=False) and path.read_bytes() == comment + b"\nconst k = 1\n"

@@ -1,5 +1,6 @@
 """Many series in one table, in one process and on Dask."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from distributed import Client
 import clgdsl
 from clgdsl.options.groups import InferOptions
 from clgdsl.runs.inference import Run
+from clgdsl.runs.parallel.cluster import Cluster
 from support import EXAMPLES, WALK, compiled, example, run
 
 
@@ -134,3 +136,19 @@ def test_without_dask_the_message_says_what_to_install(fleet, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(clgdsl.OptionError, match=r"clgdsl\[dask\]"):
         example("system_b").infer(fleet, by="unit", jobs=2)
+
+
+def test_local_workers_leave_the_environment_as_it_was(fleet):
+    before = dict(os.environ)
+    example("system_b").infer(fleet, "ekf", by="unit", jobs=1)
+    assert dict(os.environ) == before
+
+
+def test_a_clusters_threads_are_counted_and_another_python_is_refused(monkeypatch):
+    with Client(n_workers=1, threads_per_worker=3, host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as client:
+        workers, versions = Cluster(client), client.get_versions()
+        assert workers.count == 3
+        next(iter(versions["workers"].values()))["host"]["python"] = "3.1.4.final.0"
+        monkeypatch.setattr(client, "get_versions", lambda: versions)
+        with pytest.raises(clgdsl.OptionError, match=r"has Python 3\.1, and this is 3\.\d+"):
+            next(workers.map(print, [None], [None]))

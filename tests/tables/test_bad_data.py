@@ -20,7 +20,7 @@ BAD = {
     "day,u,flow\n1,0,5\n2,0\n3,0,5": "line 3: short row: it ends before the column 'flow'",
     "day,u,flow\n1,0,5\n2,0": "line 3: short row",
     "day,u,flow\n1,0,5,5\n2,0,1": "line 2: long row",
-    "day,u,flow\n2,0,5\n\n1,0,5": "line 4, column 'day': time runs backwards: '1'",
+    "day,u,flow\n2,0,5\n\n1,0,5\n3,0,5": "line 4, column 'day': time runs backwards: '1'",
     "day,u,flow\n1,0,5\n2,,5": "line 3, column 'u': the input is missing",
     "day,u,flow\n1,0,5\n,0,5": "line 3, column 'day': the time is missing",
     "day,u,flow\n": "there are no rows",

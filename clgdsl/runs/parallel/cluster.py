@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import importlib
 import logging
+import os
 import pickle
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import ClgError, InferenceError, OptionError
@@ -40,6 +41,8 @@ class Cluster(Workers):
         return max(1, sum(self.client.nthreads().values()))
 
     def map(self, task: Callable[..., Answer], *arguments: Iterable[Any]) -> Iterator[Answer]:
+        self._check_pythons()
+
         def opened(version: str, parcel: bytes) -> Answer | ClgError:
             """Being local, this goes to a worker as code, so it runs whatever the worker has installed."""
             clgdsl = importlib.import_module("clgdsl")
@@ -57,6 +60,16 @@ class Cluster(Workers):
         ]
         while futures:
             yield self._result(futures.pop(0))
+
+    def _check_pythons(self) -> None:
+        """Tasks travel as bytecode, which can crash another Python."""
+        own = "{}.{}".format(*sys.version_info)
+        for address, versions in cast(dict, self.client.get_versions())["workers"].items():
+            if not (python := versions["host"]["python"]).startswith(f"{own}."):
+                theirs = ".".join(python.split(".")[:2])
+                raise OptionError(
+                    f"the worker at {address} has Python {theirs}, and this is {own}\n  help: use the same on all"
+                )
 
     def _result(self, future: Future[Answer | ClgError]) -> Answer:
         client, staffed = self.client, time.monotonic()
@@ -123,6 +136,7 @@ def open_workers(sharing: Sharing) -> Iterator[Workers]:
     with ExitStack() as stack:
         target: object = address
         if count:
+            stack.callback(_restore_environment, environment := dict(os.environ))
             loopback = {
                 "host": "127.0.0.1",
                 "dashboard_address": None,
@@ -133,6 +147,7 @@ def open_workers(sharing: Sharing) -> Iterator[Workers]:
                     n_workers=count, threads_per_worker=1, memory_limit=0, silence_logs=logging.CRITICAL, **loopback
                 )
             )
+            _restore_environment(environment)
         try:
             client = stack.enter_context(Client(target, timeout=30 if count else CONNECT_SECONDS, set_as_default=False))
         except (OSError, ValueError, TypeError) as error:
@@ -141,3 +156,10 @@ def open_workers(sharing: Sharing) -> Iterator[Workers]:
                 f"start one with 'dask scheduler', or use {local}"
             ) from None
         yield Cluster(client)
+
+
+def _restore_environment(saved: dict[str, str]) -> None:
+    """Dask sets variables such as OMP_NUM_THREADS in this process, for its workers to inherit."""
+    for name in os.environ.keys() - saved.keys():
+        del os.environ[name]
+    os.environ.update(saved)

@@ -1,49 +1,62 @@
 """The rows of a forecast: no measurements, and times that carry on as the data's did."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
+from clgdsl.compiler.graph.nodes import reachable
 from clgdsl.compiler.program import Program
-from clgdsl.errors import DataError
+from clgdsl.errors import DataError, OptionError
+from clgdsl.findings import Finding, Kind
+from clgdsl.runs.rows.recent import Recent
 from clgdsl.tables.batch import Batch, Times, joined
 from clgdsl.tables.cells import Places, is_text
 from clgdsl.tables.dates.times import TimeReader
 from clgdsl.wording import counted, option, quoted
 
-# The step is the median of this many of the latest gaps.
-RECENT = 25
-
 
 class Horizon:
-    def __init__(self, program: Program, rows: int, reader: TimeReader) -> None:
-        self.program, self.rows, self.reader = program, rows, reader
-        self.tail: Batch | None = None
+    """`recent` must be given every row. `findings` names the series of a fleet that get no forecast."""
 
-    def watch(self, batch: Batch) -> None:
-        """Keeps the latest rows of each series."""
-        both = batch if self.tail is None else joined([self.tail, batch])
-        keep = self.rows if self.program.driving_inputs else RECENT
-        self.tail = both[np.sort(np.concatenate([rows[-keep:] for _, rows in both.by_series()]))]
+    def __init__(self, program: Program, rows: int, reader: TimeReader, earlier: Recent) -> None:
+        self.program, self.rows, self.reader = program, rows, reader
+        self.recent = Recent(rows) if program.driving_inputs else copy(earlier)
+        self.findings: list[Finding] = []
+        if rows > 1 and (lagged := _lagged_readings(program)):
+            raise OptionError(
+                f"{option('horizon', rows)} cannot look past one row, since {quoted(lagged)} is computed from an "
+                "earlier reading, which a forecast does not have\n"
+                "  help: carry the lag as a state instead, as in lag' = x"
+            )
 
     def batch(self) -> Batch | None:
-        """The rows to add. A model with inputs gets none: the data's own last rows must be its forecast."""
-        assert self.tail is not None
-        tails = [(name, self.tail[rows]) for name, rows in self.tail.by_series()]
-        if not self.program.driving_inputs:
-            return joined([self._continued(tail) for _, tail in tails])
-        for name, tail in tails:
-            if (empty := int(np.isnan(tail.values).all(1)[::-1].cumprod().sum())) < self.rows:
-                raise DataError(
-                    f"{option('horizon', self.rows)} needs future values of the input "
-                    f"{quoted(self.program.driving_inputs)}, but "
-                    f"{f'the series {name!r}' if name else tail.places.source} ends "
-                    f"with {counted(empty, 'row')} without measurements"
-                    f"\n  help: end the data with {counted(self.rows, 'row')} that "
-                    "give the inputs and leave the measurements empty"
+        """Returns the rows to add. A model with inputs gets none: the data's own last rows must be its forecast."""
+        rows, batches, refusals = self.recent.rows(), [], {}
+        for name, own in (series := rows.by_series()):
+            try:
+                batches.append(
+                    self._check_inputs(rows[own]) if self.program.driving_inputs else self._continued(rows[own])
                 )
-        return None
+            except DataError as refusal:
+                refusals[name] = refusal
+        if len(refusals) == len(series):
+            name, first = next(iter(refusals.items()))
+            raise DataError(f"the series {name!r}: {first}") if name else first
+        if refusals:
+            self.findings.append(Kind.NO_FORECAST(series=quoted(refusals), why=next(iter(refusals.values()))))
+        return None if self.program.driving_inputs else joined(batches)
+
+    def _check_inputs(self, tail: Batch) -> Batch:
+        if (empty := int(np.isnan(tail.values).all(1)[::-1].cumprod().sum())) < self.rows:
+            raise DataError(
+                f"{option('horizon', self.rows)} needs future values of the input "
+                f"{quoted(self.program.driving_inputs)}, but {'it' if tail.series_cells else tail.places.source} ends "
+                f"with {counted(empty, 'row')} without measurements\n  help: end the data with "
+                f"{counted(self.rows, 'row')} that give the inputs and leave the measurements empty"
+            )
+        return tail
 
     def _continued(self, tail: Batch) -> Batch:
         last = tail[np.full(self.rows, len(tail) - 1)]
@@ -70,6 +83,26 @@ class Horizon:
         zoned = bool(self.reader.style.zoned)
         ahead, cells = later_dates(tail.times, tail.time_cells, step, self.rows, self.reader.options, zoned)
         return replace(blank, times=_later(tail.times, ahead), time_cells=cells)
+
+
+def _lagged_readings(program: Program) -> list[str]:
+    """Finds the computed inputs that take previous() of a measurement, or of a column that one is computed from."""
+    columns, measured = program.columns, {sensor.name for sensor in program.sensors}
+    sources = measured.union(*(columns.formulas[name].origins for name in measured & columns.formulas.keys())) - {None}
+    lagged = {
+        name
+        for name, formula in columns.formulas.items()
+        for node in reachable(formula.value)
+        if node.op == "previous"
+        and (
+            columns.origins(node) & sources
+            or any(x.op == "symbol" and x.detail[0] == "measured" for x in reachable(node))
+        )
+    }
+    for name, formula in columns.formulas.items():
+        if lagged.intersection(columns.read_by(formula.value)):
+            lagged.add(name)
+    return [name for name in program.driving_inputs if name in lagged]
 
 
 def _later(times: Times, ahead: np.ndarray) -> Times:

@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from copy import copy
+from dataclasses import replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -9,22 +11,30 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from clgdsl.errors import DataError
 from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import TableOptions
 from clgdsl.tables.cells import Cells
+from clgdsl.tables.dates.clocks import days_and_clocks
 from clgdsl.tables.dates.iso import DateStyle
 from clgdsl.wording import option
 
 # As in POSIX and pandas.
 FIRST_SHORT_YEAR = 1969
 NUMERIC_DATE = r"^(\d{1,4})([./-])(\d{1,2})[./-](\d{1,4})(?!\d)\.?,?"
-CLOCK_ONLY = r"^([0-9]{1,4} days?,? )?[0-9]{1,5}:[0-5][0-9](:[0-5][0-9](\.[0-9]+)?)?$"
+CLOCK_ONLY = r"^([0-9]{1,4} days?,? |-)?[0-9]{1,7}:[0-5][0-9](:[0-5][0-9](\.[0-9]+)?)?$"
 CLOCK = r"\b\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]\s*)?(?:[-+]\d{4})?"
 YEAR = r"\d{4}|\d+[- ][A-Za-z]{3,9}[- ]\d\d"
 YEAR_FIRST = ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p")
 # Only abbreviations with one common meaning.
 ZONES = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+# Capitals after the clock, unless they are half of a day, a month or a weekday.
+ZONE_NAME = (
+    r"(:\d\d(?:\.\d+)?(?:\s*[AaPp][Mm])?)\s*"
+    r"(?![AP]M|JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC|MON|TUE|WED|THU|FRI|SAT|SUN)([A-Z]{3,5})\b(.*)$"
+)
+SHORT_YEAR = r"((?:^|\s)\d\d?[- ][A-Za-z]{3,9}[- ])(\d\d)(?![\d:])"
 OFFSET = r"\d:?\d\d(?:\.\d+)?\s*(?:[AaPp][Mm]\s*)?(?:Z|[-+]\d\d(?::?\d\d)?)$"
 
 
@@ -32,6 +42,7 @@ class Dates:
     def __init__(self, options: TableOptions, style: DateStyle, notes: list[Finding]) -> None:
         self.options, self.style, self.notes = options, style, notes
         self.latest: dict[object, pd.Timestamp] = {}
+        self.days: dict[str, np.datetime64] = {}
 
     def read(self, cells: Cells, name: str, series: np.ndarray | None, parsed: np.ndarray | None) -> np.ndarray:
         """Returns the times as datetime64 or timedelta64. Any that are `parsed` lack only the zone."""
@@ -54,10 +65,30 @@ class Dates:
             stamps = self._from_local(cells, name, stamps, series)
         return stamps.to_numpy()
 
+    def by_days_and_clocks(self, cells: Cells, name: str) -> np.ndarray | None:
+        """Parses each different date once, and the clocks with Arrow. Gives None to leave the column to `read`."""
+        if not (split := days_and_clocks(cells.as_written(name), self.options.date_format)) or self.style.zoned:
+            return None
+        days, spelling, clocks = split
+        if new := [day for day in days.dictionary.to_pylist() if day not in self.days]:
+            own = Dates(replace(self.options, date_format=spelling), copy(self.style), [])
+            places = replace(cells.places, numbers=np.zeros(len(new), int))
+            try:
+                zoned, stamps = own._parsed(Cells({name: pa.array(new)}, cells.titles, places), name, pd.Series(new))
+            except DataError:
+                return None
+            midnights = stamps.dt.tz_localize(None).to_numpy()
+            if zoned or (midnights != midnights.astype("M8[D]")).any():
+                return None
+            vars(self.style).update(vars(own.style))
+            self.notes += own.notes
+            self.days |= dict(zip(new, midnights.astype("M8[s]"), strict=True))
+        return np.array([self.days[day] for day in days.dictionary.to_pylist()])[days.indices.to_numpy()] + clocks
+
     def _parsed(self, cells: Cells, name: str, text: pd.Series) -> tuple[bool, pd.Series]:
         text = text.str.replace(r"\s*(?:UTC|GMT)([-+]\d)", r"\1", regex=True)
-        if text.str.contains(r"[A-Z]{3}$").any():
-            text = text.str.replace(rf"\s*\b({'|'.join(ZONES)})$", lambda zone: f"{ZONES[zone[1]]:+03}:00", regex=True)
+        if text.str.contains(r"[A-Z]{3}").any():
+            text = self._with_offsets(cells, name, text)
         has_zone = text.str.contains(OFFSET) & text.str.contains(r"[:T]")
         text = text.mask(text.isin(["now", "today"]), "")  # pandas reads these under any format.
         if self.options.date_format:
@@ -67,6 +98,8 @@ class Dates:
                 raise cells.error(name, 0, f"{option('date_format')} cannot be used: {error}") from None
         else:
             text = self._year_first(cells, name, text)
+            # pandas would take the century that is nearest to today.
+            text = text.str.replace(SHORT_YEAR, lambda date: date[1] + _century(int(date[2])) + date[2], regex=True)
             # pandas would fill in a missing year. The clock's digits must not pass for one.
             text = text.where(text.str.replace(CLOCK, "", regex=True).str.contains(YEAR), "")
             stamps = _in_any_spelling(text)
@@ -76,6 +109,25 @@ class Dates:
         cells.refuse(name, stamps.isna().to_numpy(), "{} is not a date or time", advice)
         self._check_zones(cells, name, has_zone.to_numpy())
         return bool(self.style.zoned), stamps
+
+    def _with_offsets(self, cells: Cells, name: str, text: pd.Series) -> pd.Series:
+        """Turns the abbreviations of zones into offsets. pandas 2 would drop those that it does not know."""
+        spelled = self.options.date_format or ""
+        zones = text.str.extract(ZONE_NAME)[1]
+        unknown = zones.notna() & ~zones.isin(ZONES)
+        if not (self.options.timezone or spelled):
+            advice = f"name the zone with {option('timezone', 'Australia/Sydney')}, or write offsets such as +11:00"
+            cells.refuse(
+                name, unknown.to_numpy(), "{} has a time zone that is unknown, or has several meanings", advice
+            )
+
+        def offset(found: re.Match[str]) -> str:
+            clock, zone, rest = found.groups()
+            if zone in ZONES and not (spelled and rest):
+                return f"{clock}{rest}{' ' if rest else ''}{ZONES[zone]:+03}:00"
+            return found[0] if spelled else clock + rest
+
+        return text.str.replace(ZONE_NAME, offset, regex=True)
 
     def _check_zones(self, cells: Cells, name: str, has_zone: np.ndarray) -> None:
         self.style.zoned = bool(has_zone[0]) if self.style.zoned is None else self.style.zoned
@@ -110,7 +162,7 @@ class Dates:
         leads |= self.style.order == "ymd"
         day, month = (middle, first) if self.style.order == "mdy" else (first, middle)
         year, month, day = last.where(~leads, first), month.where(~leads, middle), day.where(~leads, last)
-        century = np.where(year.astype(int) < FIRST_SHORT_YEAR % 100, "20", "19")
+        century = year.astype(int).map(_century).astype(object)
         year = year.where(year.str.len() > 2, century + year.str.zfill(2).astype(object))
         rest = text.str.replace(NUMERIC_DATE, "", regex=True)
         # A month past 12 must fail, and not be swapped with the day by a lenient parser.
@@ -144,6 +196,10 @@ class Dates:
                 stamps.iloc[row] = late.iloc[row]
             self.latest[key] = stamps.iloc[row]
         return stamps
+
+
+def _century(short_year: int) -> str:
+    return "20" if short_year < FIRST_SHORT_YEAR % 100 else "19"
 
 
 def _in_any_spelling(text: pd.Series) -> pd.Series:

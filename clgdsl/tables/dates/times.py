@@ -46,16 +46,22 @@ class TimeReader:
             advice = f"for dates, give the model's time a unit: 'time {name} in days' (or seconds, hours, ...)"
             raise cells.error(name, 0, "{} is not a number", advice)
         stamps = iso_dates(column, self.style) if is_text(column) and not self.options.date_format else None
+        if stamps is None and is_text(column):
+            stamps = self._dates().by_days_and_clocks(cells, name)
         if stamps is None:
             cells.refuse(name, flags((self.numbers.cleaned(column) if is_text(column) else column).is_null()), *NO_TIME)
         if stamps is None or (self.options.timezone and not self.style.zoned):
-            from clgdsl.tables.dates.parsing import Dates
-
-            self.dates = self.dates or Dates(self.options, self.style, self.notes)
-            stamps = self.dates.read(cells, name, series, stamps)
+            stamps = self._dates().read(cells, name, series, stamps)
         per_second, ticks = PER_SECOND[np.datetime_data(stamps.dtype)[0]], stamps.view(np.int64)
         whole = ticks // per_second
         return Times(whole, (ticks - whole * per_second) / per_second, self.ticks_per_unit, dated=True)
+
+    def _dates(self) -> "Dates":
+        """The general parser imports pandas, which takes long, so it is made only when it is needed."""
+        from clgdsl.tables.dates.parsing import Dates
+
+        self.dates = self.dates or Dates(self.options, self.style, self.notes)
+        return self.dates
 
     def _holds_dates(self, column: pa.Array) -> bool:
         if self.options.date_format or pa.types.is_temporal(column.type):

@@ -26,6 +26,8 @@ def read_text(
     encoding = options.encoding or detect_encoding(stream.start, map(wanted.title, wanted.required))
     if not options.encoding and not encoding.startswith("utf-8"):
         notes.append(Kind.ENCODING(encoding=encoding))
+    # A log that is read again and again may be growing.
+    stream.open_line = b"" if getattr(options, "skip_done", False) else None
     blocks = whole_lines(stream, encoding)
     start, lines = b"", []
     for block in blocks:
@@ -38,6 +40,9 @@ def read_text(
     found = layout.find_layout(lines, wanted, options)
     body = _Body(stream, found, wanted, options, numbers, notes)
     yield from body.read(chain(start.split(b"\n", found.lines_used)[found.lines_used :], blocks))
+    if stream.open_line and stream.open_line.strip():
+        notes.append(Kind.OPEN_LINE())
+        yield from body.read(iter([stream.open_line + b"\n"]))
     body.finish()
 
 

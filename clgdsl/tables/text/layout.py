@@ -77,7 +77,10 @@ def find_layout(lines: list[str], wanted: WantedColumns, options: TableOptions) 
         if not line.strip() or (options.header and number + 1 != options.header):
             continue
         for rank, delimiter in enumerate(delimiters):
-            header = split(line.lstrip("#%/ ") if is_comment(line) else line, delimiter)
+            header = split(line, delimiter)
+            if is_comment(line):
+                # The mark of a comment is part of the first title only if the user has written it so.
+                header = max(split(line.lstrip("#%/ "), delimiter), header, key=wanted.score)
             if score := wanted.score(header):
                 following = [len(split(row, delimiter)) for row in lines[number + 1 : number + 6] if row.strip()]
                 fits = following.count(len(header))

@@ -23,6 +23,8 @@ class Stream:
     rest: io.BufferedIOBase
     live: bool = False
     word: str = "line"
+    # If it is not None, a last line with no line end is put here, and is not among the `whole_lines`.
+    open_line: bytes | None = None
 
     @staticmethod
     def of(name: str, file: io.BufferedIOBase, live: bool) -> "Stream":
@@ -59,7 +61,9 @@ def whole_lines(stream: Stream, encoding: str) -> Iterator[bytes]:
         pending = lines + block[end:]
         if len(pending) > LONGEST_LINE:
             raise DataError(f"{stream.name}: a line is longer than the limit of {LONGEST_LINE:,} bytes")
-    if pending := pending.rstrip(b"\0\x1a"):
+    if (pending := pending.rstrip(b"\0\x1a")) and stream.open_line is not None:
+        stream.open_line = pending
+    elif pending:
         yield pending.removesuffix(b"\n") + b"\n"
 
 

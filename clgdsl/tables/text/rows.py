@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from clgdsl.errors import DataError
-from clgdsl.tables.cells import flags, from_numpy, is_text
+from clgdsl.tables.cells import flags, from_numpy, is_text, owned_by_arrow
 from clgdsl.tables.characters import as_lines, single_spaced, spans, without_empty
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.text import layout
@@ -59,7 +59,7 @@ class Splitter:
         readings = {*wanted.sensors, *wanted.columns.sources} & positions.keys() - {wanted.time, *wanted.inputs}
         self.empty_rows_count = not wanted.computed_time and len({positions[name] for name in readings}) == self.width
         self.measures = {at for name, at in positions.items() if name not in wanted.optional}
-        self.measures -= {positions.get(wanted.time or ""), positions.get(wanted.by or "")}
+        self.measures -= {positions.get(name or "") for name in (wanted.time, wanted.by, *wanted.time_parts)}
         self.nulls = sorted({case(token) for token in missing for case in (str, str.upper, str.title)})
         # How a line may open, after any blanks, if it is empty, a comment, or the header again.
         empty = ['""', *(start + blank for start in ("", self.delimiter) for blank in " \r\n"), self.delimiter * 2]
@@ -117,7 +117,10 @@ class Splitter:
                 raise self._ragged(number, line, cells)
             rows.append(cells)
             lines.append(number - first_line)
-        columns = {at: pa.array([row[at].strip() or None for row in rows], pa.string()) for at in self.positions}
+        columns = {
+            at: pa.array(["".join(row[at : at + 1]).strip() or None for row in rows], pa.string())
+            for at in self.positions
+        }
         return Rows(columns, np.array(lines, dtype=np.int64), text.count("\n"), others)
 
     def _kind(self, line: str, cells: list[str]) -> Line | None:
@@ -151,7 +154,7 @@ class Splitter:
         )
         reading = pyarrow.csv.ReadOptions(column_names=list(map(str, range(len(self.header)))), block_size=PIECE_BYTES)
         try:
-            table = pyarrow.csv.read_csv(pa.BufferReader(block), reading, parsing, converting)
+            table = pyarrow.csv.read_csv(owned_by_arrow(block), reading, parsing, converting)
         except pa.ArrowException:
             return None
         return {int(name): without_empty(table[name].combine_chunks()) for name in table.column_names}

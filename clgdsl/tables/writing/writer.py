@@ -95,7 +95,7 @@ class TableWriter:
     def _json_lines(self, arrays: dict[str, pa.Array]) -> None:
         arrays = {name: typed(array, name == self.series_column) for name, array in arrays.items()}
         lists = [
-            (array.cast(pa.string()) if pa.types.is_temporal(array.type) else array).to_pylist()
+            (_as_text(array) if pa.types.is_temporal(array.type) else _finite(array)).to_pylist()
             for array in arrays.values()
         ]
         lines = (
@@ -110,13 +110,32 @@ class TableWriter:
             self.file.write(delimiter.join(_inert(name, delimiter) for name in arrays).encode() + b"\n")
             self.has_header = True
         count = len(next(iter(arrays.values())))
-        texts = [
-            _inert_column(array, delimiter) if is_text(array) else array.cast(pa.string()) for array in arrays.values()
-        ]
+        texts = [_inert_column(array, delimiter) if is_text(array) else _as_text(array) for array in arrays.values()]
         lines = pc.binary_join_element_wise(*texts, _repeated(delimiter, count), null_handling="replace")
         lines = pc.binary_join_element_wise(lines, _repeated("", count), _repeated("\n", count))
         _, offsets, data = lines.buffers()
         self.file.write(data[: int(np.frombuffer(offsets, np.int32)[count])])
+
+
+def _finite(array: pa.Array) -> pa.Array:
+    """JSON has no infinity, so the sd of an undetermined state is null, as its mean is."""
+    return pc.if_else(pc.is_finite(array), array, None) if pa.types.is_floating(array.type) else array
+
+
+def _as_text(array: pa.Array) -> pa.Array:
+    """Arrow would write a duration as a bare count of its unit. As hours, minutes and seconds it reads back."""
+    if not pa.types.is_duration(array.type):
+        return array.cast(pa.string())
+    digits = {"s": 0, "ms": 3, "us": 6, "ns": 9}[array.type.unit]
+
+    def spelled(ticks: int) -> str:
+        seconds, fraction = divmod(abs(ticks), 10**digits)
+        clock = f"{'-' if ticks < 0 else ''}{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+        return clock + f".{fraction:0{digits}}".rstrip("0").removesuffix(".")
+
+    return pa.array(
+        [None if ticks is None else spelled(ticks) for ticks in array.cast(pa.int64()).to_pylist()], pa.string()
+    )
 
 
 def _repeated(text: str, count: int) -> pa.Array:
