@@ -145,7 +145,13 @@ def test_local_workers_leave_the_environment_as_it_was(fleet):
 
 
 def test_a_clusters_threads_are_counted_and_another_python_is_refused(monkeypatch):
-    with Client(n_workers=1, threads_per_worker=3, host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as client:
+    with Client(
+        n_workers=1,
+        threads_per_worker=3,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as client:
         workers, versions = Cluster(client), client.get_versions()
         assert workers.count == 3
         next(iter(versions["workers"].values()))["host"]["python"] = "3.1.4.final.0"
