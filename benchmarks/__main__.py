@@ -15,6 +15,7 @@ STUDIES = (
     "scaling",
     "release",
     "accuracy",
+    "merging",
     "papers",
     "diffuse",
     "fitting",

@@ -11,7 +11,7 @@ import numpy as np
 
 import clgdsl
 from benchmarks.common import duration, error, example, publish, timed
-from benchmarks.hard import tracks, verdicts
+from benchmarks.hard import tracks
 from clgdsl.kernels.tensor import take
 from clgdsl.smoothers.backward_simulation import BackwardSimulation, log_fit
 
@@ -98,4 +98,4 @@ def backward_steps() -> None:
     publish("backward steps", header, rows)
 
 
-PARTS = [filters, smoothers, tracks, verdicts, default_size, backward_steps]
+PARTS = [filters, smoothers, tracks, default_size, backward_steps]

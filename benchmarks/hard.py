@@ -16,6 +16,7 @@ from benchmarks.race import with_particles
 RUNS = 20
 ROWS = {"bearings": 40, "turn": 80, "lorenz": 200, "hills": 100, "centred": 60, "reentry": 60}
 ROWS |= {"epidemic": 60, "mirror": 150, "orbit": 200, "pitch": 200}
+ROWS |= {"weather": 80, "tones": 200, "tumble": 100, "flyby": 220, "landmarks": 130}
 PEER_PARTICLES = 10_000
 
 
@@ -27,17 +28,24 @@ def simulated(name: str) -> tuple[clgdsl.Model, pd.DataFrame]:
     return model, pd.concat(runs, ignore_index=True)
 
 
-def _scores(name: str, mean: Any, sd: Any) -> tuple[float, np.ndarray]:
+def errors_of(name: str, mean: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The differences of two tables of states. A phase goes round, and a quaternion's sign does not count."""
+    states = simulated(name)[0].states
+    is_phase, is_q = np.array(states) == "phase", np.char.startswith(states, "q[")
+    errors = mean - np.where(is_q & ((mean * other) @ is_q < 0)[..., None], -other, other)
+    return np.where(is_phase, np.angle(np.exp(1j * errors)), errors)
+
+
+def scores(name: str, mean: Any, sd: Any) -> tuple[float, np.ndarray]:
     """The coverage of the 95% intervals, and for each half, the runs with over a fifth of it more than 3 sds off."""
     model, data = simulated(name)
-    errors = np.reshape(mean, (len(data), -1)) - data[model.states].to_numpy()
-    errors = np.where(np.array(model.states) == "phase", np.angle(np.exp(1j * errors)), errors)
+    errors = errors_of(name, np.reshape(mean, (len(data), -1)), data[model.states].to_numpy())
     sds_off = (np.abs(errors) / (np.reshape(sd, errors.shape) + 1e-12)).reshape(RUNS, 2, -1)
     return float(np.mean(sds_off < 1.96)), np.mean(~(sds_off <= 3), axis=2) > 0.2
 
 
 def _cell(name: str, mean: Any, sd: Any) -> str:
-    coverage, lost = _scores(name, mean, sd)
+    coverage, lost = scores(name, mean, sd)
     return f"{coverage:.0%}, **{lost[:, 1].sum()}**"
 
 
@@ -66,28 +74,3 @@ def tracks() -> None:
         for name in ROWS
     ]
     publish("hard models", ["Model", *(f"`{method}`" for method in methods), *peers], rows)
-
-
-def verdicts() -> None:
-    rows = []
-    sizes = [
-        ("tf-adaptive", 1000),
-        ("tf-adaptive", 100),
-        ("tf-guided", 1000),
-        ("mpf", 1000),
-        ("tf", 1000),
-        ("pf", 1000),
-    ]
-    for method, particles in sizes:
-        lost, warned = [], []
-        for name in ROWS:
-            model, data = simulated(name)
-            if not model.plan().methods[method]["applies"]:
-                continue
-            results = [model.infer(run, method, particles=particles, by="run") for _, run in data.groupby("run")]
-            lost += list(_scores(name, [result.mean for result in results], [result.sd for result in results])[1])
-            warned += [bool(result.warnings or result.failures) for result in results]
-        early, late = np.transpose(lost)
-        groups = [np.array(warned)[chosen] for chosen in (late, early & ~late, ~early & ~late)]
-        rows.append([f"`{method}`", particles, *(f"{group.sum()} of {len(group)}" for group in groups)])
-    publish("verdicts", ["Method", "Particles", "Lost", "Lost in the first half only", "Kept throughout"], rows)

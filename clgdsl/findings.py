@@ -119,6 +119,10 @@ class Kind(Enum):
     COLLAPSED_ROW = WARNING, "{place}: the weights collapsed to {ess:.1f} effective particles of {particles:,}"
     UNDEFINED_ROW = WARNING, "{place}: the model has no finite value for {share:.2%} of the particles' weight"
     ROUNDED_ROW = WARNING, "{place}: the sd of a state fell more than 3,000,000 times, so rounding may spoil the rest"
+    BENT_ROW = (
+        WARNING,
+        "{place}: the model is far from linear across the spread of the state, which one Gaussian cannot follow",
+    )
     OUTSIDE_ROW = (
         WARNING,
         "{place}: '{argument}' is outside the table '{table}', which runs from {low:.15g} to {high:.15g}, "
@@ -141,7 +145,7 @@ class Kind(Enum):
     RECOVERED = NOTE, "{rows}; the filter recovered, but its estimates about there are poor"
     WILD = (
         WARNING,
-        "{rows}\n  help: check the data there; for outliers use a student_t measurement{method}, "
+        "{rows}\n  help: {mend}check the data there; for outliers use a student_t measurement{method}, "
         "or else widen the spreads",
     )
     COLLAPSED = (
@@ -155,6 +159,7 @@ class Kind(Enum):
         "{rows}\n  help: those particles were dropped; keep the state in range, for example by modelling its log",
     )
     ROUNDED = WARNING, "{rows}\n  help: narrow the widest priors, or use kf, ekf or rts, which take any width"
+    BENT = WARNING, "{rows}\n  help: the estimates from there on may be wrong and too sure; use the default, {mend}"
     OUTSIDE = WARNING, "{rows}\n  help: check the units, or give a table that reaches further"
     SHUT_OUT = (
         WARNING,

@@ -109,7 +109,7 @@ def _trial(job: Job, task: tuple[Batch, range]) -> Trial:
             continue
         truths.append(states)
         batches.append(replace(batch, series_cells=pa.array([str(run)] * len(schedule))))
-    size = len(job.program.states)
+    size = len(job.program.declared_states)
     if not batches:
         return Trial(np.zeros((0, size)), np.zeros((0, size)), 0, len(runs), 0.0, 0)
     _estimate(job, batches[0][:2])  # So that compilation is not timed.
@@ -121,7 +121,9 @@ def _trial(job: Job, task: tuple[Batch, range]) -> Trial:
     mean, sd = (part[:, :size].reshape(len(batches), len(schedule), size) for part in (table.mean, table.sd))
     finished = ~np.isnan(sd).any(axis=(1, 2))
     truth, mean, sd = np.array(truths)[finished], mean[finished], sd[finished]
-    error = np.where([state.angle for state in job.program.states], wrap(np, mean - truth), mean - truth)
+    for anchor, _ in job.program.rotations:
+        truth[..., anchor] *= np.where(np.vecdot(truth[..., anchor], mean[..., anchor]) < 0, -1, 1)[..., None]
+    error = np.where([state.angle for state in job.program.declared_states], wrap(np, mean - truth), mean - truth)
     # A state is not scored while it is undetermined. One that is known exactly is right to within rounding.
     error, sd = (np.ma.masked_where(np.isinf(sd), x) for x in (error, sd + 1e-9 * np.abs(truth)))
     end = slice(-max(5, len(schedule) // 10), None)
@@ -144,7 +146,8 @@ def _scores(job: Job, trials: list[Trial]) -> dict[str, float | None]:
     )
     runs, rows = len(covered), sum(trial.rows for trial in trials)
     figures: dict[str, float | None] = {}
-    for part, states in (("linear", job.partition.linear), ("nonlinear", job.partition.nonlinear)):
+    for part, own in (("linear", job.partition.linear), ("nonlinear", job.partition.nonlinear)):
+        states = [index for index in own if not job.program.states[index].hidden]
         figures |= dict.fromkeys([f"rmse_{part}", f"rmse_{part}_se", f"coverage_{part}"])
         if squared_error[:, states].count():
             by_run = squared_error[:, states].mean(1)

@@ -13,6 +13,7 @@ from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import Program, names
+from clgdsl.compiler.transforms.rotations import predicted_reading
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.engine.records import Rows
 from clgdsl.errors import DataError, InferenceError, OptionError
@@ -22,7 +23,7 @@ from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import Weights
-from clgdsl.kernels.tensor import Tensor, concatenate
+from clgdsl.kernels.tensor import Tensor, concatenate, where
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.priors import draw_priors
 from clgdsl.lowering.rows import Constants, Row
@@ -117,6 +118,8 @@ class Simulator:
         moments = predicted_moments(self.system, belief, row)
         x = moments.n_mean + factorize(moments.S_nn).lower @ z[: len(self.states)]
         mean, _slopes, R = self.system.measurement(x, nothing, row)
+        # For a rotation only the residuals are drawn here.
+        mean = where(np.array([sensor.rotation for sensor in self.system.program.sensors]), 0.0, mean)
         y = mean[self.sensors] + factorize(R[self.sensors][:, self.sensors]).lower @ z[len(self.states) :]
         return x.vector, concatenate([x[np.argsort(self.states).tolist()], y[np.argsort(self.sensors).tolist()]]).vector
 
@@ -146,6 +149,8 @@ def simulate(job: Job, schedule: Batch, run: str = "") -> tuple[np.ndarray, Batc
         values[:, index] = distribution.family.quantile(
             levels, *evaluate_numpy(array_of(distribution.arguments), scope)
         )
+    for own in program.rotation_sensors:
+        values[:, own] = evaluate_numpy(predicted_reading(program, own), scope | {"measured": values.T}).T
     elements = program.states + program.sensors
     if len(broken := np.argwhere(~np.isfinite(drawn))):
         name = elements[broken[0, 1]].name
@@ -155,7 +160,7 @@ def simulate(job: Job, schedule: Batch, run: str = "") -> tuple[np.ndarray, Batc
         )
     angles = [element.angle for element in elements]
     drawn[:, angles] = wrap(np, drawn[:, angles])
-    return states, _completed(program, schedule, values)
+    return evaluate_numpy(program.declared_values, scope).T, _completed(program, schedule, values)
 
 
 def _refuse_feedback(program: Program) -> None:
@@ -202,7 +207,7 @@ def simulated_table(model: Compiled, options: SimulateOptions) -> tuple[Columns,
     carried = {*program.driving_inputs, *own} - {*columns, *names(program.sensors)}
     columns |= {name: batch.inputs[:, slot] for slot, name in enumerate(program.inputs) if name in carried}
     columns |= {title: schedule.given["column", program.columns.sources.index(title)] for title in sources}
-    for labels, block in ((names(program.sensors), batch.values), (names(program.states), states)):
+    for labels, block in ((names(program.sensors), batch.values), (names(program.declared_states), states)):
         columns.update(zip(labels, block.T, strict=True))
     if drawn:
         columns |= {name: np.full(len(batch), x) for name, x in zip(program.param_names, job.parameters, strict=True)}

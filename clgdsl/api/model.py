@@ -16,7 +16,6 @@ from clgdsl.api.online import Online
 from clgdsl.api.result import Result
 from clgdsl.api.signatures import takes, warn_of
 from clgdsl.compiler.builtins.external import Functions
-from clgdsl.compiler.draws import at_centres
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.nodes import TABLE, traits
 from clgdsl.compiler.program import names
@@ -90,7 +89,7 @@ class Model:
         program = compiled.structure.program
         self._compiled, self._program, self.source = compiled, program, program.source.text
         self.states, self.measurements, self.inputs = (
-            names(program.states),
+            names(program.declared_states),
             names(program.sensors),
             list(program.driving_inputs),
         )
@@ -176,7 +175,7 @@ class Model:
     @takes(TransitionPoint)
     def transition(self, point: TransitionPoint) -> jax.Array:
         """The next state with each noise at its centre, in the caller's precision. JAX can trace every argument."""
-        return self._at(self._next_means, point)
+        return self._at(self._program.written["transition"], point)
 
     @takes(TransitionPoint)
     def transition_jacobian(self, point: TransitionPoint) -> jax.Array:
@@ -186,7 +185,7 @@ class Model:
     @takes(MeasurementPoint)
     def measurement(self, point: MeasurementPoint) -> jax.Array:
         """The mean of each of `measurements`, in the caller's precision. JAX can trace every argument."""
-        return self._at(self._program.measurement.mean, point)
+        return self._at(self._program.written["measurement"], point)
 
     @takes(MeasurementPoint)
     def measurement_jacobian(self, point: MeasurementPoint) -> jax.Array:
@@ -201,9 +200,5 @@ class Model:
 
     @cached_property
     def _jacobians(self) -> list[np.ndarray]:
-        program = self._program
-        return [jacobian(means, program.state_symbols) for means in (self._next_means, program.measurement.mean)]
-
-    @cached_property
-    def _next_means(self) -> np.ndarray:
-        return at_centres(self._program.transition.mean, self._program.draws)
+        written, states = self._program.written, self._program.state_symbols[: len(self._program.declared_states)]
+        return [jacobian(written[part], states) for part in ("transition", "measurement")]

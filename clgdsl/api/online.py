@@ -67,7 +67,7 @@ class Online:
     """
 
     def __init__(self, run: OnlineRun) -> None:
-        self._run, self.states = run, names(run.job.program.states)
+        self._run, self.states = run, names(run.job.program.declared_states)
 
     def __copy__(self) -> Online:
         return copy.deepcopy(self)

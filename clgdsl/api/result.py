@@ -39,7 +39,7 @@ class Result(Printable):
 
     def __init__(self, job: Job, estimates: Estimates, summary: Summary) -> None:
         self._job, self._estimates, self._summary = job, estimates, summary
-        self.summary, self.states = summary.to_dict(), names(job.program.states)
+        self.summary, self.states = summary.to_dict(), names(job.program.declared_states)
         self.mean, self.sd = estimates.table.mean[:, : len(self.states)], estimates.table.sd[:, : len(self.states)]
         self.method, self.loglik = job.settings.method, summary.loglik
         self.warnings, self.failures = texts(summary.findings, WARNING), summary.failures

@@ -62,7 +62,7 @@ def hover(params: types.HoverParams) -> types.Hover | None:
         f"{state.name} is nonlinear: it {why.text} on line {source.line_number(why.span)}: {source.quote(why.span)}"
         if (why := partition.reasons.get(index))
         else f"{state.name} is {LINEAR}"
-        for index, state in enumerate(program.states)
+        for index, state in enumerate(program.declared_states)
         if state.variable == word
     ]
     lines += [

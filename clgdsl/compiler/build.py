@@ -7,9 +7,10 @@ import numpy as np
 
 from clgdsl.compiler.builtins.external import Functions
 from clgdsl.compiler.builtins.functions import block_diag
+from clgdsl.compiler.draws import at_centres
 from clgdsl.compiler.frontend.blocks import Blocks
 from clgdsl.compiler.frontend.declarations import Declarations
-from clgdsl.compiler.frontend.lint import uninformed_states, unmarked_angles, unused_names
+from clgdsl.compiler.frontend.lint import plain_quaternions, uninformed_states, unmarked_angles, unused_names
 from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.graph.calculus import substitute
 from clgdsl.compiler.graph.dependence import Obstacles
@@ -17,6 +18,7 @@ from clgdsl.compiler.graph.nodes import TooLarge, array_of, reachable, reads
 from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear
 from clgdsl.compiler.program import Program, SymbolicMoments
 from clgdsl.compiler.transforms.gaps import guard_gaps
+from clgdsl.compiler.transforms.rotations import with_angles
 from clgdsl.language.diagnostics import Faults, Source, Span
 from clgdsl.language.fingerprint import fingerprint
 from clgdsl.language.parser import parse
@@ -50,8 +52,11 @@ def _build(source: Source, externals: Functions) -> tuple[Program, Partition]:
     named = [*declared.scope.entries.values(), *declared.scope.computed.values()]
     named += [Entry(name, "let", used=name.text in read) for name, read in blocks.shorthands]
     program.warnings = unused_names(named) + uninformed_states(program) + unmarked_angles(program)
+    program.warnings += plain_quaternions(program, declared.expressions.quaternions)
     # Lowering adds derivatives, whose number the model's own size already bounds.
     declared.graph.budget = math.inf
+    if any(state.rotation for state in program.states):
+        partition = with_angles(program, partition)
     if program.columns.slots:
         guard_gaps(program)
     return program, partition
@@ -82,6 +87,10 @@ def _obstacles(declared: Declarations, blocks: Blocks, faults: Faults) -> Obstac
     next_values = [value for value in blocks.transition.values.values() if value is not None]
     rates = [value for value in blocks.transition.rates.values() if value is not None] + blocks.transition.one_step
     for index, state in enumerate(blocks.states):
+        if state.rotation:
+            obstacles.force(declared.graph.symbol("state", index), state.span, "is a rotation")
+            read = [node for node in reachable(blocks.transition.values.get(index) or 0.0) if node.op == "symbol"]
+            obstacles.force([node for node in read if node.detail[0] == "state"], state.span, "turns a rotation")
         if state.non_gaussian:
             symbol = declared.graph.symbol("state", index)
             name = state.non_gaussian.family.name
@@ -137,7 +146,7 @@ def _program(source: Source, digest: str, declared: Declarations, blocks: Blocks
         inputs=declared.inputs,
         columns=declared.scope.columns,
         tables=declared.tables,
-        states=blocks.states,
+        states=list(blocks.states),
         sensors=blocks.sensors,
         reports=blocks.reports,
         prior=SymbolicMoments(prior.mean, array_of(prior_cov)),
@@ -151,4 +160,6 @@ def _program(source: Source, digest: str, declared: Declarations, blocks: Blocks
         draws=draws,
         steps=steps,
         requirements=declared.randomness.requirements,
+        written={"transition": at_centres(transition.mean, draws), "measurement": array_of(blocks.written_means)},
+        rotation_sensors=np.flatnonzero([sensor.rotation for sensor in blocks.sensors]).reshape(-1, 4).tolist(),
     )

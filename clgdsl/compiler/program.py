@@ -11,6 +11,7 @@ import numpy as np
 from clgdsl import limits
 from clgdsl.compiler.builtins.columns import Columns
 from clgdsl.compiler.builtins.distributions import Distribution
+from clgdsl.compiler.builtins.geometry import turned
 from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.draws import Drawn, combinations
 from clgdsl.compiler.graph.nodes import PARAM, ROW, STATE, Expr, Graph, Node, array_of, traits
@@ -60,6 +61,9 @@ class Element:
     diffuse: bool = False
     flows: bool = False
     counter: bool = False
+    # Whether it is one of the four elements of a rotation, or else one of the three angles that are added for that.
+    rotation: bool = False
+    hidden: bool = False
     # For a categorical state, how many values it has. For a report of the probability of one, that state's name.
     modes: int = 0
     probability_of: str = ""
@@ -80,6 +84,13 @@ class Param:
     entries: slice
     # One for each element, or none.
     priors: Sequence[NonGaussian] = ()
+
+
+class Rotation(NamedTuple):
+    """A rotation is `anchor` turned by `angles`, both lists of states. transforms/rotations.py explains them."""
+
+    anchor: list[int]
+    angles: list[int]
 
 
 class SymbolicMoments(NamedTuple):
@@ -115,6 +126,11 @@ class Program:
     draws: list[Drawn]
     steps: int
     requirements: list[Requirement]
+    # The means of the declared states and of the measurements, with each rotation as four plain numbers.
+    written: dict[str, np.ndarray]
+    # For each measured rotation, its elements among the sensors.
+    rotation_sensors: list[list[int]]
+    rotations: list[Rotation] = field(default_factory=list)
     warnings: list[Diagnostic] = field(default_factory=list)
     _computed_in: dict[tuple[str, str], list[str]] = field(default_factory=dict)
 
@@ -125,6 +141,23 @@ class Program:
     @property
     def state_symbols(self) -> list[Node]:
         return [self.graph.symbol("state", index) for index in range(len(self.states))]
+
+    @property
+    def declared_states(self) -> list[Element]:
+        """The states that the user sees, which come first."""
+        return [state for state in self.states if not state.hidden]
+
+    @property
+    def anchors(self) -> list[int]:
+        return [index for rotation in self.rotations for index in rotation.anchor]
+
+    @cached_property
+    def declared_values(self) -> np.ndarray:
+        """The declared states as expressions, with each rotation as its unit quaternion."""
+        values = array_of(self.state_symbols)
+        for anchor, angles in self.rotations:
+            values[anchor] = turned(values[anchor], values[angles])
+        return values[: len(self.declared_states)]
 
     def expressions(self, *stages: str) -> np.ndarray:
         """All of those in some of the `STAGES`."""
@@ -172,8 +205,13 @@ class Program:
 
     @property
     def jumps(self) -> bool:
-        """Whether it has modes or draws, which no Gaussian can stand for."""
+        """Whether it has modes or draws."""
         return bool(self.draws or self.modes)
+
+    @property
+    def is_all_normal(self) -> bool:
+        """Whether it has no modes, and any draws are standard normals, over which a Gaussian can be linearized."""
+        return not self.modes and all(draw.sampler == "normal" for draw in self.draws)
 
     @cached_property
     def has_few_modes(self) -> bool:

@@ -1,9 +1,9 @@
 """One row of a smoother, which meets the rows in reverse order."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from clgdsl.backend.driver import Driver, FlatLayout, flatten
 from clgdsl.engine.forward import Forward
@@ -11,16 +11,19 @@ from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.marginals import Components, summarized
 from clgdsl.engine.records import Rows
 from clgdsl.kernels.particles.draws import subkey
-from clgdsl.kernels.tensor import Tensor
+from clgdsl.kernels.tensor import Tensor, each, where
 from clgdsl.kernels.types import Array
+from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Constants, Row
 from clgdsl.smoothers.base import BackwardRow, Smoother, SmootherInfo
-from clgdsl.smoothers.conditional import Conditional, ConditionalState
+from clgdsl.smoothers.conditional import Conditional
 from clgdsl.smoothers.messages import Trajectories
 
 WINDOWS_AT_ONCE = 256
 # Subkeys that keep each pass's random numbers apart from the filter's.
 BACKWARD, CONDITIONAL = 101, 102
+# A pass's own state, and the latest means of any rotations.
+Carried = tuple[Any, Tensor | None]
 
 
 class Inputs(NamedTuple):
@@ -53,9 +56,12 @@ class Backward:
         self.smoother: Smoother = implementation(job.settings.method, job.settings.forward)(forward.filter, job.paths)
         system, length = self.smoother.system, forward.driver.length
         self.record = FlatLayout(forward.filter.blank_record())
+        attitudes = forward.quantities.blank_attitudes()
         windows = 1 if job.lag is None else min(length, WINDOWS_AT_ONCE)
         origin = forward.origin.part("backward", job.paths)
-        self.driver = Driver(self._step, self._draw, origin, self.smoother.init(), length, windows, backwards=True)
+        self.driver = Driver(
+            self._step, self._draw, origin, (self.smoother.init(), attitudes), length, windows, backwards=True
+        )
         self.conditional, self.second_pass = Conditional(self.smoother), None
         if (
             system.sampled
@@ -67,7 +73,7 @@ class Backward:
                 self._conditional_step,
                 self._conditional_draw,
                 origin.part("conditional"),
-                self.conditional.init(),
+                (self.conditional.init(), attitudes),
                 length,
             )
 
@@ -79,30 +85,38 @@ class Backward:
         return self.smoother.draw(subkey(inputs.rows.key, BACKWARD))
 
     def _step(
-        self, state: object, inputs: Inputs, draws: object, constants: Constants, opens_span: jax.Array
-    ) -> tuple[object, Smoothed]:
+        self, carried: Carried, inputs: Inputs, draws: object, constants: Constants, opens_span: jax.Array
+    ) -> tuple[Carried, Smoothed]:
         assert inputs.following is not None and inputs.from_the_end is not None
         row = Row(self.program, inputs.rows.data, constants)
         following = self.forward.row(inputs.rows._replace(data=inputs.following), constants)
         now = BackwardRow(self.record.restore(inputs.kept), row, following, opens_span & inputs.from_the_end)
-        state, info = self.smoother.step(state, now, draws)
-        outputs = self._outputs(info, row)
-        return state, outputs._replace(trajectories=flatten(info.trajectories)) if self.second_pass else outputs
+        state, info = self.smoother.step(carried[0], now, draws)
+        attitudes, outputs = self._outputs(info, row, carried[1])
+        return (state, attitudes), outputs._replace(
+            trajectories=flatten(info.trajectories)
+        ) if self.second_pass else outputs
 
     def _conditional_draw(self, inputs: Inputs) -> jax.Array:
         return self.conditional.draw(subkey(inputs.rows.key, CONDITIONAL))
 
     def _conditional_step(
-        self, state: ConditionalState, inputs: Inputs, draws: jax.Array, constants: Constants, _: Array
-    ) -> tuple[ConditionalState, Smoothed]:
+        self, carried: Carried, inputs: Inputs, draws: jax.Array, constants: Constants, _: Array
+    ) -> tuple[Carried, Smoothed]:
         row = Row(self.program, inputs.rows.data, constants)
-        state, info = self.conditional.step(state, row, self.trajectories.restore(inputs.kept), draws)
-        return state, self._outputs(info, row)
+        state, info = self.conditional.step(carried[0], row, self.trajectories.restore(inputs.kept), draws)
+        attitudes, outputs = self._outputs(info, row, carried[1])
+        return (state, attitudes), outputs
 
-    def _outputs(self, info: SmootherInfo, row: Row) -> Smoothed:
-        marginals, paths = self.forward.quantities.marginals(info.belief, row), None
-        if self.smoother.with_paths and info.paths is not None:
-            paths = jnp.broadcast_to(info.paths.array, (len(info.paths), self.smoother.count))
+    def _outputs(self, info: SmootherInfo, row: Row, attitudes: Tensor | None) -> tuple[Tensor | None, Smoothed]:
+        marginals, paths = self.forward.quantities.marginals(info.belief, row, attitudes), None
         mean, sd, undetermined = summarized(marginals)
+        if self.smoother.with_paths and info.paths is not None:
+            paths = Emitter({}, (range(len(info.paths)), info.paths))(self.program.declared_values)
+            for anchor, _ in self.program.rotations:
+                flips = each(lambda cosine: cosine < 0, paths[anchor] @ mean[anchor])
+                paths = where(np.isin(range(len(paths)), anchor), where(flips, -paths, paths), paths)
         components = [part.components() for part in marginals if self.forward.with_components]
-        return Smoothed(mean.vector, sd.vector, undetermined.vector, Tensor.of(info.ess).vector, paths, components)
+        drawn = None if paths is None else paths.as_carry(self.smoother.count).array
+        outputs = Smoothed(mean.vector, sd.vector, undetermined.vector, Tensor.of(info.ess).vector, drawn, components)
+        return self.forward.quantities.attitudes(mean), outputs

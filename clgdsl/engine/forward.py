@@ -11,17 +11,23 @@ import numpy as np
 from clgdsl.backend.driver import Driver, chunk_length, flatten
 from clgdsl.backend.function import Function
 from clgdsl.compiler.graph.nodes import array_of
+from clgdsl.engine.bend import Bend
 from clgdsl.engine.edges import Edges
 from clgdsl.engine.gate import gated
 from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.marginals import Components, Quantities, measurement_marginals, summarized, where_defined
 from clgdsl.engine.records import MOST_UNDEFINED, RowResults, Rows, packed, unpacked
 from clgdsl.engine.watch import Health, Watch, WatchState
+from clgdsl.filters.adaptive import Adaptive
 from clgdsl.filters.augmented import Augmented, Start
 from clgdsl.filters.base import Filter, FilterInfo
+from clgdsl.filters.merging import Merged, Merging
 from clgdsl.kernels.precision import float64
+from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row, row_number
+from clgdsl.planning.conditions import normal_transition
+from clgdsl.planning.methods import METHODS
 
 Result = TypeVar("Result")
 MOST_SPANS = 512
@@ -34,6 +40,9 @@ class State(NamedTuple):
     watch: WatchState | None
     # A Kalman filter has its wide part in its own state.
     start: Start | None = None
+    merged: Merged | None = None
+    # The latest means of the rotations, which keep their signs from jumping.
+    attitudes: Tensor | None = None
 
 
 class Outputs(NamedTuple):
@@ -71,6 +80,11 @@ class Forward:
         self.draws_priors = bool(settings.particles) and any(state.non_gaussian for state in program.states)
         self.watch = Watch(self.filter) if settings.particles else None
         self.augmented = Augmented(self.filter) if settings.is_augmented and self.filter.system.wide else None
+        self.merging, self.bend = None, None
+        if isinstance(self.filter, Adaptive) and not normal_transition(job.model.structure) and self.filter.count > 1:
+            self.merging = Merging(self.filter)
+        if METHODS[settings.forward or settings.method].converges == "if linear" and not program.is_deterministic:
+            self.bend = Bend(self.filter.system, is_iterated=bool(settings.iterations))
         example, count, states = self._initial(), self.filter.count, len(program.states)
         size = len(flatten(example))
         per_row = count * max(1, len(self.filter.system.sampled)) + 4 * (states + len(program.sensors))
@@ -100,20 +114,26 @@ class Forward:
 
     def _initial(self, first_row: Row | None = None, key: int = 0) -> State:
         with float64():
-            others = self.watch.init() if self.watch else None, self.augmented.init() if self.augmented else None
-            return State(self.filter.init(first_row, key), *others)
+            others: list[Any] = [part and part.init() for part in (self.watch, self.augmented, self.merging)]
+            return State._make([self.filter.init(first_row, key), *others, self.quantities.blank_attitudes()])
 
     def _filtered(
-        self, state: State, row: Row, draws: object, finish: Callable[[State, FilterInfo], tuple[State, Result]]
+        self, state: State, row: Row, draws: Any, finish: Callable[[State, FilterInfo], tuple[State, Result]]
     ) -> tuple[State, Result]:
         """Steps the filter, and returns what `finish` makes of the next state and the info."""
 
         def finished(after: object, info: FilterInfo) -> tuple[State, Result]:
             return finish(state._replace(filter=after, start=None), info)
 
+        def plain() -> tuple[State, Result]:
+            if not (self.merging and state.merged):
+                return finished(*self.filter.step(state.filter, row, draws))
+            merged, (after, result) = self.merging.step(state.filter, state.merged, row, draws, finished)
+            return after._replace(merged=merged), result
+
         if not (self.augmented and state.start):
-            return finished(*self.filter.step(state.filter, row, draws))
-        start, (after, result) = self.augmented.step(state.filter, state.start, row, draws, finished)
+            return plain()
+        start, (after, result) = self.augmented.step(state.filter, state.start, row, draws, finished, plain)
         return after._replace(start=start), result
 
     def _draw(self, inputs: Rows) -> object:
@@ -139,7 +159,8 @@ class Forward:
         return self._filtered(state, row, draws, lambda after, info: self._outputs(state, after, info, row))
 
     def _outputs(self, state: State, after: State, info: FilterInfo, row: Row) -> tuple[State, Outputs]:
-        marginals = self.quantities.marginals(info.posterior, row)
+        marginals = self.quantities.marginals(info.posterior, row, state.attitudes)
+        summary = summarized(marginals)
         measured, unpredicted = where_defined(measurement_marginals(self.filter.system, info, row))
         predicted, watched, health = summarized([measured]), None, Health()
         if self.watch and state.watch:
@@ -152,17 +173,19 @@ class Forward:
             ess = jnp.minimum(
                 1 / jnp.sum(info.posterior.weights.normalized**2 * info.lineage.drop_probability), self.filter.count
             )
-        return after._replace(watch=watched), Outputs(
+        return after._replace(watch=watched, attitudes=self.quantities.attitudes(summary[0])), Outputs(
             packed(
                 RowResults(
-                    *summarized(marginals),
+                    *summary,
                     *predicted,
                     info.loglik,
-                    ess,
+                    jnp.where(info.lineage.is_single, self.filter.count, ess),
                     info.undefined,
                     unpredicted,
                     self._shrinkage(info, row),
                     self.edges.first_outside(self.filter.system, info.posterior, row),
+                    self.bend(info, row) if self.bend else 0.0,
+                    info.lineage.is_single,
                     *health,
                 )
             ),
@@ -180,10 +203,11 @@ class Forward:
         return jnp.where(row.first, 0.0, jnp.max(jnp.nan_to_num(before / (jnp.abs(after) + 1e-300))))
 
     def _arguments(self, info: FilterInfo, row: Row) -> dict[int, jax.Array]:
-        emit = self.filter.system.emitter(info.predicted.n, info.predicted.l, row)
+        weights, n, l, *_ = info.points or info.predicted
+        emit = self.filter.system.emitter(n, l, row)
         return {
             index: jnp.broadcast_to(
-                emit(array_of(distribution.arguments)).array, (len(distribution.arguments), self.filter.count)
+                emit(array_of(distribution.arguments)).array, (len(distribution.arguments), weights.size)
             )
             for index, sensor in enumerate(self.program.sensors)
             if (distribution := sensor.non_gaussian)
@@ -201,7 +225,10 @@ class Forward:
         row = self.row(inputs, constants)
 
         def prediction(after: State, info: FilterInfo) -> tuple[State, Prediction]:
-            (weights, n, l, P, _), y = info.predicted, measurement_marginals(self.filter.system, info, row)
+            (weights, n, l, P, _), y = (
+                info.points or info.predicted,
+                measurement_marginals(self.filter.system, info, row),
+            )
             parts = (part.as_carry(weights.size).array for part in (n, l, P.diagonal(), y.values, y.variances))
             return after, Prediction(weights.normalized, *parts)
 

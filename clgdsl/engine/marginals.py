@@ -5,18 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from clgdsl.compiler.graph.calculus import jacobian, substitute
 from clgdsl.compiler.graph.dependence import is_affine
-from clgdsl.compiler.graph.nodes import reads
+from clgdsl.compiler.graph.nodes import array_of, reads
+from clgdsl.compiler.transforms.rotations import predicted_reading
 from clgdsl.filters.base import FilterInfo, Forecast
+from clgdsl.filters.steps import mean_rotation
 from clgdsl.kernels.belief import Belief, mean_and_sd
 from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import transformed
 from clgdsl.kernels.gaussian.quadrature import normal_points
 from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import Tensor, concatenate, each, where
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Row
-from clgdsl.lowering.system import Affine, System
+from clgdsl.lowering.system import Affine, System, jacobian_by
 
 # A report may be undefined, as the log of a level is in the far tail, on this share of the posterior.
 UNDEFINED_SHARE = 1e-3
@@ -39,6 +43,8 @@ class Marginals(NamedTuple):
     values: Tensor
     variances: Tensor
     undetermined: Tensor
+    # For a rotation: its mean, which is of unit length, as the average of the values is not.
+    mean: Tensor | None = None
 
     def components(self) -> Components:
         shape = (len(self.values), self.weights.size)
@@ -48,9 +54,11 @@ class Marginals(NamedTuple):
 
 
 def summarized(parts: list[Marginals]) -> tuple[Tensor, Tensor, Tensor]:
-    """The means, the sds and which are undetermined, each in the order of the columns."""
-    order = np.argsort([column for part in parts for column in part.columns]).tolist()
+    """The means, the sds and which are undetermined, each in the order of the columns. Later parts win."""
+    places = {column: place for place, column in enumerate(column for part in parts for column in part.columns)}
+    order = [places[column] for column in sorted(places)]
     means, sds = zip(*(mean_and_sd(p.weights, p.values, p.variances, p.angles) for p in parts), strict=True)
+    means = tuple(mean if part.mean is None else part.mean for part, mean in zip(parts, means, strict=True))
     # Rounding may leave a few particles with another mask than the rest.
     undetermined = [
         p.undetermined if p.undetermined.width == 1 else each(jnp.round, p.weights.mean(p.undetermined)) for p in parts
@@ -59,14 +67,37 @@ def summarized(parts: list[Marginals]) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def measurement_marginals(system: System, info: FilterInfo, row: Row) -> Marginals:
-    weights, n, l, *_ = info.predicted
+    weights, n, l, *_ = info.points or info.predicted
     forecast = info.forecast or Forecast.of(info.predicted, *system.measurement(n, l, row))
+    for own in system.program.rotation_sensors:
+        is_own = np.isin(range(len(forecast.mean)), own)
+        places, quaternion = (
+            Tensor.of(np.eye(len(is_own))[:, own]),
+            _rotation_forecast(system, info.predicted, row, own),
+        )
+        forecast = Forecast(*(where(is_own, places @ a, b) for a, b in zip(quaternion, forecast, strict=True)))
     return Marginals(list(range(len(forecast.mean))), row.reading.angles, weights, *forecast)
+
+
+def _rotation_forecast(system: System, predicted: Belief, row: Row, own: list[int]) -> Forecast:
+    """Predicts the four elements of a measured rotation, with the sign of the reading if there is one."""
+    program, emit = system.program, system.emitter(predicted.n, predicted.l, row)
+    mean, residuals = predicted_reading(program, own), [program.graph.symbol("measured", index) for index in own]
+    by_noise = substitute(jacobian(mean, residuals), dict.fromkeys(residuals, 0.0))
+    mean = substitute(mean, dict.fromkeys(residuals, 0.0))
+    noise = transformed(emit(by_noise), emit(array_of(program.measurement.cov[np.ix_(own, own)])))
+    q, variances, undetermined = Forecast.of(
+        predicted, emit(mean), emit(jacobian_by(program, mean, system.gaussian, system.points)), noise
+    )
+    q, total = mean_rotation(predicted.weights, q, row.reading.values[own])[1], variances.sum()
+    # Along q itself a turn has no first-order effect, and shortens q by half its square.
+    shortening = each(lambda total: jnp.minimum(total, 1.0), total)
+    return Forecast(q * (1.0 - shortening * 0.5), variances + q * q * (shortening * shortening * 0.5), undetermined)
 
 
 def where_defined(marginals: Marginals) -> tuple[Marginals, Cell]:
     """Drops the particles that have no finite value, and returns their weight too. It never drops them all."""
-    _, _, weights, values, variances, _ = marginals
+    _, _, weights, values, variances, *_ = marginals
     if max(values.width, variances.width) == 1:
         return marginals, 0.0
     undefined = each(lambda total: jnp.where(jnp.isfinite(total), 0.0, 1.0), values + variances)
@@ -98,30 +129,56 @@ class Quantities:
         """The columns of each `Marginals`."""
         first = len(self.system.program.states)
         reports = [[first + number for number in group] for group in (self.exact, *self.integrated.values())]
-        return [columns for columns in (self.system.sampled, self.system.gaussian, *reports) if columns]
+        rotations = [columns for rotation in self.system.program.rotations for columns in rotation]
+        return [columns for columns in (self.system.sampled, self.system.gaussian, *reports, *rotations) if columns]
 
-    def marginals(self, belief: Belief, row: Row) -> list[Marginals]:
+    def marginals(self, belief: Belief, row: Row, attitudes: Tensor | None) -> list[Marginals]:
+        """Each rotation gets the sign that is nearer to its part of `attitudes`, which are the last means."""
         weights, n, l, *_ = belief
-        values, jacobian = self.affine(self.system.emitter(n, l, row), l)
+        program = self.system.program
+        values, slopes = self.affine(self.system.emitter(n, l, row), l)
         variances, undetermined = belief.marginals()
-        parts = [
+        parts: list[tuple] = [
             (weights, n, Tensor.zeros(len(n)), Tensor.zeros(len(n))),
             (weights, l, variances, undetermined),
-            (weights, values, *belief.marginals(jacobian)),
+            (weights, values, *belief.marginals(slopes)),
         ]
         for read, group in self.integrated.items():
             cov, none = belief.collapsed().P, Tensor.zeros(len(group))
             unknown = each(jnp.round, weights.mean(undetermined[list(read)])).sum() if belief.wide else Tensor.zeros()
-            shares, values = self._integrate(belief._replace(P=where(unknown, 0.0, cov)), row, list(read), group)
+            shares, values = self._integrate(
+                belief._replace(P=where(unknown, 0.0, cov)), row, list(read), program.report_values[group]
+            )
             parts.append((shares, where(unknown, 0.0, values), none, where(unknown, none + 1.0, none)))
+        for number, (anchor, angles) in enumerate(program.rotations):
+            assert attitudes is not None
+            read, none = (
+                tuple(self.system.gaussian.index(i) for i in angles if i in self.system.gaussian),
+                Tensor.zeros(4),
+            )
+            shares, q = self._integrate(belief.collapsed(), row, list(read), program.declared_values[anchor])
+            mean, q = mean_rotation(shares, q, attitudes[4 * number :][:4])
+            # The angles are not shown. As zeros they agree with the mean in the anchor's place.
+            parts += [(shares, q, none, none, mean), (Weights.uniform(1), none[:3], none[:3], none[:3])]
         parts = [part for part in parts if len(part[1])]
         return [
             Marginals(columns, self.angles[columns], *part) for columns, part in zip(self.layout, parts, strict=True)
         ]
 
-    def _integrate(self, belief: Belief, row: Row, read: list[int], group: list[int]) -> tuple[Weights, Tensor]:
-        """Averages the reports over each particle's Gaussian, by quadrature."""
+    def blank_attitudes(self) -> Tensor | None:
+        anchors = self.system.program.anchors
+        return Tensor.zeros(len(anchors)).as_carry(1) if anchors else None
+
+    def attitudes(self, means: Tensor) -> Tensor | None:
+        """Picks the rotations from the means of all the quantities."""
+        anchors = self.system.program.anchors
+        return means[anchors].as_carry(1) if anchors else None
+
+    def _integrate(self, belief: Belief, row: Row, read: list[int], expressions: np.ndarray) -> tuple[Weights, Tensor]:
+        """Spreads each particle's Gaussian over points, along the states that are `read`, and evaluates there."""
         system = self.system
+        if not read:
+            return belief.weights, system.emitter(belief.n, belief.l, row)(expressions)
         points, masses = normal_points(len(read), belief.weights.size)
         copies = len(masses) // belief.weights.size
         n, l, root, points_held = (
@@ -130,7 +187,7 @@ class Quantities:
         )
         spread = [system.gaussian[index] for index in read], l + root @ Tensor.from_array(jnp.asarray(points))
         emit = Emitter(row.own_scope(), (system.sampled, n), (system.points, points_held), spread)
-        values = emit(system.program.report_values[group])
+        values = emit(expressions)
         share = jnp.tile(belief.weights.normalized, copies) * masses
         defined = each(jnp.isfinite, values.sum()).value
         kept = jnp.sum(jnp.where(defined, share, 0.0))

@@ -62,6 +62,9 @@ class RowResults(NamedTuple, Generic[Vector, Scalar]):
     shrinkage: Scalar
     # From 1, the first of the model's table look-ups that the posterior has outside its grid; 0 for none.
     outside: Scalar
+    # For a method with one Gaussian, as `Bend` gives it. For the adaptive filter, 1 if the row needed no particles.
+    bend: Scalar
+    is_single: Scalar
     # As in `Health`.
     error: Scalar
     thinned_state: Scalar

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.filters.base import Filter, FilterInfo
+from clgdsl.filters.steps import about_common_anchors
 from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE, inverse_or_zero
 from clgdsl.kernels.gaussian.kalman import Reading, transformed
@@ -84,7 +85,7 @@ class Watch:
         self, state: WatchState, info: FilterInfo, row: Row, predicted: Tensor, sds: Tensor
     ) -> tuple[WatchState, Health]:
         """`predicted` and `sds` are the filter's for the row's measurements."""
-        weights, n, l, P, _ = info.posterior.collapsed()
+        weights, n, l, P, _ = about_common_anchors(self.system, info.posterior.collapsed())
         x = States((self.system.sampled, n), (self.system.gaussian, l)).tensor
         mean, deviations = centred(weights, x, self.whole.angles)
         place = Tensor.of(np.eye(self.size)[:, self.system.gaussian])

@@ -4,7 +4,7 @@ A row has two stages, the transition and the measurement. Each linearizes the mo
 too much is left over, it splits the particles and linearizes again. docs/mathematics.md has the equations.
 """
 
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -19,13 +19,15 @@ from clgdsl.filters.branching import Branching
 from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, or_gaussian_prior, weighed
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE
+from clgdsl.kernels.gaussian.quadrature import FEW_POINTS, few_normal_points
 from clgdsl.kernels.gaussian.wide import Wide
 from clgdsl.kernels.linearization.axes import Axes, pinned
+from clgdsl.kernels.linearization.grid import absorbed_on_a_grid
 from clgdsl.kernels.linearization.splitting import drawn_part, guided_draw, split, typical
 from clgdsl.kernels.linearization.stencil import Linear, Local, linearize, quadratize
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import Weights, effective_size, normalized
-from clgdsl.kernels.tensor import NOTHING, Tensor, each, either, finite, take, where
+from clgdsl.kernels.tensor import NOTHING, Tensor, diagonal_matrix, each, either, finite, take, where
 from clgdsl.kernels.types import Array, Cell, Index
 from clgdsl.lowering.curves import Curves
 from clgdsl.lowering.priors import draw_priors
@@ -34,13 +36,17 @@ from clgdsl.lowering.rows import Row
 # The variance that linearizing may leave over with REFERENCE_COUNT particles, as a share of a sensor's noise and of a
 # predicted variance. Both fall as the root of the number of particles, so the filter converges.
 MEASUREMENT_TOLERANCE, TRANSITION_TOLERANCE, REFERENCE_COUNT = 0.25, 0.01, 1000
+# In more dimensions than these few, particles lie further apart, and the tolerances grow by this power.
+FEW_DIMENSIONS, DIMENSION_POWER = 3, 2.5
 # A smaller share of the tolerance is not worth a pass. It is drawn at this size, in that share of the rows.
 WORTH_A_PASS = 0.1
-# Bounds the cost of a row where no split helps, as at a jump in the model.
-MOST_SPLITS = 8
+# Bounds the cost of a row where no split helps. It is enough to narrow an sd by a factor of 1e12.
+MOST_SPLITS = 24
 # Resampling and guides aim at the posterior to this power, and weights make up for it. That keeps particles in the
 # tails and the lesser humps, where the truth may turn out to be and no noise would bring them back.
 TEMPER = 0.5
+# One Gaussian has a probe for each this many particles. A reading more sds off than this may come from beyond them all.
+PARTICLES_FOR_A_PROBE, UNFORESEEN = 32, 4.0
 PROBE, TRANSITION, MEASUREMENT, BRANCH = range(4)
 Found = TypeVar("Found")
 
@@ -69,7 +75,7 @@ class Update(NamedTuple):
     effective_parents: Cell
 
 
-class Adaptive(Filter[Belief, Draws]):
+class Adaptive(Filter[Belief, jax.Array]):
     selection_power = TEMPER
 
     def sampled(self, program: Program, partition: Partition) -> list[int]:
@@ -88,10 +94,15 @@ class Adaptive(Filter[Belief, Draws]):
         return Curves(self.system)
 
     def as_state(self, belief: Belief) -> Belief:
-        spread = ~np.isin(self.system.gaussian, self.system.points)
+        spread = ~np.isin(range(len(belief.l)), self.system.points)
         P = belief.P.as_carry(self.count, np.outer(spread, spread))
         wide = belief.wide and belief.wide.as_carry(self.count, self.count)
         return Belief(belief.weights, NOTHING, belief.l.as_carry(self.count), P, wide)
+
+    def copies(self, belief: Belief) -> Belief:
+        """Gives each particle the one Gaussian of this belief. A belief that has as many particles stays as it is."""
+        weights = belief.weights if belief.weights.size == self.count else Weights.uniform(self.count)
+        return self.as_state(belief._replace(weights=weights))
 
     def init(self, first_row: Row | None = None, key: int = 0) -> Belief:
         states = self.system.gaussian
@@ -105,25 +116,60 @@ class Adaptive(Filter[Belief, Draws]):
             Belief(Weights.uniform(self.count), NOTHING, Tensor.from_array(means), Tensor.from_array(cov))
         )
 
-    def draw(self, key: jax.Array, row_number: Array) -> Draws:
-        size = len(self.system.partition.nonlinear)
-        u = random.even_uniform(random.subkey(key, PROBE), row_number, size, self.count, in_runs=True)
-        return Draws(key, random.normal_quantile(u))
+    def draw(self, key: jax.Array, row_number: Array) -> jax.Array:
+        """Returns just the key, since a row that one Gaussian does needs no random numbers."""
+        return key
 
-    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: jax.Array) -> tuple[Belief, FilterInfo]:
         return self._step(state, row, draws)[:2]
 
-    def _step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo, Array]:
+    def unsplit_step(self, state: Belief, row: Row, count: int) -> tuple[Belief, FilterInfo, jax.Array]:
+        """Does a row with one Gaussian. Also returns its linearization error, in tolerances for `count` particles."""
+        curves, normal = self.curves, self.system.normal_sensors
+        before, after = (
+            Tensor.from_array(jnp.asarray(few_normal_points(k, max(FEW_POINTS, count // PARTICLES_FOR_A_PROBE))))
+            for k in (curves.transition_form.dimension, curves.measurement_form.dimension)
+        )
+        axes, linear = self.transition(state.extended(len(self.system.noise)), row, before)
+        predicted = self._or_prior(state, self._moved(axes, linear), row)
+        axes = curves.measurement_axes(predicted, row)
+        posterior, loglik, error, measured = self._measured(axes, row, after)
+        errors = [
+            where(row.first, 0.0, _in_tolerances(linear.linearization_error, TRANSITION_TOLERANCE, count)),
+            _in_tolerances(_where_the_data_lead(error, axes.moments_of_z(posterior)[0]), MEASUREMENT_TOLERANCE, count),
+        ]
+        info = weighed(predicted, posterior, loglik)
+        if measured:
+            info = info._replace(forecast=(forecast := Forecast.of(predicted, *measured[:3])))
+            misses, curved = row.reading.select(normal).residual(forecast.mean), curves.measurement_form.curved
+            unforeseen = each(lambda miss, variance: 1.0 * (miss**2 > UNFORESEEN**2 * variance), misses, forecast[1])
+            errors.append(diagonal_matrix(where(forecast.undetermined, 0.0, unforeseen)[curved]))
+        if len(normal) < len(self.system.program.sensors):
+            z = few_normal_points(len(curves.measurement_form.nonlinear_states))
+            points, forecast = self._forecast(predicted, row, Tensor.from_array(jnp.asarray(z)))
+            if info.forecast:
+                places = Tensor.of(np.eye(len(forecast.mean))[:, normal])
+                is_normal = np.isin(range(len(places)), normal)
+                forecast = Forecast(
+                    *(where(is_normal, places @ a, b) for a, b in zip(info.forecast, forecast, strict=True))
+                )
+            info = info._replace(points=points._replace(weights=Weights.uniform(z.shape[1])), forecast=forecast)
+        return self.as_state(info.posterior), info, reduce(jnp.maximum, (own.diagonal().sum().vector for own in errors))
+
+    def _step(self, state: Belief, row: Row, row_key: jax.Array) -> tuple[Belief, FilterInfo, Array]:
         """Does the step, and also returns the probability with which each particle's branch was kept."""
+        size = len(self.system.partition.nonlinear) + len(self.system.noise)
+        u = random.even_uniform(random.subkey(row_key, PROBE), row.number, size, self.count, in_runs=True)
+        draws = Draws(row_key, random.normal_quantile(u))
         key = random.subkey(draws.key, BRANCH)
         branches = self.branching.selected(state, key)
         belief, row = self.branching.drawn(self._with_points(branches.belief, row, key), row)
-        parents, moved = self._predict(self.as_state(belief), row, draws)
+        parents, moved = self._predict(self.as_state(belief.extended(len(self.system.noise))), row, draws)
         predicted = self._or_prior(state, moved, row)
         updated, update = self._update(predicted, row, draws)
-        points, forecast = self._forecast(predicted, row, draws)
+        points, forecast = self._forecast(predicted, row, Tensor.from_array(draws.probe))
         lineage = Lineage(update.ancestors, update.effective_parents, parents, branches.parents)
-        info = weighed(points, updated, update.loglik)._replace(forecast=forecast, lineage=lineage)
+        info = weighed(predicted, updated, update.loglik)._replace(forecast=forecast, lineage=lineage, points=points)
         return self.as_state(info.posterior), info, branches.keep_probability
 
     def record(self, before: Belief, info: FilterInfo) -> Record:
@@ -134,8 +180,8 @@ class Adaptive(Filter[Belief, Draws]):
 
     def blank_record(self) -> Record:
         branch_parents = None if self.order is None else np.zeros(self.count)
-        blank = self._recorded(self.init())
-        return Record(blank, Lineage(np.zeros(self.count), parents=blank, branch_parents=branch_parents))
+        blank, parents = (self._recorded(self.init().extended(size)) for size in (0, len(self.system.noise)))
+        return Record(blank, Lineage(np.zeros(self.count), parents=parents, branch_parents=branch_parents))
 
     def _recorded(self, belief: Belief) -> Belief:
         """Every row's record has the same form. Standardized z need no information, which saves room."""
@@ -143,17 +189,16 @@ class Adaptive(Filter[Belief, Draws]):
             belief = belief.standardized()
             wide = belief.wide or Wide.blank(len(belief.l), len(self.system.wide))
             belief = belief._replace(wide=wide._replace(information=None))
-        return self.as_state(belief)
+        return self.copies(belief)
 
     def transition(self, belief: Belief, row: Row, probe: Tensor | None = None) -> tuple[Axes, Linear]:
-        """Linearizes the transition into `row` over each particle."""
-        form = self.curves.transition_form
-        axes = Axes.of(belief, form.nonlinear_states)
+        """Linearizes the transition into `row` over each particle, which must have been extended by the noise."""
+        form, axes = self.curves.transition_form, self.curves.transition_axes(belief, row)
 
         def resolution(centre: Local) -> Tensor:
             return _precisions(Forecast.of(Belief.gaussian(axes.mean, axes.cov), *centre).variances, centre.value)
 
-        return axes, linearize(partial(self.curves.transition, row), form, axes, resolution, probe)
+        return axes, linearize(partial(self.curves.transition, row, axes.mean), form, axes, resolution, probe)
 
     def _with_points(self, belief: Belief, row: Row, key: jax.Array) -> Belief:
         """Draws in full the states on which the arguments of a non-normal distribution depend."""
@@ -164,10 +209,7 @@ class Adaptive(Filter[Belief, Draws]):
 
     def _predict(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, Belief]:
         """Splits until the transition is linear enough. Returns the previous row's particles, and their predictions."""
-        k = len(self.curves.transition_form.nonlinear_states)
-
-        def moved(axes: Axes, linear: Linear) -> Belief:
-            return self.as_state(axes.belief.predicted(linear.at(axes.belief.l, axes), linear.jacobian, linear.noise))
+        k = self.curves.transition_form.dimension
 
         def one_pass(now: Pass) -> Pass:
             key = random.subkey(random.subkey(draws.key, TRANSITION), now.number)
@@ -181,11 +223,20 @@ class Adaptive(Filter[Belief, Draws]):
                 e = Tensor.from_array(random.normal_quantile(self._even(key, row, 4 + now.number, k)))
                 return self.as_state(split(axes, drawn_part(excess), e)), now.found
 
-            return Pass(now.number + 1, again, *lax.cond(again, narrower, lambda: (now.belief, moved(axes, linear))))
+            return Pass(
+                now.number + 1, again, *lax.cond(again, narrower, lambda: (now.belief, self._moved(axes, linear)))
+            )
 
         if not k:
-            return state, moved(*self.transition(state, row))
-        return lax.while_loop(lambda now: now.again, one_pass, Pass(0, True, state, state))[2:]
+            return state, self._moved(*self.transition(state, row))
+        return lax.while_loop(
+            lambda now: now.again,
+            one_pass,
+            Pass(0, True, state, self.as_state(state.leading(len(self.system.gaussian)))),
+        )[2:]
+
+    def _moved(self, axes: Axes, linear: Linear) -> Belief:
+        return self.as_state(axes.belief.predicted(linear.at(axes.belief.l, axes), linear.jacobian, linear.noise))
 
     def _or_prior(self, state: Belief, moved: Belief, row: Row) -> Belief:
         predicted, drawn = or_gaussian_prior(self.system, moved, row), self._non_gaussian_prior
@@ -194,19 +245,16 @@ class Adaptive(Filter[Belief, Draws]):
 
     def _update(self, predicted: Belief, row: Row, draws: Draws) -> tuple[Belief, Update]:
         """Linearizes and updates. If the error is too large, resamples, splits guided by that update, and repeats."""
-        nonlinear_states, below = self.curves.measurement_form.nonlinear_states, self.settings.resample_below
-        k = len(nonlinear_states)
+        k, below = self.curves.measurement_form.dimension, self.settings.resample_below
 
         def one_pass(now: Pass) -> Pass:
             key, belief = random.subkey(random.subkey(draws.key, MEASUREMENT), now.number), now.belief
-            axes = Axes.of(belief, nonlinear_states)
-            posterior, loglik, linearization_error = self._measured(axes, row, Tensor.from_array(draws.probe[:k]))
+            axes = self.curves.measurement_axes(belief, row)
+            posterior, loglik, linearization_error, _ = self._measured(axes, row, Tensor.from_array(draws.probe[:k]))
             z_mean, z_cov = axes.moments_of_z(posterior)
             probabilities = auxiliary_weights(normalized(belief.weights.log * TEMPER)[0], loglik * TEMPER)
-            # The error was measured about the prediction, and matters more if the data lead far from there.
-            far = z_mean @ z_mean * (1 / (2 * k + 2))
             excess, wanted = self._excess(
-                linearization_error * (far * far + 1.0), MEASUREMENT_TOLERANCE, probabilities, now.number, key
+                _where_the_data_lead(linearization_error, z_mean), MEASUREMENT_TOLERANCE, probabilities, now.number, key
             )
             uneven = effective_size(probabilities) < below * self.count
             again = wanted | (uneven & (now.number == 0))
@@ -219,7 +267,9 @@ class Adaptive(Filter[Belief, Draws]):
                 if k:
                     u = self._even(key, row, 8 + now.number, k)
                     drawn = _guided_split(
-                        drawn, nonlinear_states, *take((excess, z_mean, z_cov * (1 / TEMPER)), chosen), u
+                        self.curves.measurement_axes(drawn, row),
+                        *take((excess, z_mean, z_cov * (1 / TEMPER)), chosen),
+                        u,
                     )
                 parents = jnp.minimum(now.found.effective_parents, effective_size(probabilities))
                 return self.as_state(drawn), Update(now.found.loglik, now.found.ancestors[chosen], parents)
@@ -234,16 +284,19 @@ class Adaptive(Filter[Belief, Draws]):
         )
         return lax.while_loop(lambda now: now.again, one_pass, Pass(0, True, predicted, nothing_yet))[2:]
 
-    def _measured(self, axes: Axes, row: Row, probe: Tensor) -> tuple[Belief, Tensor, Tensor]:
-        """Returns each particle's posterior, log-likelihood, and linearization error."""
+    def _measured(self, axes: Axes, row: Row, probe: Tensor) -> tuple[Belief, Tensor, Tensor, Linear | None]:
+        """Returns each particle's posterior, log-likelihood and linearization error, and its normal sensors' form."""
         curves, normal = self.curves, self.system.normal_sensors
         belief, loglik, linearization_error = axes.belief, Tensor.zeros(), Tensor.zeros(len(probe), len(probe))
         if len(normal) < len(self.system.program.sensors):
             exact = partial(curves.log_likelihood, row)
-            quadratic = quadratize(exact, curves.log_likelihood_form, axes, probe)
-            (belief, loglik), linearization_error = quadratic.absorbed(axes, exact), quadratic.linearization_error
+            if self.count == len(probe) == 1:
+                belief, loglik, linearization_error = absorbed_on_a_grid(exact, axes)
+            else:
+                quadratic = quadratize(exact, curves.log_likelihood_form, axes, probe)
+                (belief, loglik), linearization_error = quadratic.absorbed(axes, exact), quadratic.linearization_error
         if not normal:
-            return belief, loglik, linearization_error
+            return belief, loglik, linearization_error, None
         reading = row.reading.select(normal)
 
         def resolution(centre: Local) -> Tensor:
@@ -251,13 +304,13 @@ class Adaptive(Filter[Belief, Draws]):
 
         linear = linearize(partial(curves.measurement, row), curves.measurement_form, axes, resolution, probe)
         posterior, evidence = belief.conditioned(reading, linear.at(belief.l, axes), linear.jacobian, linear.noise)
-        return posterior, loglik + evidence, linearization_error + linear.linearization_error
+        return posterior, loglik + evidence, linearization_error + linear.linearization_error, linear
 
-    def _forecast(self, predicted: Belief, row: Row, draws: Draws) -> tuple[Belief, Forecast]:
+    def _forecast(self, predicted: Belief, row: Row, z: Tensor) -> tuple[Belief, Forecast]:
         """Predicts the measurements. The nonlinear states are drawn in full, so each particle's moments are exact."""
         nonlinear_states, predicted = self.curves.measurement_form.nonlinear_states, predicted.standardized()
         axes = Axes.of(predicted, nonlinear_states)
-        x = axes.mean + axes.C @ Tensor.from_array(draws.probe[: len(nonlinear_states)])
+        x = axes.mean + axes.C @ z[: len(nonlinear_states)]
         mean, B, R = self.system.measurement(NOTHING, x, row)
         B = where(np.isin(self.system.gaussian, nonlinear_states), 0.0, B)
         (variances, undetermined), drawn = predicted.marginals(B), B @ axes.C
@@ -268,7 +321,7 @@ class Adaptive(Filter[Belief, Draws]):
         self, linearization_error: Tensor, tolerance: float, probabilities: Array, splits: Index, key: jax.Array
     ) -> tuple[Tensor, jax.Array]:
         """Returns the linearization error in units of the tolerance, and whether to split once more."""
-        excess = linearization_error * ((self.count / REFERENCE_COUNT) ** 0.5 / tolerance)
+        excess = _in_tolerances(linearization_error, tolerance, self.count)
         usual = typical(excess, probabilities)
         least = jnp.where(splits == 0, WORTH_A_PASS * random.uniform(random.subkey(key, 0)), 1.0)
         return excess * jnp.maximum(1.0, WORTH_A_PASS / (usual + 1e-12)), (usual > least) & (splits < MOST_SPLITS)
@@ -282,13 +335,22 @@ class Adaptive(Filter[Belief, Draws]):
         return np.array([state.non_gaussian is not None for state in self.system.program.states])
 
 
-def _guided_split(
-    belief: Belief, nonlinear_states: list[int], excess: Tensor, z_mean: Tensor, z_cov: Tensor, u: jax.Array
-) -> Belief:
+def _guided_split(axes: Axes, excess: Tensor, z_mean: Tensor, z_cov: Tensor, u: jax.Array) -> Belief:
     D, (normals, blind) = drawn_part(excess), map(Tensor.from_array, random.normals_and_choice(u, DEFENSIVE))
     e, log_factors = guided_draw(D, z_mean, z_cov, normals, blind, DEFENSIVE)
-    weights = Weights.from_logs(belief.weights.log + log_factors)
-    return split(Axes.of(belief, nonlinear_states), D, e)._replace(weights=weights)
+    weights = Weights.from_logs(axes.belief.weights.log + log_factors)
+    return split(axes, D, e)._replace(weights=weights)
+
+
+def _in_tolerances(linearization_error: Tensor, tolerance: float, count: int) -> Tensor:
+    dimension = max(1.0, len(linearization_error) / FEW_DIMENSIONS) ** DIMENSION_POWER
+    return linearization_error * ((count / REFERENCE_COUNT) ** 0.5 / (tolerance * dimension))
+
+
+def _where_the_data_lead(linearization_error: Tensor, z_mean: Tensor) -> Tensor:
+    """The error was measured about the prediction, and matters more if the data lead far from there."""
+    far = z_mean @ z_mean * (1 / (2 * len(z_mean) + 2))
+    return linearization_error * (far * far + 1.0)
 
 
 def _precisions(variances: Tensor, values: Tensor) -> Tensor:

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import lax
 
 from clgdsl.filters.base import Filter, FilterInfo
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.wide import NARROW, Solution, Wide
 from clgdsl.kernels.tensor import either
+from clgdsl.kernels.tracing import cond_padded
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Row
 
@@ -41,9 +41,15 @@ class Augmented:
         return Start(wide, 0.0)
 
     def step(
-        self, belief: Belief, start: Start, row: Row, draws: object, finish: Callable[[Belief, FilterInfo], Result]
+        self,
+        belief: Belief,
+        start: Start,
+        row: Row,
+        draws: object,
+        finish: Callable[[Belief, FilterInfo], Result],
+        plain: Callable[[], Result],
     ) -> tuple[Start, Result]:
-        """Returns `finish` of the filter's next state and info. Rows with no wide part do none of its work."""
+        """Returns `finish` of the filter's next state and info. A row with no wide part runs `plain` instead."""
 
         def with_wide_part() -> tuple[Start, Result]:
             after, info = self.inner.step(belief._replace(wide=start.wide), row, draws)
@@ -59,10 +65,7 @@ class Augmented:
             info = info._replace(predicted=predicted, posterior=posterior, loglik=loglik, keeps_digits=True)
             return Start(after.wide, jnp.where(joins, 0.0, 1.0)), finish(following, info)
 
-        def plain() -> tuple[Start, Result]:
-            return start, finish(*self.inner.step(belief, row, draws))
-
-        return lax.cond(row.first | (start.is_wide > 0), with_wide_part, plain)
+        return cond_padded(row.first | (start.is_wide > 0), with_wide_part, lambda: (start, plain()))
 
     def _may_join(self, posterior: Belief, solution: Solution) -> Array:
         """A particle's wide part may join P once it is narrow, or the data have told all its z well apart."""

@@ -44,6 +44,8 @@ class Lineage(NamedTuple):
         parents: the previous row's particles, as they were branched and split before they moved.
         branch_parents: for each of those, the previous row's particle that it grew from.
         drop_probability: for each of those, the probability that this particle would have been dropped.
+        was_merged: whether the previous row's particles were merged into one Gaussian before this row.
+        is_single: whether that one Gaussian did for the whole row.
     """
 
     ancestors: Array | None = None
@@ -51,6 +53,8 @@ class Lineage(NamedTuple):
     parents: Belief | None = None
     branch_parents: Array | None = None
     drop_probability: Array | None = None
+    was_merged: Cell = 0.0
+    is_single: Cell = 0.0
 
 
 class FilterInfo(NamedTuple):
@@ -60,6 +64,7 @@ class FilterInfo(NamedTuple):
         predicted: the belief before the row's measurements.
         undefined: the share of the predicted weight for which the model had no finite value.
         forecast: None if it follows from `predicted`.
+        points: if the nonlinear states of `predicted` have a spread, the same belief with those states drawn.
         keeps_digits: whether the row was computed so that no shrinking variance can cost digits.
     """
 
@@ -70,6 +75,7 @@ class FilterInfo(NamedTuple):
     lineage: Lineage = Lineage()
     forecast: Forecast | None = None
     keeps_digits: bool = False
+    points: Belief | None = None
 
 
 class Record(NamedTuple):
@@ -94,7 +100,11 @@ class Filter(ABC, Generic[State, Draws]):
         self.settings = settings
         self.count = settings.particles or 1
         sampled, wide = self.sampled(program, partition), self.wide_states(program, partition)
-        self.system = System(program, partition, sampled, settings.jitter, wide)
+        # Within repeated steps, only a method with no particles can do without drawing.
+        linearizes_draws = program.is_all_normal and not sampled and (program.steps == 1 or not settings.particles)
+        self.system = System(
+            program, partition, sampled, settings.jitter, wide, linearizes_draws and bool(program.draws)
+        )
 
     @property
     def order(self) -> np.ndarray | None:

@@ -3,10 +3,11 @@
 It is the adaptive filter on a model that is linear given its modes, without the steps that duplicate particles.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.filters.adaptive import Adaptive, Draws
+from clgdsl.filters.adaptive import Adaptive
 from clgdsl.filters.base import FilterInfo, Record
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.particles.weights import Weights
@@ -20,7 +21,7 @@ class Histories(Adaptive):
     def init(self, first_row: Row | None = None, key: int = 0) -> Belief:
         return super().init()
 
-    def step(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, FilterInfo]:
+    def step(self, state: Belief, row: Row, draws: jax.Array) -> tuple[Belief, FilterInfo]:
         state, info, keep_probability = self._step(state, row, draws)
         dropped = jnp.where(row.first, 0.0, jnp.maximum(1 - keep_probability, 0.0))
         return state, info._replace(lineage=info.lineage._replace(drop_probability=dropped, effective_parents=np.inf))

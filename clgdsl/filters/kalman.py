@@ -24,8 +24,8 @@ from clgdsl.kernels.gaussian.wide import (
     either_way,
     triangularized,
 )
-from clgdsl.kernels.tensor import NOTHING, Tensor, blocks, concatenate, either, where
-from clgdsl.kernels.types import Array, Cell
+from clgdsl.kernels.tensor import NOTHING, Tensor, as_carries, blocks, concatenate, either, where
+from clgdsl.kernels.types import Array, Cell, Index
 from clgdsl.lowering.memo import Memo
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Transition
@@ -107,19 +107,24 @@ class Kalman(Filter[State, None]):
     def step(self, state: State, row: Row, draws: None) -> tuple[State, FilterInfo]:
         memo, row = self.memo.recall(state.memo, row)
 
+        def shown(belief: Belief) -> Belief:
+            return belief._replace(wide=belief.wide or state.wide._replace(information=None))
+
         def run(is_wide: bool) -> tuple[State, Belief, Belief, Forecast, Tensor]:
             stages = self.stages(state, row, is_wide)
             kept = self.kept(stages) if is_wide else stages.posterior._replace(wide=state.wide)
             assert kept.wide
-            shown = stages.posterior.wide or state.wide._replace(information=None)
             after = State(kept.l, kept.P, kept.wide, ((is_wide and kept.wide.is_in_use) | stages.is_precise) * 1.0)
-            posterior = stages.posterior._replace(wide=shown)
-            return after, stages.predicted._replace(wide=None), posterior, stages.forecast, stages.loglik
+            return after, shown(stages.predicted), shown(stages.posterior), stages.forecast, stages.loglik
 
         after, predicted, posterior, forecast, loglik = self.by_width(state, row, run)
         after = after._replace(P=after.P.as_carry(1, self.system.coupled), memo=memo)
         return after, FilterInfo(
-            predicted, self.with_known_mask(posterior), loglik.value, forecast=forecast, keeps_digits=True
+            self.with_known_mask(predicted),
+            self.with_known_mask(posterior),
+            loglik.value,
+            forecast=forecast,
+            keeps_digits=True,
         )
 
     def by_width(self, state: State, row: Row, run: Callable[[bool], Tensors]) -> Tensors:
@@ -153,10 +158,23 @@ class Kalman(Filter[State, None]):
         predicted = state.belief(is_wide).predicted(step.l_mean, step.A_L, step.Q_L)
         y, H, R = self.system.measurement(NOTHING, predicted.l, row)
         residual, forecast = row.reading.residual(y), Forecast.of(predicted, y, H, R)
+        residual, H, R = self._iterated(predicted, row, residual, H, R)
         update, residual, correction = reweighted(self.system, predicted, row, residual, H, R)
         posterior, loglik = predicted.updated(update, residual)
         is_precise = self._is_precise(R, forecast.variances)
         return Stages(step.A_L, predicted, posterior, forecast, H, residual, update, loglik + correction, is_precise)
+
+    def _iterated(self, prior: Belief, row: Row, *linearized: Tensor) -> tuple[Tensor, ...]:
+        """From the residual, H and R at the prediction, gives those at the iterated EKF's last estimate."""
+
+        def again(_: Index, linearized: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            update, residual, _correction = reweighted(self.system, prior, row, *linearized)
+            point = self._linearization_point(prior, prior.updated(update, residual)[0].standardized().l)
+            y, H, R = self.system.measurement(NOTHING, point, row)
+            return as_carries((_residual(prior, row, point, y, H), H, R))
+
+        more = max(self.settings.iterations, default=1) - 1
+        return jax.lax.fori_loop(0, more, again, as_carries(linearized)) if more else linearized
 
     def _is_precise(self, R: Tensor, predicted_variances: Tensor) -> Array | bool:
         """Tells whether a smoother must keep this row's covariance as a factor. A filter never needs to."""
@@ -190,8 +208,8 @@ class Kalman(Filter[State, None]):
 
         point = self._linearization_point(unsolved, predicted.l)
         y, H, R = self.system.measurement(NOTHING, point, row)
-        residual = row.reading.residual(y) + where(row.reading.seen, H @ (point - unsolved.l), 0.0)
         forecast = Forecast.of(predicted, y + H @ (predicted.l - point), H, R)
+        residual, H, R = self._iterated(unsolved, row, _residual(unsolved, row, point, y, H), H, R)
         is_precise = self._is_precise(R, unsolved._replace(wide=None).marginals(H)[0])
         unsolved, regrouping = _regrouped(unsolved, is_precise)
         update, residual, correction = reweighted(self.system, unsolved, row, residual, H, R)
@@ -205,6 +223,11 @@ class Kalman(Filter[State, None]):
             step.A_L, predicted, unsolved.standardized(solved), forecast, H, residual, update, loglik, is_precise
         )
         return plain._replace(regrouping=regrouping, absorbed=absorbed, unsolved=unsolved, solution=solved)
+
+
+def _residual(prior: Belief, row: Row, point: Tensor, y: Tensor, H: Tensor) -> Tensor:
+    """Returns the residual at the `prior`'s l, of a measurement that has the value y and the Jacobian H at `point`."""
+    return row.reading.residual(y) + where(row.reading.seen, H @ (point - prior.l), 0.0)
 
 
 def _regrouped(belief: Belief, is_precise: Array | bool) -> tuple[Belief, Regrouping]:

@@ -3,18 +3,22 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from clgdsl.filters.base import FilterInfo, Lineage
 from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.gaussian.kalman import transformed
 from clgdsl.kernels.linearization.axes import Joint
 from clgdsl.kernels.particles.weights import Weights, choose, normalized
-from clgdsl.kernels.tensor import Tensor, blocks, concatenate, either, outer, take, where
+from clgdsl.kernels.tensor import Tensor, blocks, concatenate, each, either, outer, take, where
+from clgdsl.lowering.emit import Emitter, States
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Moments, System, Transition
 
 # The share of resampling probabilities, and of draws, that ignore a guide. It keeps other modes alive.
 DEFENSIVE = 0.1
+# Quaternions' signs and their mean depend on each other. Within 90 degrees of the mean, one round settles both.
+ALIGNING_ROUNDS = 3
 
 
 def propagated(step: Transition, P: Tensor) -> Moments:
@@ -114,3 +118,28 @@ def condensed(system: System, belief: Belief) -> Belief:
     """Replaces the particles' Gaussians by one with their mixture's mean and covariance, MP (69), (70)."""
     mean, deviations = centred(belief.weights, belief.l, system.angles[system.gaussian])
     return belief._replace(l=mean, P=belief.weights.mean(belief.P + outer(deviations, deviations).symmetric()))
+
+
+def mean_rotation(weights: Weights, q: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns the unit mean of the quaternions `q`, on the side of `near`, and each q with its sign made to agree."""
+    mean = where(near @ near, near, weights.mean(q))
+    for _ in range(ALIGNING_ROUNDS):
+        aligned = q * each(lambda cosine: jnp.where(cosine < 0, -1.0, 1.0), mean @ q)
+        mean = weights.mean(aligned)
+    return mean * each(lax.rsqrt, mean @ mean), aligned
+
+
+def about_common_anchors(system: System, belief: Belief) -> Belief:
+    """Restates the particles' rotations as angles from their mean, so that they can be compared and averaged."""
+    program, (weights, n, l, P, _) = system.program, belief
+    if not program.rotations or weights.size == 1:
+        return belief
+    x = States((system.sampled, n), (system.gaussian, l)).tensor
+    emit, centre = Emitter({}, (range(len(x)), x)), [0.0] * len(x)
+    for anchor, _ in program.rotations:
+        mean = mean_rotation(weights, emit(program.declared_values[anchor]), Tensor.zeros(4))[0]
+        centre[anchor[0] : anchor[0] + 4] = mean.cells  # type: ignore[assignment]
+    x, jacobian = system.about_anchors_of(Tensor((len(x),), centre), x)
+    if system.sampled:
+        return belief._replace(n=x[system.sampled])
+    return belief._replace(l=x, P=transformed(jacobian, P))

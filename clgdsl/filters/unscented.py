@@ -1,7 +1,7 @@
 """The unscented Kalman filter over the whole state, with kappa = max(3 - size, 0) so that no weight is negative."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -43,12 +43,10 @@ class Unscented(BeliefFilter[None]):
     def step(self, state: Belief, row: Row, draws: None) -> tuple[Belief, FilterInfo]:
         system, program = self.system, self.system.program
 
-        def transition(x: Tensor) -> Local:
-            step = system.transition(NOTHING, x, row)
-            return Local(step.l_mean, step.A_L, step.Q_L)
-
-        mean, A, Q, leftover = self._regression(state, transition, system.angles, program.transition.mean)
-        prior = or_gaussian_prior(system, state.predicted(mean, A, Q + leftover), row)
+        extended = state.extended(len(system.noise))
+        transition = partial(system.extended_transition, row, extended.standardized().l)
+        mean, A, Q, leftover = self._regression(extended, transition, system.angles, program.transition.mean)
+        prior = or_gaussian_prior(system, extended.predicted(mean, A, Q + leftover), row)
         y, H, R, leftover = self._regression(
             prior, lambda x: Local(*system.measurement(NOTHING, x, row)), row.reading.angles, program.measurement.mean
         )
@@ -61,22 +59,14 @@ class Unscented(BeliefFilter[None]):
     def as_state(self, belief: Belief) -> Belief:
         return self.as_state_with_one_gaussian(belief)
 
-    @cached_property
-    def _sigma_points(self) -> tuple[np.ndarray, Weights]:
-        """The standard normals lie along the particle axis, so a function is evaluated at all of them at once."""
-        size = len(self.system.gaussian)
-        reach = max(3, size)
-        shares = np.r_[1 - size / reach, np.full(2 * size, 0.5 / reach)]
-        z = np.sqrt(reach) * np.hstack([np.zeros((size, 1)), np.eye(size), -np.eye(size)])
-        return z, Weights(np.log(shares + 1e-300), shares)
-
     def _regression(
         self, belief: Belief, function: Callable[[Tensor], Local], angles: np.ndarray, formulas: np.ndarray
     ) -> Regression:
         """Regresses the values on the sigma points, which gives a linear function with the same moments."""
-        (points, weights), (_, _, x, P, _) = self._sigma_points, belief.collapsed()
+        _, _, x, P, _ = belief.collapsed()
+        points, weights = _sigma_points(~np.isin(range(len(x)), self.system.program.anchors))
         # The model is affine in these, so they need no points, which might lie vastly far out.
-        held = self.system.driven_by_wide if belief.wide else np.zeros(len(x), bool)
+        held = np.isin(range(len(x)), np.flatnonzero(self.system.driven_by_wide) if belief.wide else [])
         z, factor = Tensor.from_array(jnp.asarray(points)), factorize(where(held | held[:, None], 0.0, P))
         x = where(held, belief.l, x) if belief.wide else x
         values, exact, noise = function(x + factor.lower @ z)
@@ -89,6 +79,15 @@ class Unscented(BeliefFilter[None]):
         return Regression(
             mean, jacobian, weights.mean(noise), weights.mean(outer(unexplained, unexplained).symmetric())
         )
+
+
+def _sigma_points(has_spread: np.ndarray) -> tuple[np.ndarray, Weights]:
+    """The standard normals lie along the particle axis, so a function is evaluated at all of them at once."""
+    size, axes = has_spread.sum(), np.eye(len(has_spread))[:, has_spread]
+    reach = max(3, size)
+    shares = np.r_[1 - size / reach, np.full(2 * size, 0.5 / reach)]
+    z = np.sqrt(reach) * np.hstack([np.zeros((len(axes), 1)), axes, -axes])
+    return z, Weights(np.log(shares + 1e-300), shares)
 
 
 def _centred(weights: Weights, values: Tensor, angles: np.ndarray, formulas: np.ndarray) -> tuple[Tensor, Tensor]:

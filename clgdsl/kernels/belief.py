@@ -9,7 +9,7 @@ from clgdsl.kernels.gaussian.factor import root
 from clgdsl.kernels.gaussian.kalman import Reading, Update, prepare_update, transformed, wrap_marked
 from clgdsl.kernels.gaussian.wide import Absorbed, Solution, Wide, absorb, product
 from clgdsl.kernels.particles.weights import Weights
-from clgdsl.kernels.tensor import NOTHING, Tensor, each, stack
+from clgdsl.kernels.tensor import NOTHING, Tensor, blocks, concatenate, each, stack
 
 # Half the width of a 95% interval, in sds.
 Z_95 = 1.959963984540054
@@ -40,6 +40,20 @@ class Belief(NamedTuple):
     def predicted(self, mean: Tensor, A: Tensor, Q: Tensor) -> "Belief":
         """Returns the belief about `mean + A (l - self.l) + N(0, Q)`."""
         return self._replace(l=mean, P=transformed(A, self.P) + Q, wide=self.wide and self.wide.predicted(A))
+
+    def extended(self, size: int) -> "Belief":
+        """Appends this many independent standard normals to l."""
+        if not size:
+            return self
+        zeros, wide = Tensor.zeros(len(self.l), size), self.wide
+        wide = wide and wide._replace(W=concatenate([wide.W, Tensor.zeros(size, len(wide.diffuse))]))
+        P = blocks(self.P, zeros, zeros.T, Tensor.eye(size))
+        return self._replace(l=concatenate([self.l, Tensor.zeros(size)]), P=P, wide=wide)
+
+    def leading(self, size: int) -> "Belief":
+        """Keeps the first `size` elements of l."""
+        wide = self.wide and self.wide._replace(W=self.wide.W[:size])
+        return self._replace(l=self.l[:size], P=self.P[:size, :size], wide=wide)
 
     def conditioned(self, reading: Reading, mean: Tensor, H: Tensor, R: Tensor) -> tuple["Belief", Tensor]:
         """Conditions on a reading of `mean + H (l - self.l) + N(0, R)`. Also gives each particle's log-likelihood."""

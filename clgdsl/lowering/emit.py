@@ -45,7 +45,7 @@ class Emitter:
     """Computes expressions for one binding of the symbols, each shared subexpression once."""
 
     def __init__(self, scope: Scope, *parts: tuple[Sequence[int], Tensor], known: Mapping[Node, Cell] = {}) -> None:
-        self.scope: dict[str, Any] = {**scope, "state": States(*parts)}
+        self.scope: dict[str, Any] = {"state": (states := States(*parts)), "centre": states, **scope}
         self.known = dict(known)
 
     def __call__(self, expressions: np.ndarray) -> Tensor:
@@ -56,7 +56,9 @@ class Emitter:
         is_wide = len(nodes) > BULK and len(nodes) > BATCH_COST * len(in_batches(nodes))
         has_draws = any(node.op == "symbol" and node.detail[0] == "draw" for node in self.known)
         if is_wide and not has_draws and not any(node.traits & (BRANCH | EXTERNAL | TABLE | ROUTINE) for node in nodes):
-            values = evaluate_in_bulk(jnp, outputs, {**self.scope, "state": self.scope["state"].tensor.array})
+            values = evaluate_in_bulk(
+                jnp, outputs, self.scope | {group: self.scope[group].tensor.array for group in ("state", "centre")}
+            )
             return Tensor.from_array(values.reshape(*expressions.shape, -1))
         return Tensor(expressions.shape, _one_by_one(outputs, self.scope, self.known))
 

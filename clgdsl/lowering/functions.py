@@ -36,9 +36,9 @@ def evaluate_at(
     program: Program, expressions: np.ndarray, point: TransitionPoint, tables: tuple[Grid, ...]
 ) -> jax.Array:
     state = jnp.asarray(point.x, dtype=float)
-    if state.shape != (len(program.states),):
+    if state.shape != (len(program.declared_states),):
         raise OptionError(
-            f"x must be a vector of the {len(program.states)} state elements, but its shape is {state.shape}"
+            f"x must be a vector of the {len(program.declared_states)} state elements, but its shape is {state.shape}"
         )
     t, dt = (jnp.asarray(value, dtype=float).reshape(1) for value in (point.t, point.dt))
     parameters = traced_parameters(program, program.default_parameters, named_values(point.params))

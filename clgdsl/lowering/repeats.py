@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 
 from clgdsl.compiler.draws import at_centres
+from clgdsl.compiler.graph import calculus
+from clgdsl.compiler.graph.arrays import elementwise, matmul
 from clgdsl.compiler.graph.evaluate import evaluate
 from clgdsl.compiler.transforms.flow import Integration
 from clgdsl.kernels.belief import Belief
@@ -33,6 +35,9 @@ def repeat(routine: Integration, arguments: Sequence[Any]) -> jax.Array:
     )
     # A state that a draw reads is a point, so nothing needs the slopes by it.
     columns = [i for i, state in enumerate(states) if keys is None or not routine.draws or state not in given]
+    if keys is None and (normals := [draw.symbol for draw in routine.draws if draw.sampler == "normal"]):
+        slopes = at_centres(calculus.jacobian(routine.rates.mean, normals), routine.draws)
+        cov = elementwise("add", cov, matmul(slopes, slopes.T))
     noisy = bool(np.any(cov != 0))
 
     def carried(m: Tensor, S: Tensor, Q: Tensor) -> Moments:

@@ -88,7 +88,13 @@ class Row:
     @property
     def values(self) -> Array:
         """The measurements, NaN where missing."""
-        return self.data[_INPUTS + 2 * len(self.program.inputs) :]
+        values = self.data[_INPUTS + 2 * len(self.program.inputs) :]
+        xp = np if isinstance(values, np.ndarray) else jnp
+        for own in self.program.rotation_sensors:
+            # A rotation that lacks any element is missing as a whole.
+            first, whole = own[0], values[own[0] : own[0] + 4]
+            values = xp.concatenate([values[:first], whole + 0 * whole.sum(0), values[first + 4 :]])
+        return values
 
     @property
     def reading(self) -> Reading:

@@ -23,13 +23,16 @@ from clgdsl.compiler.graph.nodes import STATE, Expr, apply, array_of, reads, tot
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.compiler.starts import drives
+from clgdsl.compiler.transforms.rotations import about_centres
 from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import transformed
 from clgdsl.kernels.gaussian.wide import Information, Wide
+from clgdsl.kernels.linearization.stencil import Local
 from clgdsl.kernels.particles.samplers import are_probabilities
-from clgdsl.kernels.tensor import Tensor, each, where
+from clgdsl.kernels.tensor import NOTHING, Tensor, concatenate, each, where
 from clgdsl.kernels.types import Cell
 from clgdsl.lowering.drawing import make_draws, nan_if_a_draw_failed
-from clgdsl.lowering.emit import Emitter
+from clgdsl.lowering.emit import Emitter, States
 from clgdsl.lowering.rows import Row
 
 
@@ -86,11 +89,22 @@ class Affine:
 
 
 class System:
-    """`wide` lists the states whose prior goes into the belief's wide part, and not into its covariance."""
+    """`wide` lists the states whose prior goes into the belief's wide part, and not into its covariance.
+
+    With `linearizes_draws`, normal noise that enters through a function is not drawn, but is part of the Gaussian.
+    """
 
     def __init__(
-        self, program: Program, partition: Partition, sampled: list[int], jitter: float = 0.0, wide: Sequence[int] = ()
+        self,
+        program: Program,
+        partition: Partition,
+        sampled: list[int],
+        jitter: float = 0.0,
+        wide: Sequence[int] = (),
+        linearizes_draws: bool = False,
     ) -> None:
+        if linearizes_draws:
+            partition = replace(partition, points=program.anchors, pinned=[])
         self.program, self.partition, self.jitter, self.wide = program, partition, jitter, list(wide)
         self.sampled = sampled
         self.gaussian = [index for index in range(len(program.states)) if index not in sampled]
@@ -104,7 +118,8 @@ class System:
         self._next_l = Affine(program, program.transition.mean[self.gaussian], self.gaussian, affine, self.pinned)
         self._measured = Affine(program, program.measurement.mean, self.gaussian, affine, self.points)
         # Those of a repeated step are its routine's business.
-        self.draws = program.draws if program.steps == 1 else []
+        draws = program.draws if program.steps == 1 else []
+        self.draws, self.noise = ([], [draw.symbol for draw in draws]) if linearizes_draws else (draws, [])
 
     def emitter(self, n: Tensor, l: Tensor, row: Row) -> Emitter:
         return Emitter(row.own_scope(), (self.sampled, n), (self.gaussian, l))
@@ -130,7 +145,26 @@ class System:
         return Wide(W, Tensor.of(program.diffuse[own]), Information.standard(len(own)))
 
     def transition(self, n: Tensor, l: Tensor, row: Row) -> Transition:
-        emit = self._drawing(n, l, row)
+        """Any `noise` is taken to first order."""
+        step = self._transition(l, emit := self._drawing(n, l, row, Tensor.zeros(len(self.noise))))
+        if not self.noise:
+            return step
+        return step._replace(Q_L=step.Q_L + transformed(emit(self._slopes_by_noise), Tensor.eye(len(self.noise))))
+
+    def extended_transition(self, row: Row, centre: Tensor, x: Tensor) -> Local:
+        """The transition as a function of `x`: the whole state, and then the `noise`. Anchors follow the `centre`."""
+        l, noise = x[: len(self.gaussian)], x[len(self.gaussian) :]
+        step = self._transition(l, emit := self._drawing(NOTHING, l, row, noise, centre))
+        jacobian = concatenate([step.A_L.T, emit(self._slopes_by_noise).T]).T if self.noise else step.A_L
+        return Local(step.l_mean, jacobian, step.Q_L)
+
+    def about_anchors_of(self, centre: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the whole state `x` with its rotations about the anchors of `centre`, and the Jacobian of that."""
+        every = range(len(x))
+        emit = Emitter({"centre": States((every, centre))}, (every, x))
+        return emit(self._about_centres[0]), emit(self._about_centres[1])
+
+    def _transition(self, l: Tensor, emit: Emitter) -> Transition:
         (n_mean, A_N), (l_mean, A_L) = self._next_n(emit, l), self._next_l(emit, l)
         Q_N, Q_NL, Q_L = map(emit, self._blocks(self.program.transition.cov))
         if self.jitter:
@@ -204,6 +238,8 @@ class System:
         links[np.ix_(self.sampled + gaussian, gaussian)] |= (
             np.vstack([self._next_n.jacobian, self._next_l.jacobian]) != 0
         )
+        if self.noise:
+            links |= (self._slopes_by_noise != 0) @ (self._slopes_by_noise != 0).T
         reads = self._measured.jacobian[self.normal_sensors] != 0
         links[np.ix_(gaussian, gaussian)] |= reads.T @ connected(program.measurement.cov[normal] != 0) @ reads
         return connected(links)[np.ix_(gaussian, gaussian)]
@@ -227,9 +263,23 @@ class System:
         nonlinear = [] if self.partition.linear_as_a_whole else self.partition.nonlinear
         return np.array([bool(program.state_symbols[i].reads & mask) or i in nonlinear for i in self.gaussian])
 
-    def _drawing(self, n: Tensor, l: Tensor, row: Row) -> Emitter:
+    @cached_property
+    def _slopes_by_noise(self) -> np.ndarray:
+        return jacobian(self.program.transition.mean, self.noise)
+
+    @cached_property
+    def _about_centres(self) -> tuple[np.ndarray, np.ndarray]:
+        program, values = self.program, about_centres(self.program)
+        return values, jacobian_by(program, values, list(range(len(values))), program.anchors)
+
+    def _drawing(
+        self, n: Tensor, l: Tensor, row: Row, noise: Tensor = NOTHING, centre: Tensor | None = None
+    ) -> Emitter:
         """Returns an emitter for the transition into `row`, with its draws made."""
-        emit = Emitter(row.transition_scope(), (self.sampled, n), (self.gaussian, l), known=row.known)
+        scope, known = row.transition_scope(), {**row.known, **dict(zip(self.noise, noise.cells, strict=False))}
+        if centre is not None:
+            scope["centre"] = States((self.gaussian, centre))
+        emit = Emitter(scope, (self.sampled, n), (self.gaussian, l), known=known)
         make_draws(self.draws, emit, emit.known, row.keys)
         return emit
 

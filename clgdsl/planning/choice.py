@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from clgdsl import limits
+from clgdsl.compiler.graph.nodes import STATE, traits
 from clgdsl.errors import OptionError
-from clgdsl.planning.conditions import Structure
+from clgdsl.planning.conditions import Structure, normal_transition
 from clgdsl.planning.methods import CHOOSERS, METHODS, PLAIN, Method
-from clgdsl.planning.renewal import slow_renewal
+from clgdsl.planning.renewal import renews_quickly
 from clgdsl.wording import choices, listing, option
 
 # Past this many states, a covariance for each particle costs too much to be a default.
@@ -45,7 +46,7 @@ def choose(structure: Structure, requested: str, given: Circumstances) -> Choice
     elif requested == "smooth" and given.forward:
         method, why = METHODS["ffbs"], f"the model needs sampling; it runs over {given.forward}, as requested"
     else:
-        jumps = structure.program.jumps
+        jumps = not structure.program.is_all_normal
         best, why = _best_for_jumps(structure, requested) if jumps else _best_filter(structure, given)
         if requested == "auto":
             return Choice(best, best, f"the model needs sampling, and {why}")
@@ -105,19 +106,15 @@ def _best_for_jumps(structure: Structure, requested: str) -> tuple[Method, str]:
 
 
 def _best_filter(structure: Structure, given: Circumstances) -> tuple[Method, str]:
-    guided, adaptive = METHODS["tf-guided"], METHODS["tf-adaptive"]
-    if any(condition(structure) for condition in PLAIN):
-        return adaptive, "only Gaussian particles can also smooth " + (
-            "diffuse states"
-            if structure.program.diffuse.any()
-            else f"noisy nonlinear {'differential equations' if structure.program.steps == 1 else 'steps'}"
-        )
-    doubt = slow_renewal(structure, None if given.parameters is None else np.array(given.parameters))
-    if guided.refusal(structure):
-        return adaptive, "a sensor has no noise, which only Gaussian particles can match"
-    if not doubt:
-        return guided, "its noise renews the state quickly, so point particles are safe and faster"
-    numbers = given.particles * structure.numbers_per_particle(own_covariance=True)
-    if len(structure.program.states) > MOST_ADAPTIVE_STATES or numbers > limits.PARTICLE_NUMBERS:
-        return guided, f"it is too large for tf-adaptive to be the default. Point particles may thin out: {doubt}"
-    return adaptive, f"point particles could thin out: {doubt}"
+    guided, adaptive, program = METHODS["tf-guided"], METHODS["tf-adaptive"], structure.program
+    if not any(condition(structure) for condition in (*PLAIN, *guided.refusals)):
+        numbers = given.particles * structure.numbers_per_particle(own_covariance=True)
+        if len(program.declared_states) > MOST_ADAPTIVE_STATES or numbers > limits.PARTICLE_NUMBERS:
+            return guided, "it is too large for tf-adaptive to be the default. Point particles may thin out"
+        # Points weigh such a likelihood exactly, where Gaussian particles err by about a tenth of an sd.
+        is_skewed = any(sensor.non_gaussian for sensor in program.sensors) or traits(program.measurement.cov) & STATE
+        if is_skewed and renews_quickly(structure, None if given.parameters is None else np.array(given.parameters)):
+            return guided, "its noise renews the state quickly, so point particles are safe, and exact for its sensors"
+    if normal_transition(structure):
+        return adaptive, "each particle draws the noise that its equations bend"
+    return adaptive, "this uses one Gaussian while one will do, and particles where it will not"

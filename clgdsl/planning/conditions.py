@@ -46,7 +46,7 @@ def linear_model(structure: Structure) -> str:
     if partition.linear_as_a_whole:
         return ""
     if not partition.nonlinear:
-        return no_jumps(structure)
+        return linear_noise(structure)
     index = min(partition.nonlinear, key=lambda index: (partition.reasons[index].only_declared, index))
     reason = partition.reasons[index]
     line = program.source.line_number(reason.span)
@@ -57,9 +57,22 @@ def no_jumps(structure: Structure) -> str:
     program = structure.program
     if program.modes:
         return f"it needs continuous states, and {structure.named(program.modes[:1])} is categorical"
+    others = [draw for draw in program.draws if draw.sampler != "normal"]
+    return f"it needs normal noise, unlike that {_on_line(program, others[0])}" if others else ""
+
+
+def linear_noise(structure: Structure) -> str:
+    program = structure.program
+    if program.draws and not program.modes:
+        return f"it needs normal noise that enters linearly, unlike that {_on_line(program, program.draws[0])}"
+    return no_jumps(structure)
+
+
+def no_rotations(structure: Structure) -> str:
+    anchors = structure.program.anchors
     return (
-        f"it needs normal noise that enters linearly, unlike that {_on_line(program, program.draws[0])}"
-        if program.draws
+        f"it averages states, which the rotation '{structure.program.states[anchors[0]].variable}' rules out"
+        if anchors
         else ""
     )
 
@@ -202,7 +215,11 @@ def noise_of_their_own(structure: Structure) -> Finding | None:
     sds = np.sqrt(np.abs(cov.diagonal())) + 1e-150
     correlations, linear = np.clip(cov / np.outer(sds, sds), -1, 1), partition.linear
     shared = correlations[:, linear] @ np.linalg.pinv(correlations[np.ix_(linear, linear)]) @ correlations[linear]
-    if tied := [index for index in partition.nonlinear if (correlations - shared)[index, index] < 1e-9]:
+    if tied := [
+        index
+        for index in partition.nonlinear
+        if not program.states[index].hidden and (correlations - shared)[index, index] < 1e-9
+    ]:
         return Kind.CANNOT_MIX(states=structure.named(tied))
     return None
 
@@ -226,7 +243,10 @@ def noisy_sensors(structure: Structure, all_sampled: bool = False) -> str:
 
 
 def normal_transition(structure: Structure) -> str:
+    """Refuses a transition in which even Gaussian particles must draw."""
     for routine in integrations(structure.program.transition.mean, with_repeats=True):
+        if routine.draws:
+            return linear_noise(structure)
         if drawn := [routine.states[place].detail[1] for place in routine.drawn]:
             cause = "repeated steps" if routine.steps else "differential equations"
             return f"it needs a normal transition, and {cause} bend the noise of {structure.named(drawn)}"

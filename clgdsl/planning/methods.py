@@ -62,8 +62,8 @@ class Method:
 
 POINTS = (needs.noisy_sensors, needs.diffuse_apart_from_particles)
 # For a method that takes the transition to be one normal, and each particle to have a finite covariance.
-PLAIN = (needs.normal_transition, needs.proper_priors)
-TWO_HALVES = (needs.normal_measurements, needs.linear_part, *PLAIN, *POINTS)
+PLAIN = (needs.normal_transition, needs.linear_noise, needs.proper_priors)
+TWO_HALVES = (needs.normal_measurements, needs.linear_part, needs.no_rotations, *PLAIN, *POINTS)
 
 LOSES = "it can lose a wide or two-humped posterior"
 _one_gaussian = partial(
@@ -77,7 +77,11 @@ _one_gaussian = partial(
 _ROWS = [
     Method("kf", "Kalman filter", "filters.kalman:Kalman", "yes", samples=False, refusals=(needs.linear_model,)),
     _one_gaussian(
-        "ekf", "extended Kalman filter", "filters.kalman:Kalman", cost=f"one Gaussian, linearized at its mean: {LOSES}"
+        "ekf",
+        "extended Kalman filter",
+        "filters.kalman:Kalman",
+        iterations=(1,),
+        cost=f"one Gaussian, linearized at its mean: {LOSES}",
     ),
     _one_gaussian(
         "ukf",
@@ -108,7 +112,7 @@ _ROWS = [
         "filters.published.turbo:Turbo",
         "no",
         iterations=(2,),
-        refusals=(needs.normal_measurements, *PLAIN, *POINTS),
+        refusals=(needs.normal_measurements, needs.no_rotations, *PLAIN, *POINTS),
         reduces_to=("mpf", needs.pseudo_measurement),
         cost="the z_N weight is not an importance weight; measured accuracy is that of mpf",
     ),
@@ -146,7 +150,7 @@ _ROWS = [
         "filters.interacting:Interacting",
         "no",
         samples=False,
-        refusals=(needs.gaussian_given_modes, needs.proper_priors),
+        refusals=(needs.gaussian_given_modes, needs.proper_priors, needs.no_rotations),
         reduces_to=("hmm", lambda structure: "every state is categorical" if not needs.only_modes(structure) else ""),
         cost="one Gaussian for each value of the modes stands for all the histories that end there",
     ),

@@ -181,7 +181,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
     notes += filter(None, (caution(structure) for caution in cautions))
     if method.samples and partition.linear_as_a_whole and partition.nonlinear:
         notes.append(Kind.LINEAR_AS_A_WHOLE(method="rts" if method.is_smoother else "kf"))
-    states, sensors, source = names(program.states), names(program.sensors), program.source
+    states, sensors, source = names(program.declared_states), names(program.sensors), program.source
     y_L, y_NL, y_N = (
         [name for name, own in zip(sensors, partition.groups, strict=True) if own == group]
         for group in ("y_L", "y_NL", "y_N")
@@ -189,7 +189,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
     return Plan(
         model=program.name,
         linear=[states[index] for index in partition.linear],
-        nonlinear=[states[index] for index in sorted(partition.nonlinear)],
+        nonlinear=[states[index] for index in sorted(partition.nonlinear) if index < len(states)],
         y_L=y_L,
         y_NL=y_NL,
         y_N=y_N,
@@ -198,6 +198,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
         reasons={
             states[index]: f"{reason.text} on line {source.line_number(reason.span)}: {source.quote(reason.span)}"
             for index, reason in sorted(partition.reasons.items())
+            if index < len(states)
         },
         method=method.name,
         requested=requested,
@@ -227,7 +228,7 @@ def _converges(structure: Structure, method: Method) -> bool:
 
 def _cost(structure: Structure, method: Method) -> str:
     heavy = dict.fromkeys(sensor.variable for sensor in structure.program.sensors if sensor.non_gaussian)
-    heavy = {} if structure.program.jumps else heavy
+    heavy = heavy if structure.program.is_all_normal else {}
     return method.cost + (f". The heavy tails of {quoted(heavy)} are taken by reweighting" if heavy else "")
 
 

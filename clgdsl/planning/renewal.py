@@ -21,36 +21,23 @@ MOST_SAMPLED = 3
 LONGEST_STEP = 8
 
 
-def slow_renewal(structure: Structure, parameters: np.ndarray | None) -> str:
-    """The reason why points are not known to be safe, or an empty string. `parameters` is None if they may vary."""
+def renews_quickly(structure: Structure, parameters: np.ndarray | None) -> bool:
+    """Tells whether points are known to be safe. `parameters` is None if they may vary."""
     program, partition = structure
-    noiseless = np.flatnonzero(program.transition.cov.diagonal() == 0).tolist()
-    if noiseless:
-        return f"there is no process noise on {structure.named(noiseless)}"
-    if traits(program.expressions("transition")) & ROUTINE:
-        return "how far noise renews the state depends on the solution of differential equations"
-    if len(partition.nonlinear) > MOST_SAMPLED:
-        return f"{len(partition.nonlinear)} states are nonlinear"
-    if program.driving_inputs or program.time_column:
-        return f"how far noise renews the state depends on the data's {'inputs' if program.driving_inputs else 'times'}"
-    if program.tables or program.columns.conditions:
-        return f"how far noise renews the state depends on {'a table' if program.tables else 'which readings count'}"
-    if parameters is None:
-        return "how far noise renews the state depends on the params"
+    reads_data = program.driving_inputs or program.time_column or program.tables or program.columns.conditions
+    is_plain = not (program.draws or program.rotations or traits(program.expressions("transition")) & ROUTINE)
+    if parameters is None or reads_data or not is_plain or len(partition.nonlinear) > MOST_SAMPLED:
+        return False
     try:
         with np.errstate(all="ignore"):
-            share, state, step = _least_renewed(structure, parameters)
-    except np.linalg.LinAlgError:
-        return "the process noise does not reach every direction"
-    if share >= RENEWED:
-        return (
-            "" if step < LONGEST_STEP else "a measurement bends so much within one row's noise that a guide overshoots"
-        )
-    return f"the sd of {structure.named([state])} can be {share**-0.5:,.0f} times that of one row's process noise"
+            share, step = _least_renewed(structure, parameters)
+    except np.linalg.LinAlgError:  # The process noise does not reach every direction.
+        return False
+    return share >= RENEWED and step < LONGEST_STEP
 
 
-def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float, int, float]:
-    """Finds the least share of a predicted variance that is new noise, its state, and the longest update."""
+def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float, float]:
+    """Finds the least share of a predicted variance that is new noise, and the longest update."""
     program, generator = structure.program, np.random.default_rng(0)
     derivatives = [jacobian(part.mean, program.state_symbols) for part in (program.transition, program.measurement)]
 
@@ -63,7 +50,7 @@ def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float,
 
     mean, P = at(0, np.zeros(0), program.prior.mean, program.prior.cov)
     values, vectors = np.linalg.eigh(P)
-    x, least = drawn(mean, vectors * np.sqrt(np.maximum(values, 0))[:, None]), (1.0, 0)
+    x, least = drawn(mean, vectors * np.sqrt(np.maximum(values, 0))[:, None]), 1.0
     step = 0.0
     for t in range(ROWS):
         mean, A, Q = at(t, x, program.transition.mean, derivatives[0], program.transition.cov)
@@ -71,9 +58,8 @@ def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float,
         whitened = np.linalg.solve(root, np.linalg.solve(root, P).mT)
         if not np.isfinite(whitened).all():
             raise np.linalg.LinAlgError
-        share = 1 / max(np.linalg.eigvalsh(whitened).max(), 1.0)
-        least = min(least, (share, int((P / Q).diagonal(0, 1, 2).max(0).argmax())))
-        if share < RENEWED:
+        least = min(least, 1 / max(np.linalg.eigvalsh(whitened).max(), 1.0))
+        if least < RENEWED:
             break
         H, R = at(t, x, derivatives[1], program.measurement.cov)
         P = P - P @ H.mT @ np.linalg.solve(H @ P @ H.mT + R, H @ P)
@@ -81,4 +67,4 @@ def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float,
         H, R, expected = at(t + 1, mean, derivatives[1], program.measurement.cov, program.measurement.mean)
         pull = np.linalg.solve(H @ P @ H.mT + R, (at(t + 1, x, program.measurement.mean)[0] - expected)[..., None])
         step = np.maximum(step, np.sqrt((pull.mT @ H @ P @ H.mT @ pull).max()))
-    return *least, step
+    return least, step

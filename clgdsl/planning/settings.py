@@ -58,7 +58,9 @@ def make_settings(structure: Structure, plan: Plan, sizes: Sizes) -> Settings:
         if len(counts) not in (1, wanted):
             allowed = "one or two counts" if wanted > 1 else "one count"
             raise OptionError(f"{option('iterations')} takes {allowed} for {method.name}")
-        settings = replace(settings, iterations=counts * (wanted // len(counts)))
+        # The plain EKF has no setting, as in its checkpoints.
+        if first_pass.samples or counts != (1,):
+            settings = replace(settings, iterations=counts * (wanted // len(counts)))
     if method.trajectories:
         settings = replace(
             settings, trajectories=sizes.trajectories or method.trajectories(settings.particles * first_pass.worth)
@@ -84,7 +86,7 @@ def unused_sizes(plan: Plan, sizes: Sizes) -> list[str]:
 def default_particles(structure: Structure, first_pass: Method) -> int:
     """Returns the default number of particles: a multiple of 8, which vectorizes best."""
     share = (
-        min(1.0, (MOST_STATES_AT_FULL_COUNT / len(structure.program.states)) ** 2)
+        min(1.0, (MOST_STATES_AT_FULL_COUNT / (len(structure.program.states) - len(structure.program.anchors))) ** 2)
         if first_pass.has_gaussian_particles
         else 1.0
     )

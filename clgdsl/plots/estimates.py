@@ -193,7 +193,7 @@ def chosen_panels(program: Program, show: Sequence[str] | None) -> Chosen:
             advice = f"; {choices(wrong, names(quantities))}" if len(pair) == 2 else ""
             raise OptionError(f"a track takes two elements, as in p[0]:p[1], but it got '{':'.join(pair)}'{advice}")
     first, second = (
-        [i for i, e in enumerate(group) if not wanted or e.name in wanted or e.variable in wanted]
+        [i for i, e in enumerate(group) if not e.hidden and (not wanted or e.name in wanted or e.variable in wanted)]
         for group in (quantities, sensors)
     )
     tracks = [(names(quantities).index(x), names(quantities).index(y)) for x, y in pairs]

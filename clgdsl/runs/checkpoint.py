@@ -30,7 +30,6 @@ from clgdsl.wording import option
 FORMAT = "clgdsl checkpoint"
 VERSION = 4
 DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, RuntimeError)
-PREFIXES = {"filter": "state", "watch": "watch", "start": "start"}
 
 
 @dataclass
@@ -76,7 +75,7 @@ def _state_layout(forward: Forward) -> dict[str, np.ndarray]:
         if isinstance(part, Tensor):
             cells = [np.broadcast_to(cell, part.width) for cell in part.cells]
             places = np.reshape(cells, (*part.shape, part.width))
-        layout[PREFIXES[owner.name] + jax.tree_util.keystr(tuple(path))] = places.astype(np.int64)
+        layout[owner.name.replace("filter", "state") + jax.tree_util.keystr(tuple(path))] = places.astype(np.int64)
     layout.pop("state.memo", None)
     return layout
 

@@ -113,13 +113,14 @@ def number_columns(job: Job) -> dict[str, int]:
             )
         seen.add(name)
     probabilities = [report.name for report in program.reports if report.probability_of]
-    spreads = tuple(f"{name}_{kind}" for name in probabilities for kind in ("sd", "q0"))
-    return {name: int(place) for name, place in pairs if not name.startswith(spreads)}
+    hidden = [f"{name}_{kind}" for name in probabilities for kind in ("sd", "q0")]
+    hidden += [state.name for state in program.states if state.hidden]
+    return {name: int(place) for name, place in pairs if not name.startswith(tuple(hidden))}
 
 
 def path_columns(job: Job, estimates: Estimates, paths: dict[str, np.ndarray]) -> Columns:
     """Long form, sorted by series, then path, then time. `paths` are rows by states by trajectories."""
-    states = names(job.program.states)
+    states = names(job.program.declared_states)
     if "path" in (*states, job.by, job.program.time_column):
         raise OptionError("the table of paths uses the column 'path' for their numbers; rename the one in the model")
     groups = [(rows, paths[name]) for name, rows in estimates.batch.by_series() if name in paths]

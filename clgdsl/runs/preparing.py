@@ -126,12 +126,12 @@ def _use_smooth(cause: str) -> OptionError:
 def _plan_to_resume(model: Compiled, options: InferOptions) -> Plan:
     """Makes the plan. With `auto`, a checkpoint goes on with the filter that wrote it."""
     plan = planned(model, options.method, values_of(options), options)
-    if options.method != "auto" or options.checkpoint is None or not plan.nonlinear:
+    if options.method != "auto" or options.checkpoint is None or not model.structure.needs_sampling:
         return plan
     from clgdsl.runs.checkpoint import saved_method
 
     saved = saved_method(Path(options.checkpoint))
-    if saved not in ("tf-guided", "tf-adaptive") or saved == plan.method:
+    if saved not in ("mpf", "tf-guided", "tf-adaptive") or saved == plan.method:
         return plan
     resumed = planned(model, saved, values_of(options), options)
     return replace(resumed, _findings=[Kind.RESUMED(saved=saved, method=plan.method), *resumed._findings])

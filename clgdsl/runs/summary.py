@@ -15,6 +15,7 @@ from clgdsl.runs.diagnostics.verdict import (
     Diagnostics,
     diagnose,
     innovation_checks,
+    is_exact,
     troubles,
 )
 from clgdsl.runs.filtering import Filtering
@@ -101,8 +102,12 @@ class Summary:
             return f"{len(self.failures):,} of the series failed"
         if warnings:
             return f"read the {'warning' if warnings == 1 else f'{warnings} warnings'} before you trust this"
+        if checks and is_exact(self.job):
+            return "the method is exact, but the model does not describe the data in full"
         return (
-            "the method ran well, but the model does not describe the data in full" if checks else "no sign of trouble"
+            "the predictions do not fit the data in full; the model or the method may be why"
+            if checks
+            else "no sign of trouble"
         )
 
     def _surprises(self) -> list[str]:
@@ -140,6 +145,12 @@ class Summary:
 
     def _particles(self) -> list[str]:
         parts, ess, error = [], self.diagnostics.ess, self.diagnostics.monte_carlo_error
+        if (needed := self.diagnostics.particle_rows) and needed["count"] < self.rows:
+            if not needed["count"]:
+                return ["particles: no row needed them, as one Gaussian would do"]
+            runs = [f"{a}" if a == b else f"{a} to {b}" for a, b in needed["runs"].get("", [])]
+            which = f" ({', '.join(runs[:4])}{', ...' if runs[4:] else ''})" if runs else ""
+            parts.append(f"needed on {needed['count']:,} of the rows{which}")
         if self.accuracy:
             parts.append(f"{self.accuracy.runs} independent runs differ by {self.accuracy.reached:.2g} posterior sds")
         elif error is not None:

@@ -33,7 +33,7 @@ def upgraded(
             arrays |= {"start.wide.W": W, "start.wide.diffuse": diffuse, "start.is_wide": diffuse.max((1, 2))}
         # What is missing starts afresh: the watch at zero, and z as standard normals.
         for name, shape in shapes.items():
-            if name.startswith(("watch", "start", "state.wide", "state.is_wide")):
+            if name.startswith(("watch", "start", "merged", "state.wide", "state.is_wide")):
                 is_ones = name.endswith("variances")
                 blank = np.eye(shape[1])[..., None] if name.endswith(".U") else np.array(float(is_ones))
                 array = arrays.get(name, blank)

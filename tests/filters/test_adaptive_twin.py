@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from clgdsl.filters import adaptive
+from clgdsl.kernels.gaussian.quadrature import few_normal_points
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.precision import float64
 from clgdsl.options.groups import InferOptions
@@ -28,6 +29,8 @@ USUAL = {"a": 0.9, "q": 0.1, "r": 0.3, "start": 0.7}
 
 
 class Draws:
+    fixed_probes = few_normal_points(2)
+
     def __init__(self, key, count):
         self.key, self.count = np.uint64(key), count
 
@@ -75,16 +78,16 @@ def functions(extra, a, q, r, start):
     )
 
 
-def both(extra, count, params, seed, constants):
+def both(extra, count, params, seed, constants, rows=6):
     model = compiled(SOURCE.format(extra=extra))
-    y = model.simulate(6, seed=seed, params=params)[model.measurements]
+    y = model.simulate(rows, seed=seed, params=params)[model.measurements]
     result = model.infer(y, "tf-adaptive", particles=count, params=params, seed=seed)
     key = prepare(model._compiled, InferOptions({}, "tf-adaptive", seed=seed)).job.key("")
     cov = 0.25 * np.eye(2 + extra)
     cov[:2, :2] = params["start"] ** 2 * np.array([[1, 0.3], [0.3, 0.8]])
     twin = Twin(*functions(extra, **params), count, Draws(key, count), constants)
     with float64():
-        return result, twin.run(np.r_[0.4, -0.3, np.ones(extra)], cov, y.to_numpy()), twin.splits
+        return result, twin.run(np.r_[0.4, -0.3, np.ones(extra)], cov, y.to_numpy()), twin
 
 
 @settings(max_examples=10)
@@ -114,6 +117,16 @@ def test_the_default_filter_is_its_twin(sizes, q, r, start, seed):
 )
 def test_a_twin_with_any_constant_changed_differs(changed):
     params = USUAL | {"r": 0.08, "start": 1.5}
-    result, (mean, sd, _), splits = both(1, 21, params, 1, Constants(**changed))
-    assert min(splits.values()) > 0 and np.abs((result.mean - mean) / sd).max() > 1e-4
+    result, (mean, sd, _), twin = both(1, 21, params, 1, Constants(**changed))
+    assert min(twin.splits.values()) > 0 and np.abs((result.mean - mean) / sd).max() > 1e-4
     assert_same(result, *both(1, 21, params, 1, Constants())[1], tolerance=1e-7)
+
+
+@pytest.mark.parametrize("changed", [{"single": 0.08}, {"calm_rows": 4}, {"skewness": 1e-9}])
+def test_the_twin_merges_on_the_same_rows(changed):
+    params = USUAL | {"q": 0.05, "r": 0.15, "start": 0.5}
+    result, answer, twin = both(1, 21, params, 1, Constants(), rows=30)
+    assert twin.merges and 0 < len(twin.single_rows) < 30
+    assert_same(result, *answer, tolerance=1e-7)
+    assert result.summary["diagnostics"]["particle_rows"]["count"] == 30 - len(twin.single_rows)
+    assert both(1, 21, params, 1, Constants(**changed), rows=30)[2].single_rows != twin.single_rows

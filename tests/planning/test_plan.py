@@ -35,10 +35,9 @@ def test_check_does_not_import_jax():
         ("growth", "tf1", "tf1", "cannot be expected to learn"),
         ("radar", "ffbs", "ffbs", "no noise of their own"),
         ("radar", "smooth", "ffbs", "runs over tf-adaptive"),
-        ("system_c", "auto", "tf-guided", "point particles are safe"),
-        ("radar", "auto", "tf-adaptive", "depends on the data's times"),
-        ("pendulum", "auto", "tf-adaptive", "noisy nonlinear differential equations"),
-        ("frequency", "auto", "tf-adaptive", "times that of one row's process noise"),
+        ("volatility", "auto", "tf-guided", "point particles are safe"),
+        ("system_c", "auto", "tf-adaptive", "one Gaussian while one will do"),
+        ("pendulum", "auto", "tf-adaptive", "draws the noise that its equations bend"),
     ],
 )
 def test_the_choice_and_its_reason(name, requested, method, words):
@@ -47,8 +46,10 @@ def test_the_choice_and_its_reason(name, requested, method, words):
 
 
 def test_the_choice_follows_the_params():
-    plan = json.loads(run("check", EXAMPLES / "system_b.clg", "--set", "q=1e-7", "--json").stdout)
-    assert (example("system_b").plan().method, plan["method"]) == ("tf-guided", "tf-adaptive")
+    plan = json.loads(
+        run("check", EXAMPLES / "volatility.clg", "--set", "memory=0.9999", "--set", "shock=0.001", "--json").stdout
+    )
+    assert (example("volatility").plan().method, plan["method"]) == ("tf-guided", "tf-adaptive")
 
 
 def test_noise_that_is_only_partly_shared_draws_no_note():
@@ -67,7 +68,7 @@ def test_a_refusal_gives_the_reason_and_a_method_that_works():
     [
         ({"particles": 0}, "particles= must be a whole number"),
         ({"resample_below": 2}, "from 0 to 1"),
-        ({"iterations": (3, 2)}, "one count"),
+        ({"iterations": (3, 2), "method": "tf-guided"}, "one count"),
         ({"seed": -1}, "seed="),
         ({"lag": 3}, "lag= needs a smoother"),
         ({"quantiles": [5, 95]}, "between 0 and 1"),

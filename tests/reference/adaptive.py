@@ -20,8 +20,12 @@ class Constants(NamedTuple):
     tempering: float = 0.5
     smallest_split: float = 0.1
     largest_split: float = 10.0
-    most_splits: int = 8
+    most_splits: int = 24
     defensive: float = 0.1
+    single: float = 0.1
+    calm_rows: int = 3
+    skewness: float = 0.3
+    most_point_dimensions: float = 3.0
 
 
 class Function(NamedTuple):
@@ -67,17 +71,45 @@ def all_linearized(g, means, covs, precisions, probes):
     return *linear, M + found.mean() * np.eye(len(g.nonlinear))
 
 
+def moments(w, means, covs):
+    """The mixture's mean, the covariance of its means, and its whole covariance."""
+    deviations = means - w @ means
+    between = deviations.T * w @ deviations
+    return w @ means, between, between + np.tensordot(w, covs, 1)
+
+
+def looks_normal(w, means, covs, tolerance):
+    mean, between, total = moments(w, means, covs)
+    whitening, d = np.linalg.inv(cholesky(total, lower=True)), len(mean)
+    share = whitening @ between @ whitening.T
+    leading = np.linalg.matrix_power(share, 8) @ np.sqrt(share.diagonal() * np.arange(2, d + 2))
+    for axis in (*whitening, leading @ whitening / np.linalg.norm(leading)):
+        u, v = (means - mean) @ axis, covs @ axis @ axis
+        skewness, kurtosis = w @ (u**3 + 3 * u * v), w @ (u**4 + 6 * u * u * v + 3 * v * v) - 3
+        if not (abs(skewness) < tolerance and skewness**2 - 2 * tolerance < kurtosis < 4 * tolerance):
+            return False
+    room = 3 - np.log(w)
+    return ((((means - mean) @ whitening.T) ** 2).sum(1) <= d + 2 * np.sqrt(d * room) + 2 * room).all()
+
+
 class Twin:
-    """`draws` has the random numbers: `probes(row)`, and `chance`, `offset` and `lattice` of a row, stage and pass."""
+    """`draws` has the random numbers: `probes(row)`, and `chance`, `offset` and `lattice` of a row, stage and pass.
+
+    Its `fixed_probes` are those of one Gaussian.
+    """
 
     def __init__(self, f, h, count, draws, constants):
         self.f, self.h, self.count, self.draws, self.constants = f, h, count, draws, constants
         self.splits = {"transition": 0, "measurement": 0}
+        self.single_rows, self.merges = [], 0
+
+    def in_tolerances(self, M, tolerance):
+        return M * np.sqrt(self.count / 1000) / tolerance / max(1, M.shape[-1] / 3) ** 2.5
 
     def judged(self, M, tolerance, chances, *turn):
         """M in units of the tolerance, and whether to split."""
         smallest, largest = self.constants.smallest_split, self.constants.largest_split
-        M = M * np.sqrt(self.count / 1000) / tolerance
+        M = self.in_tolerances(M, tolerance)
         usual = chances @ np.minimum(np.trace(M, axis1=1, axis2=2), largest)
         least = 1 if turn[-1] else smallest * self.draws.chance(*turn)
         return M * max(1, smallest / (usual + 1e-12)), usual > least and turn[-1] < self.constants.most_splits
@@ -90,14 +122,13 @@ class Twin:
         CD = axes(P, nonlinear)[1] @ D
         return m + CD @ e, P - CD @ CD.T
 
+    def precisions(self, m, P):
+        return 1 / (self.f.jacobian(m) @ P @ self.f.jacobian(m).T + self.f.noise).diagonal()
+
     def predicted(self, row, w, means, covs):
         f, k = self.f, len(self.f.nonlinear)
-
-        def precisions(m, P):
-            return 1 / (f.jacobian(m) @ P @ f.jacobian(m).T + f.noise).diagonal()
-
         for number in range(99):
-            mean, A, Q, M = all_linearized(f, means, covs, precisions, self.draws.probes(row)[:k])
+            mean, A, Q, M = all_linearized(f, means, covs, self.precisions, self.draws.probes(row)[:k])
             M, splits = self.judged(M, self.constants.transition_tolerance, w, row, "transition", number)
             if not splits:
                 return mean, A @ covs @ A.transpose(0, 2, 1) + Q
@@ -152,15 +183,49 @@ class Twin:
             means, covs, log_factors = map(np.array, zip(*parts, strict=True))
             log_w = log_w + log_factors
 
+    def with_one(self, row, m, P, y):
+        """One Gaussian's posterior and log-likelihood, and the larger of its two linearization errors."""
+        probes, errors = self.draws.fixed_probes, [0.0]
+
+        def over(g, precisions):
+            copies = len(probes.T)
+            return (part[0] for part in all_linearized(g, [m] * copies, [P] * copies, precisions, probes))
+
+        if row:
+            m, A, Q, M = over(self.f, self.precisions)
+            P = A @ P @ A.T + Q
+            errors.append(np.trace(self.in_tolerances(M, self.constants.transition_tolerance)))
+        mean, H, R, M = over(self.h, lambda *_: 1 / self.h.noise.diagonal())
+        S = H @ P @ H.T + R
+        K = P @ H.T @ np.linalg.inv(S)
+        z = np.linalg.solve(axes(P, self.h.nonlinear)[0], (K @ (y - mean))[self.h.nonlinear])
+        far = 1 + (z @ z / (2 * len(z) + 2)) ** 2
+        errors.append(far * np.trace(self.in_tolerances(M, self.constants.measurement_tolerance)))
+        errors.append(np.sum((y - mean) ** 2 > 16 * S.diagonal()))
+        return m + K @ (y - mean), P - K @ H @ P, multivariate_normal(mean, S).logpdf(y), max(errors)
+
     def run(self, mean, cov, readings):
         """The means and sds by row, and the log-likelihood."""
-        means, covs = np.tile(mean, (self.count, 1)), np.tile(cov, (self.count, 1, 1))
-        log_w, rows, loglik = np.full(self.count, -np.log(self.count)), [], 0.0
+        c, n, is_single, calm_rows, rows, loglik = self.constants, self.count, True, 0, [], 0.0
+        log_w, means, covs = np.zeros(1), mean[None], cov[None]
         for row, y in enumerate(readings):
-            if row:
-                means, covs = self.predicted(row, np.exp(log_w), means, covs)
-            log_w, means, covs = self.updated(row, log_w, means, covs, y)
+            mean, between, cov = moments(np.exp(log_w), means, covs)
+            *after, evidence, error = self.with_one(row, mean, cov, y)
+            calm_rows = calm_rows + 1 if error < c.single / 2 else 0
+            is_due = calm_rows >= c.calm_rows or np.trace(np.linalg.solve(cov, between)) > c.most_point_dimensions
+            tolerance = c.skewness * min(2, np.sqrt(1000 / n))
+            merges = not is_single and is_due and looks_normal(np.exp(log_w), means, covs, tolerance)
+            if is_single or merges:
+                log_w, means, covs = np.full(n, -np.log(n)), np.tile(mean, (n, 1)), np.tile(cov, (n, 1, 1))
+            self.merges, is_single = self.merges + merges, (is_single or merges) and error < c.single
+            if is_single:
+                log_w, means, covs = np.array([evidence]), after[0][None], after[1][None]
+                self.single_rows.append(row)
+            else:
+                if row:
+                    means, covs = self.predicted(row, np.exp(log_w), means, covs)
+                log_w, means, covs = self.updated(row, log_w, means, covs, y)
             loglik, log_w = loglik + logsumexp(log_w), log_w - logsumexp(log_w)
-            w = np.exp(log_w)
-            rows.append((w @ means, np.sqrt(w @ ((means - w @ means) ** 2 + covs.diagonal(0, 1, 2)))))
+            mean, _, cov = moments(np.exp(log_w), means, covs)
+            rows.append((mean, np.sqrt(cov.diagonal())))
         return *np.swapaxes(rows, 0, 1), loglik

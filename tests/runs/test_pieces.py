@@ -92,7 +92,7 @@ def begun(tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"method": "mpf"}, "method='tf-guided', and this run has mpf"),
+        ({"method": "mpf"}, "method='tf-adaptive', and this run has mpf"),
         ({"particles": 12}, "particles=1000"),
         ({"seed": 1}, "seed=0"),
         ({"params": {"q": 0.5}}, "q = 0.01"),

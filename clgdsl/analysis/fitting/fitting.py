@@ -83,7 +83,9 @@ class Fitting:
         with suppress(InferenceError):  # By probability, particles can fail on one run in many.
             filtering.feed(batch)
         doubts += [
-            found for found in troubles(job, filtering.monitor) if found.kind in (Kind.LOST, Kind.WILD, Kind.OUTSIDE)
+            found
+            for found in troubles(job, filtering.monitor)
+            if found.kind in (Kind.LOST, Kind.BENT, Kind.WILD, Kind.OUTSIDE)
         ]
         notes = fit.notes + [note.text for note in fallback_notes(job.model)]
         checks = [finding.text for finding in innovation_checks(job, filtering.monitor)]

@@ -48,6 +48,55 @@ def quat_exp(turn: np.ndarray) -> np.ndarray:
     return array_of([_of_square(square, odd=False), *(_of_square(square, odd=True) * x for x in half)])
 
 
+def quat_conj(q: np.ndarray) -> np.ndarray:
+    w, *u = entries(q, (4,), "the quaternion of quat_conj()")
+    return array_of([w, *(-x for x in u)])
+
+
+def quat_log(q: np.ndarray) -> np.ndarray:
+    """The rotation vector of q, of length pi at most. It is the same for any multiple of q, a negative one too."""
+    w, *u = entries(q, (4,), "the quaternion of quat_log()")
+    square, series = _dot(u, u), 0.0
+    is_small = apply("<", square, SMALL**2 * w * w)
+    # Each branch gets harmless arguments where the other is taken.
+    near, length = apply("where", is_small, w, 1.0), sqrt(apply("where", is_small, 1.0, square))
+    for power in reversed(range(4)):
+        series = series * square / (near * near) + (-1) ** power / (2 * power + 1)
+    angle = atan2(length, apply("abs", w)) * apply("where", apply("<", w, 0.0), -1.0, 1.0)
+    scale = 2.0 * apply("where", is_small, series / near, angle / length)
+    return array_of([scale * x for x in u])
+
+
+def quat_from_euler(angles: np.ndarray) -> np.ndarray:
+    """The inverse of `euler`."""
+    halves = [0.5 * angle for angle in entries(angles, (3,), "roll, pitch and yaw in quat_from_euler()")]
+    roll, pitch, yaw = (
+        array_of([cos(half), *(sin(half) if axis == own else 0.0 for axis in range(3))])
+        for own, half in enumerate(halves)
+    )
+    return quat_mul(yaw, quat_mul(pitch, roll))
+
+
+def quat_matrix(q: np.ndarray) -> np.ndarray:
+    """The matrix that does what `quat_rotate` does."""
+    entries(q, (4,), "the quaternion of quat_matrix()")
+    return array_of(np.transpose([quat_rotate(q, axis) for axis in np.eye(3)]))
+
+
+def turned(q: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Turns q by a rotation vector in the body's frame."""
+    return quat_mul(q, quat_exp(angles))
+
+
+def angles_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Returns the rotation vector that `turned` needs to get from one to the other."""
+    return quat_log(quat_mul(quat_conj(start), end))
+
+
+def unit(q: np.ndarray) -> np.ndarray:
+    return elementwise("div", q, sqrt(_dot(q.tolist(), q.tolist())))
+
+
 def quat_rotate(q: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """q v / q, which is a rotation whatever the length of q."""
     w, *u = entries(q, (4,), "the quaternion of quat_rotate()")

@@ -11,15 +11,24 @@ import numpy as np
 from clgdsl import limits
 from clgdsl.compiler.builtins.columns import Formula
 from clgdsl.compiler.builtins.distributions import DISTRIBUTIONS
-from clgdsl.compiler.frontend.declarations import ANYTHING, KNOWN, STATE_BLOCKS, Declarations, check_unprimed, is_angle
+from clgdsl.compiler.frontend.declarations import (
+    ANYTHING,
+    KNOWN,
+    STATE_BLOCKS,
+    Declarations,
+    check_unprimed,
+    is_angle,
+    is_rotation,
+)
 from clgdsl.compiler.frontend.expressions import Context
-from clgdsl.compiler.frontend.randomness import STARTS, Draw, Line, subject_of
+from clgdsl.compiler.frontend.randomness import STARTS, Draw, Line, subject_of, to_first_order
 from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.frontend.transition import Transition, indices_of, unwrapped
 from clgdsl.compiler.graph.arrays import describe
 from clgdsl.compiler.graph.nodes import ROW, STATE, Expr, Node, apply, array_of, nodes_in
 from clgdsl.compiler.program import Element, NonGaussian, element_names
 from clgdsl.compiler.transforms.modes import Modes
+from clgdsl.compiler.transforms.rotations import measured_angles
 from clgdsl.compiler.transforms.stationary import stationary
 from clgdsl.language import syntax
 from clgdsl.language.diagnostics import AlreadyReported, Fault, Span
@@ -42,6 +51,7 @@ class Blocks:
         self.transition = Transition(declared, self.states)
         self.sensors: list[Element] = []
         self.sensor_draws: list[Draw] = []
+        self.written_means: list[Expr] = []
         self.reports: list[Element] = []
         self.report_values: list[Expr] = []
         # Each local `let`, with the names that its block has read.
@@ -118,8 +128,11 @@ class Blocks:
             self._start(start, indices_of(symbols))
             return
         line = Line.of(equation, self.faults.source, "prior", [array.shape for array in symbols])
-        draw = self.randomness.read(equation, line, context)
+        rotation = any(self.states[index].rotation for index in indices_of(symbols))
+        draw = self.randomness.read(equation, replace(line, rotation=rotation), context)
         values = draw.mean if draw.distributions[0] else self.randomness.with_noise(draw)
+        if rotation and (noise := self.randomness.noise_of(draw)):
+            values = to_first_order(values, dict.fromkeys(range(4), noise))
         for position, index in enumerate(indices_of(symbols)):
             self.priors[index] = values.tolist()[position]
             if draw.distributions[position]:
@@ -136,6 +149,8 @@ class Blocks:
     def _start(self, word: syntax.Name, indices: list[int]) -> None:
         for index in indices:
             self.priors[index], state = 0.0, self.states[index]
+            if state.rotation:
+                raise Fault(word.span, f"a rotation cannot be {word.text}", "write normal([1, 0, 0, 0], sd = 2)")
             if word.text == "stationary":
                 self.stationary[index] = word.span
             elif state.claim == "nonlinear" or state.angle:
@@ -207,16 +222,20 @@ class Blocks:
             advice = "write name ~ normal(value, sd = ...), with sd = 0 for a perfect sensor, or 'let' for a shorthand"
             raise Fault(equation.span, "a measurement needs a distribution", advice)
         shapes = [self.expressions.shape(target.subscripts) for target in targets]
-        sized = any(target.subscripts for target in targets)
+        rotation = any(map(is_rotation, targets, shapes))
+        shapes = [(4,)] * len(targets) if rotation else shapes
+        sized = rotation or any(target.subscripts for target in targets)
         shape = None if not sized else shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
         variables = tuple(target.name.text for target in targets)
-        line = Line(subject_of(equation, self.faults.source), "measure", shape, len(targets) > 1, variables)
+        line = Line(
+            subject_of(equation, self.faults.source), "measure", shape, len(targets) > 1, variables, rotation=rotation
+        )
         draw = self.randomness.read(equation, line, context)
         if not sized:
             shapes, draw = self._shapes_from_mean(equation, line, draw, context)
         claim = block.claim.text if block.claim else ""
         elements = [
-            Element(name, target.span, is_angle(target), claim)
+            Element(name, target.span, not rotation and is_angle(target), claim, rotation=rotation)
             for target, own_shape in zip(targets, shapes, strict=True)
             for name in element_names(target.name.text, own_shape)
         ]
@@ -229,7 +248,13 @@ class Blocks:
             if element.angle and distribution and distribution.family.largest:
                 raise Fault(element.span, f"a {distribution.family.name} count cannot be an angle")
             self.sensors.append(replace(element, non_gaussian=distribution))
-        self.sensor_draws.append(replace(draw, mean=unwrapped(draw.mean, [element.angle for element in elements])))
+        draw = replace(draw, mean=unwrapped(draw.mean, [element.angle for element in elements]))
+        self.written_means += draw.mean.tolist()
+        if rotation:
+            readings = array_of([self.declared.graph.symbol("measured", first + index) for index in range(4)])
+            with self.expressions.at(equation.span, "a measured rotation"):
+                draw = replace(draw, **measured_angles(draw.mean, draw.cov, readings)._asdict())
+        self.sensor_draws.append(draw)
         if equation.condition:
             self.conditions.append((equation.condition, context, range(first, len(self.sensors))))
         for target, own_shape in zip(targets, shapes, strict=True):

@@ -28,9 +28,18 @@ STATE_BLOCKS = ("linear", "nonlinear", "state")
 
 def is_angle(target: syntax.Target) -> bool:
     if target.kind and target.kind.text != "angle":
-        advice = "the kinds are 'angle', in radians, and for a state 'counter'"
+        advice = (
+            "the kinds are 'angle', in radians; 'rotation', for a state or a measurement; and for a state 'counter'"
+        )
         raise Fault(target.kind.span, f"there is no kind '{target.kind.text}' here", advice)
     return target.kind is not None
+
+
+def is_rotation(target: syntax.Target, shape: tuple[int, ...]) -> bool:
+    """`shape` is the one that the target states, if any."""
+    if (found := bool(target.kind and target.kind.text == "rotation")) and shape not in ((), (4,)):
+        raise Fault(target.span, "a rotation has the four elements of a quaternion", "remove its size")
+    return found
 
 
 def check_unprimed(target: syntax.Target) -> None:
@@ -180,7 +189,7 @@ class Declarations:
         if in_block and len(targets) == 1 and not targets[0].subscripts:
             line = replace(line, shape=None)
         draw = self.randomness.read(equation, line, context)
-        values = self.randomness.with_noise(replace(draw, any_use=in_block and not draw.white))
+        values = self.randomness.with_noise(draw)
         shapes = [draw.shape] if line.shape is None else shapes
         parts = np.split(values, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
         return [array_of(part, shape) for part, shape in zip(parts, shapes, strict=True)]
@@ -222,13 +231,15 @@ class Declarations:
     def _state(self, target: syntax.Target, keyword: str) -> np.ndarray:
         check_unprimed(target)
         counter = bool(target.kind and target.kind.text == "counter")
-        angle, shape = not counter and is_angle(target), self.expressions.shape(target.subscripts)
+        rotation = is_rotation(target, shape := self.expressions.shape(target.subscripts))
+        angle, shape = not (counter or rotation) and is_angle(target), (4,) if rotation else shape
         if len(shape) > 1:
             raise Fault(target.span, "a state is a number or a vector, not a matrix")
         symbols = self._symbols("state", len(self.states), shape, target, limits.STATES)
         claim = "" if keyword == "state" else keyword
         self.states += [
-            Element(name, target.span, angle, claim, counter=counter) for name in element_names(target.name.text, shape)
+            Element(name, target.span, angle, claim, counter=counter, rotation=rotation)
+            for name in element_names(target.name.text, shape)
         ]
         return symbols
 

@@ -68,6 +68,8 @@ class Expressions:
         self.depth = 0
         # Each index that reads a state, with the size that it must stay below. They are checked at the end.
         self.indices: list[tuple[Expr, int, Span]] = []
+        # The arguments that built-in functions have taken as quaternions.
+        self.quaternions: list[np.ndarray] = []
 
     @contextmanager
     def at(self, span: Span, label: str = "") -> Iterator[None]:
@@ -216,6 +218,8 @@ class Expressions:
                 more = "" if most == fewest else " or more" if most == ANY_NUMBER else f" or {most}"
                 raise Misuse(f"{name}() takes {counted(fewest, 'argument')}{more}, and got {len(arguments)}")
             result = build(*arguments)
+            if not definition and (name == "euler" or name.startswith("quat_")):
+                self.quaternions += [argument for argument in arguments if argument.shape == (4,)]
             return array_of(result) if result.dtype == object else result
 
     def _columns(self, call: syntax.Call) -> np.ndarray:

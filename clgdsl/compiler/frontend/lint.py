@@ -20,6 +20,21 @@ def unused_names(entries: list[Entry]) -> list[Diagnostic]:
     ]
 
 
+def plain_quaternions(program: Program, arguments: list[np.ndarray]) -> list[Diagnostic]:
+    """Warns of each state of four plain numbers that is among these `arguments`, which stand for rotations."""
+    states = dict(zip(program.state_symbols, program.states, strict=True))
+    plain = {
+        (states[q[0]].variable, states[q[0]].span)
+        for q in arguments
+        if all(element in states and not states[element].rotation for element in q)
+    }
+    cause = "is used as a quaternion, and four numbers for three angles can make a filter wrong and yet sure"
+    return [
+        Diagnostic(span, f"'{name}' {cause}", f"declare it as {name}: rotation ~ normal(..., sd = ...)", "warning")
+        for name, span in sorted(plain)
+    ]
+
+
 def uninformed_states(program: Program) -> list[Diagnostic]:
     """A state is informed if it drives a measured one, shares noise with such a driver, or follows from one."""
     bits = [symbol.reads for symbol in program.state_symbols]

@@ -10,6 +10,7 @@ import numpy as np
 from clgdsl import limits
 from clgdsl.compiler.builtins.distributions import DISTRIBUTIONS, NAMES, Distribution
 from clgdsl.compiler.builtins.functions import BUILT_INS, block_diag
+from clgdsl.compiler.builtins.geometry import turned
 from clgdsl.compiler.draws import Drawn
 from clgdsl.compiler.frontend.expressions import Context, Expressions, bind_arguments
 from clgdsl.compiler.graph.arrays import cholesky, describe, elementwise, matmul
@@ -42,8 +43,8 @@ class Draw:
     spread_span: Span
     # Whether `cov` is a variance for each unit of time.
     white: bool = False
-    # Whether its noise may be used in ways that are not linear. Particles then draw it.
-    any_use: bool = False
+    # Whether the mean is a quaternion, and `cov` is that of three angles by which it is turned.
+    rotation: bool = False
     # Whether each distribution counts only what those before it have left: see `given`.
     multinomial: bool = False
 
@@ -70,6 +71,7 @@ class Line:
     sensors: tuple[str, ...] = ()
     # Which of normal and white it may have.
     spreads: tuple[str, ...] = ("normal",)
+    rotation: bool = False
 
     @staticmethod
     def of(equation: syntax.Equation, source: Source, stage: str, shapes: list[tuple[int, ...]]) -> "Line":
@@ -108,6 +110,9 @@ class Randomness:
             advice = "write normal(mean, sd = ...) with the whole formula as its mean, or '=' for an exact value"
             raise Fault(right.span, "a distribution must follow '~'", advice)
         name = right.function.text
+        if line.rotation and (name != "normal" or line.joint or line.shape != (4,)):
+            cause = "a rotation needs a line of its own, with a normal distribution or an exact value"
+            raise Fault(equation.span, cause, "write q ~ normal(quaternion, sd = ...), with the sds of three angles")
         if name in line.spreads:
             return replace(self._normal(right, line, context), white=name == "white")
         if name == "white":
@@ -140,19 +145,31 @@ class Randomness:
                     values.append(distribution.family.drawn(basic, *draw.given(values).arguments))
             if not distribution.family.heavy_tailed:
                 return array_of(values)
-            draw = replace(draw, cov=_covariance("var", array_of(values)), any_use=True)
+            draw = replace(draw, cov=_covariance("var", array_of(values)))
         if not np.any(draw.cov != 0):
             return draw.mean
         first = sum(len(symbols) for symbols, _ in self.noises)
-        symbols = [self.expressions.graph.symbol("noise", first + index) for index in range(draw.mean.size)]
+        symbols = [self.expressions.graph.symbol("noise", first + index) for index in range(len(draw.cov))]
         self.noises.append((symbols, draw))
+        if draw.rotation:
+            return turned(draw.mean, array_of(symbols))
         return elementwise("add", draw.mean, array_of(symbols))
 
-    def with_nonlinear_noise_drawn(self, values: np.ndarray) -> np.ndarray:
-        """Leaves it to particles to draw each normal noise that the transition may use in any way, and does."""
+    def noise_of(self, draw: Draw) -> list[Node]:
+        """Returns the symbols that `with_noise` has made for this draw, if any."""
+        return next((symbols for symbols, own in self.noises if own is draw), [])
+
+    def with_nonlinear_noise_drawn(self, values: np.ndarray, own_noises: dict[int, list[Node]]) -> np.ndarray:
+        """Turns each normal noise that does not enter linearly into draws. Gaussian methods linearize over those.
+
+        The `own_noises` of rotations, by state, count as linear there, since the state itself is three such angles.
+        """
+        scanned = None
         for symbols, draw in reversed(self.noises):
-            obstacles, arguments = Obstacles(), [argument for drawn in self.draws for argument in drawn.arguments]
-            obstacles.scan(values if draw.any_use else [])
+            arguments = [argument for drawn in self.draws for argument in drawn.arguments]
+            if scanned is not values:
+                obstacles, scanned = Obstacles(), values
+                obstacles.scan(to_first_order(values, own_noises))
             spreads = [entry for _, other in self.noises for entry in other.cov.flat]
             if draw.white or not reads(symbols) & (obstacles.nonlinear_noise | reads(arguments + spreads)):
                 continue
@@ -165,7 +182,7 @@ class Randomness:
                 drawn.arguments = substitute(drawn.arguments, noise).tolist()
             for _, other in self.noises:
                 other.cov = substitute(other.cov, noise)
-        return values
+        return to_first_order(values, own_noises)
 
     def _basic_draw(self, span: Span, scales: bool, sampler: str, *arguments: Expr) -> Node:
         symbol = self.expressions.graph.symbol("draw", len(self.draws))
@@ -197,21 +214,25 @@ class Randomness:
             mean = np.broadcast_to(mean, spread.shape[:1])
         mean = self._fitted(mean_syntax, mean, line)
         self._require(mean, "finite", f"the mean of {line.subject}", mean_syntax.span, line)
-        size, span = mean.size, spread_syntax.span
-        if traits(spread) & NOISE and any(reads(spread) & reads(s) for s, other in self.noises if not other.any_use):
-            raise Fault(span, "a spread cannot depend on noise, nor on a next value that has noise", "remove the prime")
+        size, span = 3 if line.rotation else mean.size, spread_syntax.span
+        if self.has_noise(spread, white=True):
+            raise Fault(span, "a spread cannot depend on white noise")
         if kind == "cov" and spread.shape != (size, size) and not spread.size == size == 1:
             cause = f"the cov of {line.subject} must be {describe((size, size))}, but this is {describe(spread.shape)}"
             raise Fault(span, cause, "for independent elements, write var = ..." if spread.ndim < 2 else "")
         if kind != "cov" and spread.ndim == 2 and not (line.joint and spread.size == size):
             raise Fault(span, f"'{kind}' takes a number or a vector, but this is a matrix", "write cov = ...")
         shaped = replace(line, shape=mean.shape)
+        if line.rotation:
+            shaped = replace(line, shape=(3,), subject=f"the spread of {line.subject}, in three angles,")
         spread = spread.reshape(size, size) if kind == "cov" else self._fitted(spread_syntax, spread, shaped).ravel()
         self._require(
             spread, "covariance" if kind == "cov" else "not negative", f"the {kind} of {line.subject}", span, line
         )
         with self.expressions.at(span, "a spread"):
-            return Draw(mean.shape, mean.ravel(), _covariance(kind, spread), [None] * size, span)
+            return Draw(
+                mean.shape, mean.ravel(), _covariance(kind, spread), [None] * mean.size, span, rotation=line.rotation
+            )
 
     def _normal_arguments(self, call: syntax.Call) -> tuple[syntax.Expression, str, syntax.Expression]:
         own = call.function.text
@@ -296,6 +317,16 @@ class Randomness:
             values = array_of([value for value in values.flat if not traits(value) & (STATE | NOISE)])
         if values.size:
             self.requirements.append(Requirement(values, rule, subject, span, line.stage, line.sensors))
+
+
+def to_first_order(values: np.ndarray, noises: dict[int, list[Node]]) -> np.ndarray:
+    """Expands the value at each of these indices in its own noises."""
+    values = values.astype(object)
+    for index, symbols in noises.items():
+        none = dict.fromkeys(symbols, 0.0)
+        slopes = substitute(jacobian([values[index]], symbols), none)
+        values[index] = substitute(values[index], none).item() + matmul(slopes, array_of(symbols)).item()
+    return array_of(values)
 
 
 def _by_distributions(family: Distribution, rows: list[tuple[Expr, ...]], shape: tuple[int, ...], span: Span) -> Draw:

@@ -31,6 +31,7 @@ class Transition:
         # The rates' drifts and intensities.
         self.moments = np.zeros(0)
         self.steps = 1
+        self.rotation_noises: dict[int, list[Node]] = {}
         # The values after one step, which are the next values unless there are more steps.
         self.one_step: list[Expr] = []
         self.rates_to_come = sum(
@@ -53,10 +54,15 @@ class Transition:
         with self.faults.collect():
             if len(symbols) == len(targets):
                 line = Line.of(equation, self.faults.source, "transition", [array.shape for array in symbols])
-                draw = self.randomness.read(equation, line, context)
+                rotation = not is_rate and any(self.states[index].rotation for index in indices)
+                draw = self.randomness.read(equation, replace(line, rotation=rotation), context)
                 self._check_noise(draw, is_rate, equation.right.span)
                 angles = [self.states[index].angle and not is_rate for index in indices]
-                values = self.randomness.with_noise(replace(draw, mean=unwrapped(draw.mean, angles))).tolist()
+                draw = replace(draw, mean=unwrapped(draw.mean, angles))
+                with self.declared.expressions.at(equation.span, "a rotation"):
+                    values = self.randomness.with_noise(draw).tolist()
+                if rotation and (noise := self.randomness.noise_of(draw)):
+                    self.rotation_noises |= dict.fromkeys(indices, noise)
         (self.rates if is_rate else self.values).update(zip(indices, values, strict=True))
         self.rates_to_come -= is_rate
         if is_rate and not self.rates_to_come:
@@ -81,9 +87,11 @@ class Transition:
         """Draws the noise that enters nonlinearly, and repeats the step. Every line must be sound by now."""
         graph, randomness = self.declared.graph, self.randomness
         symbols = [graph.symbol("state", index) for index in range(len(self.states))]
-        values = randomness.with_nonlinear_noise_drawn(array_of([self.values[index] for index in range(len(symbols))]))
+        span, values = self._read_steps(), array_of([self.values[index] for index in range(len(symbols))])
+        # Within steps a rotation is four plain numbers, so its noise must be drawn.
+        values = randomness.with_nonlinear_noise_drawn(values, {} if span else self.rotation_noises)
         self.one_step = values.tolist()
-        if span := self._read_steps():
+        if span:
             with self.declared.expressions.at(span, "a repeated step that is not linear"):
                 step = repeated(symbols, randomness.gaussian(values), self.steps, randomness.draws)
                 self.moments = array_of(

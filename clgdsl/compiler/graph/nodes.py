@@ -30,6 +30,8 @@ SYMBOL_TRAITS = {
     "next_input": NEXT_ROW,
     "next_t": NEXT_ROW,
     "state": STATE,
+    # The state at which a method linearizes. Derivatives by the state do not pass through it.
+    "centre": STATE,
     "draw": STATE,
     "noise": NOISE,
 }

@@ -155,6 +155,9 @@ def _integrated(
     graph, d = states[0].graph, len(rates.mean)
     follows = reached(np.vstack([_read(rates, states), np.zeros((len(states) - d, len(states)), bool)]))
     noisy, derivatives = _noisy(follows[:d, :d], rates), jacobian(rates.mean, states)
+    # Where normal draws are linearized and not made, they add to Q too.
+    normals = reads([draw.symbol for draw in draws if draw.sampler == "normal"])
+    gets_normals = follows[:d, :d] @ np.array([bool(reads(value) & normals) for value in rates.mean.tolist()])
     in_draws = reads([argument for draw in draws for argument in draw.arguments])
     is_nonlinear = _nonlinear_starts(
         states, rates, follows, reads(derivatives[:, np.flatnonzero(noisy.diagonal())]) | in_draws
@@ -169,7 +172,7 @@ def _integrated(
     routine = Integration(states, rates, arguments, drawn, steady, steps, draws)
     m, S, Q = routine.unpacked(routine.results(arguments))
     moved = matmul(_only(follows[:d], S)[:, linear], array_of(states)[linear]) if len(linear) else 0.0
-    return SymbolicMoments(elementwise("add", m, moved), _only(noisy, Q))
+    return SymbolicMoments(elementwise("add", m, moved), _only(noisy | np.outer(gets_normals, gets_normals), Q))
 
 
 def _nonlinear_starts(states: list[Node], rates: SymbolicMoments, follows: np.ndarray, in_spreads: int) -> np.ndarray:

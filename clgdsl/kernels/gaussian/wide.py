@@ -146,8 +146,8 @@ class Wide(NamedTuple):
         return self._replace(W=product(A, self.W, self.diffuse))
 
     def predicted(self, A: Tensor) -> "Wide":
-        """As `moved`, for the square matrix of a transition."""
-        return self.moved(A if self.diffuse.is_zero else _without_rounding_errors(A))
+        """As `moved`, for the matrix of a transition."""
+        return self.moved(A if self.diffuse.is_zero or len(A) != len(self.W) else _without_rounding_errors(A))
 
     def rows_scaled(self, factors: np.ndarray) -> "Wide":
         return self._replace(W=self.W * factors[:, None])

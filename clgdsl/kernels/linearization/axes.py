@@ -16,22 +16,28 @@ class Axes(NamedTuple):
 
     Attributes:
         belief: as it was given. `mean` and `cov` are its moments, with any wide part included.
-        L: the factor of the nonlinear states' covariance.
+        nonlinear: the indices of those states, or the (k, d) matrix of the combinations that stand for them.
+        L: the factor of their covariance.
         C: (d, k).
     """
 
     belief: Belief
     mean: Tensor
     cov: Tensor
-    nonlinear_states: list[int]
+    nonlinear: list[int] | Tensor
     L: Factor
     C: Tensor
 
     @staticmethod
-    def of(belief: Belief, nonlinear_states: list[int]) -> "Axes":
+    def of(belief: Belief, nonlinear: list[int] | Tensor) -> "Axes":
         _, _, mean, cov, _ = belief.collapsed()
-        L = factorize(cov[nonlinear_states][:, nonlinear_states])
-        return Axes(belief, mean, cov, nonlinear_states, L, L.whiten(cov[nonlinear_states]).T)
+        cross = _along(nonlinear, cov)
+        L = factorize(_along(nonlinear, cross.T).T)
+        return Axes(belief, mean, cov, nonlinear, L, L.whiten(cross).T)
+
+    def along(self, x: Tensor) -> Tensor:
+        """Takes the nonlinear states, or their combinations, from the first axis of `x`."""
+        return _along(self.nonlinear, x)
 
     def given(self, z_mean: Tensor, z_cov: Tensor) -> Belief:
         """Returns the belief in which z has this (k,) mean and (k, k) covariance instead."""
@@ -43,16 +49,20 @@ class Axes(NamedTuple):
         narrows = factorize(eye * (1 + 1e-9) - z_cov).pivots.product()
         drawn = factorize(where(narrows, eye - z_cov, 0.0))
         D, e = drawn.lower, drawn.whiten(z_mean)
-        H = D.T @ self.L.whiten(Tensor.eye(len(self.mean))[self.nonlinear_states])
+        H = D.T @ self.L.whiten(self.along(Tensor.eye(len(self.mean))))
         reading = Reading.complete(e)._replace(is_drawn=True)
         belief = belief.conditioned(reading, H @ (belief.l - self.mean), H, (eye - D.T @ D).symmetric())[0]
         return belief._replace(l=belief.l + self.C @ (z_mean - D @ e))
 
     def moments_of_z(self, belief: Belief) -> tuple[Tensor, Tensor]:
         """The reverse of `given`. Where the belief's moments are not finite, z keeps its own."""
-        (_, _, mean, cov, _), own = belief.collapsed(), self.nonlinear_states
-        z_cov = self.L.whiten(self.L.whiten(cov[own][:, own]).T).symmetric()
-        return finite(self.L.whiten((mean - self.mean)[own])), finite(z_cov, Tensor.eye(len(z_cov)))
+        _, _, mean, cov, _ = belief.collapsed()
+        z_cov = self.L.whiten(self.L.whiten(self.along(self.along(cov).T).T).T).symmetric()
+        return finite(self.L.whiten(self.along(mean - self.mean))), finite(z_cov, Tensor.eye(len(z_cov)))
+
+
+def _along(nonlinear: list[int] | Tensor, x: Tensor) -> Tensor:
+    return nonlinear @ x if isinstance(nonlinear, Tensor) else x[nonlinear]
 
 
 def pinned(belief: Belief, states: list[int], z: Tensor) -> Belief:

@@ -53,6 +53,12 @@ class Form(NamedTuple):
     varies: np.ndarray
     noise_varies: np.ndarray
     angles: np.ndarray
+    # If fewer linear combinations of those states will do in their place: the expressions of their coefficients.
+    combinations: np.ndarray | None = None
+
+    @property
+    def dimension(self) -> int:
+        return len(self.nonlinear_states if self.combinations is None else self.combinations)
 
 
 class Linear(NamedTuple):
@@ -125,7 +131,7 @@ def linearize(
         resolution: from the function at the mean, the (m,) precisions with which errors count.
         probe: a random z for each particle, (k,), which only the linearization error needs.
     """
-    centre, k = function(axes.mean), len(form.nonlinear_states)
+    centre, k = function(axes.mean), form.dimension
     if not form.curved:
         return Linear(*centre, Tensor.zeros(k, k))
     curved = _restricted(function, form.curved)
@@ -135,7 +141,8 @@ def linearize(
     middle = _rows(centre._replace(jacobian=derivatives), form.curved)
     precisions = resolution(centre._replace(jacobian=derivatives))[form.curved]
     resolutions = each(root, precisions)
-    rest = [index for index in np.flatnonzero(form.varies.any(0)).tolist() if index not in form.nonlinear_states]
+    decided = form.nonlinear_states if form.combinations is None else []
+    rest = [index for index in np.flatnonzero(form.varies.any(0)).tolist() if index not in decided]
     rest_cov = (axes.cov[rest][:, rest] - axes.C[rest] @ axes.C[rest].T).symmetric()
 
     def along(unit_vector: Tensor) -> tuple[Tensor, ...]:
@@ -173,14 +180,14 @@ def linearize(
         )
 
     spread = Tensor.of(np.eye(len(centre.value))[:, form.curved])
-    by_nonlinear = axes.L.solve(axes.L.lower @ odd.T).T @ Tensor.of(np.eye(len(axes.mean))[form.nonlinear_states])
+    by_nonlinear = axes.L.solve(axes.L.lower @ odd.T).T @ axes.along(Tensor.eye(len(axes.mean)))
     noise = centre.noise + transformed(spread, leftover + noise_change)
     return Linear(centre.value + spread @ shift, derivatives + spread @ by_nonlinear, noise, linearization_error)
 
 
 def quadratize(log_likelihood: Callable[[Tensor], Local], form: Form, axes: Axes, probe: Tensor) -> Quadratic:
     """Averages the gradient and the Hessian of a function that has one output. The arguments are as for `linearize`."""
-    centre, k = log_likelihood(axes.mean), len(form.nonlinear_states)
+    centre, k = log_likelihood(axes.mean), form.dimension
     centre = centre._replace(jacobian=finite(centre.jacobian))
     if not form.curved:
         return Quadratic(centre.value[0], Tensor.zeros(k), Tensor.zeros(k, k), Tensor.zeros(k, k))

@@ -26,10 +26,13 @@ CLIP = 3.0
 MOST_SHRINKAGE = 1e13
 SURPRISES_KEPT = 5
 GATED_KEPT = 1000
+RUNS_KEPT = 100
+# One Gaussian is in doubt once its tangent misses by this many of a sensor's variances: see `merging.bends`.
+MOST_BEND = 3.0
 # A track that was lost for no more rows than this, and long ago, counts as recovered.
 SHORT_STUMBLE = 50
 SUMS = ("count", "z", "z^2", "z^4", "z z_before", "(z z_before)^2")
-TALLIES = ("wild", "collapsed", "undefined", "thinned", "rounded", "outside", "shut_out")
+TALLIES = ("wild", "collapsed", "undefined", "thinned", "rounded", "outside", "shut_out", "bent")
 
 
 class Surprise(TypedDict):
@@ -90,6 +93,10 @@ class Monitor:
     rounded: Tally = field(default_factory=Tally)
     outside: Tally = field(default_factory=Tally)
     shut_out: Tally = field(default_factory=Tally)
+    bent: Tally = field(default_factory=Tally)
+    # For the adaptive filter: how many rows needed no particles, and by series the first runs of rows that did.
+    single_rows: int = 0
+    particle_rows: dict[str, list[list[int]]] = field(default_factory=dict)
     gated: int = 0
     gated_readings: list[Surprise] = field(default_factory=list)
     # The sum of the squared Monte Carlo errors, and over how many rows.
@@ -150,6 +157,9 @@ class Monitor:
             )
         self.rounded.add(table.shrinkage > MOST_SHRINKAGE, lambda row: Kind.ROUNDED_ROW(place=place(row)))
         self.outside.add(table.outside > 0, lambda row: _outside(job, int(table.outside[row]), place(row)))
+        self.bent.add(table.bend > MOST_BEND, lambda row: Kind.BENT_ROW(place=place(row)))
+        if job.settings.is_adaptive:
+            self._note_particles(table, rows)
         if job.program.diffuse.any():
             self._note_unknown(job, table, rows)
         if particles := job.settings.particles:
@@ -167,6 +177,22 @@ class Monitor:
     def observe_smoothed(self, job: Job, ess: np.ndarray, places: Places) -> None:
         few = too_few(min(job.settings.particles, job.settings.trajectories or 100))
         self.thinned.add(ess < few, lambda row: Kind.THIN_PATHS_ROW(place=places.name(row), ess=ess[row]))
+
+    def _note_particles(self, table: Columns, rows: PackedRows) -> None:
+        self.single_rows += int(np.count_nonzero(table.is_single > 0))
+        for name, (start, stop), length in zip(rows.names, pairwise(rows.bounds), rows.positions["rows"], strict=True):
+            if name in self.particle_rows or len(self.particle_rows) < RUNS_KEPT:
+                edges = np.flatnonzero(np.diff(table.is_single[start:stop] == 0, prepend=False, append=False))
+                runs = (edges[: 2 * RUNS_KEPT + 2] + length - (stop - start)).reshape(-1, 2) + np.array([1, 0])
+                self._keep_runs(name, runs.tolist())
+
+    def _keep_runs(self, name: str, runs: list[list[int]]) -> None:
+        kept = self.particle_rows.setdefault(name, [])
+        for first, last in runs:
+            if kept and kept[-1][1] + 1 == first:
+                kept[-1] = [kept[-1][0], last]
+            elif len(kept) < RUNS_KEPT:
+                kept.append([first, last])
 
     def _note_unknown(self, job: Job, table: Columns, rows: PackedRows) -> None:
         for name, sds in zip(rows.names, table.sd[rows.bounds[1:] - 1].tolist(), strict=True):
@@ -204,6 +230,7 @@ class Monitor:
             )
             or (not self.undefined.rows and numbers[at.undefined] + job.predictions * numbers[at.unpredicted] > 0)
             or (not self.rounded.rows and numbers[at.shrinkage] > MOST_SHRINKAGE)
+            or (not self.bent.rows and numbers[at.bend] > MOST_BEND)
             or (not self.outside.rows and numbers[at.outside] > 0)
         )
 
@@ -218,10 +245,13 @@ class Monitor:
             "ess_total",
             "error_squares",
             "error_rows",
+            "single_rows",
         ):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         self.ess_least = min(self.ess_least, other.ess_least)
         self.lost |= other.lost
+        for name, runs in other.particle_rows.items():
+            self._keep_runs(name, runs)
         self.undetermined |= other.undetermined
         self.gated_readings = (self.gated_readings + other.gated_readings)[:GATED_KEPT]
         for surprise in other.surprises:

@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from clgdsl.compiler.program import Element
 from clgdsl.engine.job import Job
 from clgdsl.findings import Finding, Kind
 from clgdsl.planning import conditions as needs
+from clgdsl.planning.choice import exact_likelihood
 from clgdsl.planning.methods import METHODS
 from clgdsl.runs.diagnostics.monitor import LostTrack, Monitor, Surprise, Tally
 from clgdsl.wording import counted, listing, option, quoted
@@ -41,6 +42,8 @@ class Diagnostics(NamedTuple):
     ess: dict[str, float] | None
     monte_carlo_error: float | None
     lost: dict[str, str] | None
+    # For the adaptive filter: how many rows needed particles, and by series the first and last of each run of them.
+    particle_rows: dict[str, Any] | None
 
 
 def diagnose(job: Job, monitor: Monitor) -> Diagnostics:
@@ -63,6 +66,9 @@ def diagnose(job: Job, monitor: Monitor) -> Diagnostics:
         {"mean": monitor.ess_total / monitor.rows, "min": monitor.ess_least} if weighed else None,
         math.sqrt(monitor.error_squares / watched) if watched else None,
         {name: track.first for name, track in monitor.lost.items() if not track.recovered} if watched else None,
+        {"count": monitor.rows - monitor.single_rows, "runs": monitor.particle_rows}
+        if job.settings.is_adaptive
+        else None,
     )
 
 
@@ -91,7 +97,8 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
     # A rare collapse does lasting harm only if the watch then finds the track lost.
     collapse = Kind.RARELY_COLLAPSED if monitor.collapsed.rows < FREQUENT * monitor.rows else Kind.COLLAPSED
     for tally, kind, mend in (
-        (monitor.wild, Kind.WILD, ""),
+        (monitor.bent, Kind.BENT, option("method", "smooth" if method.forward else "auto")),
+        (monitor.wild, Kind.WILD, "" if is_exact(job) else "the filter may have lost the track; if not, "),
         (monitor.collapsed, collapse, _mend(job)),
         (monitor.undefined, Kind.UNDEFINED, ""),
         (monitor.rounded, Kind.ROUNDED, ""),
@@ -102,6 +109,12 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         if tally.rows:
             findings.append(kind(rows=_with_others(tally), mend=mend, method=other))
     return findings
+
+
+def is_exact(job: Job) -> bool:
+    """Tells whether the method is exact on this model, so that a misfit can only be the model's or the data's."""
+    settings, exact = job.settings, exact_likelihood(job.model.structure)
+    return not settings.particles and bool(exact) and (exact != "hmm" or (settings.forward or settings.method) == "hmm")
 
 
 def lost_warning(job: Job, series: dict[str, LostTrack]) -> Finding:
@@ -168,7 +181,7 @@ def _tests(job: Job, sensor: Element, sums: list[float]) -> list[tuple[float, fl
     if spread > 1 and _has_variance(job, sensor):
         own = "spread" if sensor.non_gaussian else "sd"
         tests.append((2 * math.log(spread), spread_score, Kind.WIDE(sensor=name, size=spread, spread=own)))
-    if spread < 1 and not sensor.non_gaussian:
+    if spread < 1 and not (sensor.non_gaussian or sensor.rotation):
         tests.append((-2 * math.log(spread), -spread_score, Kind.NARROW(sensor=name, size=1 / spread)))
     return tests
 

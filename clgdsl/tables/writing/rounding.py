@@ -1,14 +1,15 @@
 """Rounds the cells of a table for people to read."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from clgdsl.tables.writing.writer import Columns
 from clgdsl.wording import with_digits
 
 
-def shown(columns: Columns, name: str, row: int) -> str:
+def shown(columns: Mapping[str, Any], name: str, row: int) -> str:
     """A mean or a quantile gets the digits that its sd needs, and a column with no sd those that its range needs."""
     column = columns[name]
     if not isinstance(column, np.ndarray):

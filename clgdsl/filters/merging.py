@@ -1,0 +1,97 @@
+"""Runs the adaptive filter as one Gaussian while one will do, and with its particles only while they are needed.
+
+Splitting moves variance from inside the particles to between them, and merging is what moves it back.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from clgdsl.filters.adaptive import REFERENCE_COUNT, Adaptive
+from clgdsl.filters.base import FilterInfo, Lineage
+from clgdsl.filters.steps import about_common_anchors
+from clgdsl.kernels.belief import Belief, centred
+from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.linearization.normality import between_share, looks_normal
+from clgdsl.kernels.tracing import cond_padded
+from clgdsl.kernels.types import Array, Cell
+from clgdsl.lowering.rows import Row
+
+Result = TypeVar("Result")
+# The study `merging` varies each of these.
+# One Gaussian will do for a row if its linearization error is under this share of the tolerance.
+SINGLE = 0.1
+# Particles that look normal are merged once one Gaussian would have had half that error on this many rows running,
+CALM_ROWS = 3
+# or once they have become points in this many dimensions, which they cover too thinly.
+MOST_POINT_DIMENSIONS = 3.0
+# The skewness that looks normal with REFERENCE_COUNT particles. It falls as the root of their number.
+SKEWNESS = 0.3
+
+
+class Merged(NamedTuple):
+    """The one Gaussian, and whether it stands for the particles, which are then out of date."""
+
+    belief: Belief
+    is_single: Cell
+    calm_rows: Cell
+
+
+class Merging:
+    def __init__(self, many: Adaptive) -> None:
+        system = many.system
+        self.many, self.one = many, Adaptive(system.program, system.partition, replace(many.settings, particles=1))
+        self.starts_single = not any(state.non_gaussian for state in system.program.states)
+
+    def init(self) -> Merged:
+        return Merged(self.one.init(), 0.0, 0.0)
+
+    def step(
+        self, cloud: Belief, merged: Merged, row: Row, key: jax.Array, finish: Callable[[Belief, FilterInfo], Result]
+    ) -> tuple[Merged, Result]:
+        """Returns `finish` of the particles' next state and the row's info."""
+        count, was_single = self.many.count, jnp.where(row.first, self.starts_single, merged.is_single > 0)
+        is_calm = merged.calm_rows >= CALM_ROWS - 1
+        one, may_merge, must_merge = lax.cond(
+            was_single | row.first,
+            lambda: (self.one.as_state(merged.belief), False, False),
+            lambda: self._merged(cloud, is_calm),
+        )
+        after, info, error = self.one.unsplit_step(one, row, count)
+        calm_rows = jnp.where(error < SINGLE / 2, merged.calm_rows + 1, 0.0)
+        merges = must_merge | (may_merge & (calm_rows >= CALM_ROWS))
+        is_single = (was_single | merges) & (error < SINGLE)
+
+        def with_one() -> Result:
+            parents = one.extended(len(self.one.system.noise))
+            lineage = Lineage(np.arange(count), parents=parents, was_merged=merges * 1.0, is_single=1.0)
+            return finish(cloud, info._replace(lineage=lineage))
+
+        def with_particles() -> Result:
+            start = lax.cond(
+                (was_single | merges) & ~row.first, lambda: self.many.copies(one), lambda: self.many.as_state(cloud)
+            )
+            particles, own = self.many.step(start, row, key)
+            return finish(particles, own._replace(lineage=own.lineage._replace(was_merged=merges * 1.0)))
+
+        return Merged(after, is_single * 1.0, calm_rows), cond_padded(is_single, with_one, with_particles)
+
+    def _merged(self, cloud: Belief, is_calm: Array | bool) -> tuple[Belief, Array, Array]:
+        """Returns the Gaussian with the particles' moments, whether it may replace them, and whether it should now."""
+        system, cloud = self.many.system, about_common_anchors(self.many.system, cloud)
+        mean, deviations = centred(cloud.weights, cloud.l, system.angles)
+        between = cloud.weights.cov(deviations)
+        one = self.one.as_state(Belief.gaussian(mean, between + cloud.weights.mean(cloud.P)))
+        total = factorize(one.P)
+        share = between_share(between, total)
+        is_thin = share.diagonal().sum().vector > MOST_POINT_DIMENSIONS
+        tolerance = SKEWNESS * min(2.0, (REFERENCE_COUNT / self.many.count) ** 0.5)
+        is_normal = lax.cond(
+            is_calm | is_thin, lambda: looks_normal(cloud, deviations, total, share, tolerance), lambda: False
+        )
+        return one, is_normal, is_normal & is_thin
