@@ -9,9 +9,9 @@ import pandas as pd
 
 import clgdsl
 from benchmarks.common import publish, timed
+from benchmarks.peers.process import with_particles
 from benchmarks.peers.systems import HARD_SYSTEMS, own_ship
 from benchmarks.peers.with_cuthbert import bootstrap_moments
-from benchmarks.race import with_particles
 
 RUNS = 20
 ROWS = {"bearings": 40, "turn": 80, "lorenz": 200, "hills": 100, "centred": 60, "reentry": 60}

@@ -17,14 +17,14 @@ from clgdsl.runs.diagnostics import monitor
 
 MODELS = Path(__file__).parent / "models"
 # The constants were chosen on these. The others only check them.
-TUNING = ("bearings", "hills", "weather", "tones")
+TUNING = ("turn", "hills", "weather", "tones")
 RECORDS, CONVERGED_PARTICLES = 10, 10_000
 CHANGES = [
     (merging, "SINGLE", (0.0, 0.5)),
     (merging, "CALM_ROWS", (1, 10)),
     (merging, "SKEWNESS", (0.1, 1.0)),
-    (merging, "MOST_POINT_DIMENSIONS", (1.5, 100)),
-    (adaptive, "DIMENSION_POWER", (0, 4)),
+    (merging, "MOST_POINT_DIMENSIONS", (2, 100)),
+    (adaptive, "DIMENSION_POWER", (0, 3)),
 ]
 
 
@@ -126,8 +126,9 @@ def bends() -> None:
 
 
 def verdicts() -> None:
-    sizes = [("tf-adaptive", 1000), ("tf-adaptive", 100), ("tf-adaptive", 20), ("tf-guided", 1000), ("pf", 1000)]
-    rows = [[f"`{method}`", count, *_warned(_everywhere(method, particles=count))] for method, count in sizes]
+    """`MOST_ERROR` was chosen on runs with the seed 0."""
+    sizes = [*(("tf-adaptive", count) for count in (1000, 100, 50, 20)), ("tf-guided", 1000), ("pf", 1000)]
+    rows = [[f"`{method}`", count, *_warned(_everywhere(method, particles=count, seed=1))] for method, count in sizes]
     publish("verdicts", ["Method", "Particles", *BANDS], rows)
 
 

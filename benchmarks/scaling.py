@@ -23,7 +23,10 @@ def ring(linear: int, nonlinear: int) -> clgdsl.Model:
 
 # For each kind: its sizes, and from a size the model, the rows and the options.
 CASES = {
-    "particles, `system_c`": ((1000, 10_000, 100_000), lambda n: (example("system_c"), 200, {"particles": n})),
+    "particles, `system_c`": (
+        (1000, 10_000, 100_000),
+        lambda n: (example("system_c"), 200, {"particles": n, "method": "tf-guided"}),
+    ),
     "linear states, full matrix": ((3, 10, 30, 100), lambda n: (ring(n, 1), 200, {})),
     "nonlinear states": ((1, 2, 4, 6, 10, 15), lambda n: (ring(3, n), 200, {})),
     "states of a season, `kf`": ((10, 52, 100), lambda n: (seasonal(n), 2000, {})),

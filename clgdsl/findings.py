@@ -123,6 +123,7 @@ class Kind(Enum):
         WARNING,
         "{place}: the model is far from linear across the spread of the state, which one Gaussian cannot follow",
     )
+    ROUGH_ROW = WARNING, "{place}: the Monte Carlo error reached {sds:.2f} posterior sds"
     OUTSIDE_ROW = (
         WARNING,
         "{place}: '{argument}' is outside the table '{table}', which runs from {low:.15g} to {high:.15g}, "
@@ -160,6 +161,7 @@ class Kind(Enum):
     )
     ROUNDED = WARNING, "{rows}\n  help: narrow the widest priors, or use kf, ekf or rts, which take any width"
     BENT = WARNING, "{rows}\n  help: the estimates from there on may be wrong and too sure; use the default, {mend}"
+    ROUGH = WARNING, "{rows}\n  help: all particles may share an error from there on, beyond the stated one; {mend}"
     OUTSIDE = WARNING, "{rows}\n  help: check the units, or give a table that reaches further"
     SHUT_OUT = (
         WARNING,

@@ -19,3 +19,7 @@ def ask(function: str, *arguments: Any) -> tuple[float, Any]:
     peer = _process()
     print(json.dumps([function, *arguments]), file=peer.stdin, flush=True)
     return json.loads(peer.stdout.readline())
+
+
+def with_particles(kind: str, name: str, y: Any, count: int, seed: int) -> tuple[float, Any]:
+    return ask("moments", kind, name, y.tolist(), count, seed)

@@ -134,6 +134,21 @@ def _fall(xp: Any, t: Any, height: Any, speed: Any, drag: Any) -> list[Any]:
     return [height, speed, drag]
 
 
+def _ring(xp: Any, t: Any, *s: Any) -> list[Any]:
+    stages = [[0.0] * 8]
+    for step in (0, 0.025, 0.025, 0.05):
+        x = [value + step * rate for value, rate in zip(s, stages[-1], strict=True)]
+        stages.append([(x[i - 7] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(8)])
+    return [value + 0.05 / 6 * (a + 2 * b + 2 * c + d) for value, _, a, b, c, d in zip(s, *stages, strict=True)]
+
+
+def _tones(xp: Any, t: Any, low: Any, high: Any, *wave: Any) -> list[Any]:
+    def turned(rate: Any, a: Any, b: Any) -> list[Any]:
+        return [xp.cos(rate) * a - xp.sin(rate) * b, xp.sin(rate) * a + xp.cos(rate) * b]
+
+    return [low, high, *turned(low, *wave[:2]), *turned(high, *wave[2:])]
+
+
 HARD_SYSTEMS = {
     "bearings": System(
         [2, 2, 0.05, 0.05],
@@ -170,6 +185,15 @@ HARD_SYSTEMS = {
         lambda xp, height, *rest: [xp.sqrt(900 + (height - 30) ** 2)],
         [0.03],
         prior_means=[91, 6, 1.2],
+    ),
+    "weather": System([2] * 8, _ring, own(*[0.02**2] * 8), lambda xp, *s: list(s[::2]), [1] * 4, prior_means=[2] * 8),
+    "tones": System(
+        [0.1, 0.1, 1, 1, 1, 1],
+        _tones,
+        own(1e-6, 1e-6, *[1e-4] * 4),
+        lambda xp, low, high, a, b, c, d: [a + c],
+        [0.3],
+        prior_means=[0.4, 1, 0, 0, 0, 0],
     ),
 }
 ALL_SYSTEMS = SYSTEMS | HARD_SYSTEMS

@@ -15,10 +15,10 @@ from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.graph.calculus import substitute
 from clgdsl.compiler.graph.dependence import Obstacles
 from clgdsl.compiler.graph.nodes import TooLarge, array_of, reachable, reads
-from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear
+from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear, with_angles
 from clgdsl.compiler.program import Program, SymbolicMoments
 from clgdsl.compiler.transforms.gaps import guard_gaps
-from clgdsl.compiler.transforms.rotations import with_angles
+from clgdsl.compiler.transforms.rotations import add_angles
 from clgdsl.language.diagnostics import Faults, Source, Span
 from clgdsl.language.fingerprint import fingerprint
 from clgdsl.language.parser import parse
@@ -56,7 +56,8 @@ def _build(source: Source, externals: Functions) -> tuple[Program, Partition]:
     # Lowering adds derivatives, whose number the model's own size already bounds.
     declared.graph.budget = math.inf
     if any(state.rotation for state in program.states):
-        partition = with_angles(program, partition)
+        add_angles(program)
+        partition = with_angles(partition, program)
     if program.columns.slots:
         guard_gaps(program)
     return program, partition

@@ -1,6 +1,6 @@
 """Splits the states into linear and nonlinear, sorts the measurements, and checks the model's claims."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -210,3 +210,16 @@ def _shares_covariance(program: Program, linear: list[int]) -> bool:
         program.measurement.cov[np.ix_(normal, normal)],
     ]
     return not any(traits(matrix) & STATE for matrix in matrices)
+
+
+def with_angles(partition: Partition, program: Program) -> Partition:
+    """Extends the partition of the declared states. A rotation's angles take the part of its elements."""
+    firsts = {angle: rotation.anchor[0] for rotation in program.rotations for angle in rotation.angles}
+    pinned = [angle for anchor, angles in program.rotations if set(anchor) & set(partition.pinned) for angle in angles]
+    return replace(
+        partition,
+        nonlinear=[*partition.nonlinear, *firsts],
+        reasons=partition.reasons | {angle: partition.reasons[first] for angle, first in firsts.items()},
+        pinned=[index for index in partition.pinned if index not in program.anchors] + pinned,
+        points=list(dict.fromkeys(partition.points + program.anchors)),
+    )

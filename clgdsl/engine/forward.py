@@ -11,13 +11,13 @@ import numpy as np
 from clgdsl.backend.driver import Driver, chunk_length, flatten
 from clgdsl.backend.function import Function
 from clgdsl.compiler.graph.nodes import array_of
-from clgdsl.engine.bend import Bend
-from clgdsl.engine.edges import Edges
+from clgdsl.engine.checks.bend import Bend
+from clgdsl.engine.checks.edges import Edges
+from clgdsl.engine.checks.watch import Health, Watch, WatchState
 from clgdsl.engine.gate import gated
 from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.marginals import Components, Quantities, measurement_marginals, summarized, where_defined
 from clgdsl.engine.records import MOST_UNDEFINED, RowResults, Rows, packed, unpacked
-from clgdsl.engine.watch import Health, Watch, WatchState
 from clgdsl.filters.adaptive import Adaptive
 from clgdsl.filters.augmented import Augmented, Start
 from clgdsl.filters.base import Filter, FilterInfo

@@ -37,7 +37,7 @@ from clgdsl.lowering.rows import Row
 # predicted variance. Both fall as the root of the number of particles, so the filter converges.
 MEASUREMENT_TOLERANCE, TRANSITION_TOLERANCE, REFERENCE_COUNT = 0.25, 0.01, 1000
 # In more dimensions than these few, particles lie further apart, and the tolerances grow by this power.
-FEW_DIMENSIONS, DIMENSION_POWER = 3, 2.5
+FEW_DIMENSIONS, DIMENSION_POWER = 3, 2
 # A smaller share of the tolerance is not worth a pass. It is drawn at this size, in that share of the rows.
 WORTH_A_PASS = 0.1
 # Bounds the cost of a row where no split helps. It is enough to narrow an sd by a factor of 1e12.

@@ -29,7 +29,7 @@ SINGLE = 0.1
 # Particles that look normal are merged once one Gaussian would have had half that error on this many rows running,
 CALM_ROWS = 3
 # or once they have become points in this many dimensions, which they cover too thinly.
-MOST_POINT_DIMENSIONS = 3.0
+MOST_POINT_DIMENSIONS = 5.0
 # The skewness that looks normal with REFERENCE_COUNT particles. It falls as the root of their number.
 SKEWNESS = 0.3
 

@@ -25,7 +25,7 @@ class Constants(NamedTuple):
     single: float = 0.1
     calm_rows: int = 3
     skewness: float = 0.3
-    most_point_dimensions: float = 3.0
+    most_point_dimensions: float = 5.0
 
 
 class Function(NamedTuple):
@@ -104,7 +104,7 @@ class Twin:
         self.single_rows, self.merges = [], 0
 
     def in_tolerances(self, M, tolerance):
-        return M * np.sqrt(self.count / 1000) / tolerance / max(1, M.shape[-1] / 3) ** 2.5
+        return M * np.sqrt(self.count / 1000) / tolerance / max(1, M.shape[-1] / 3) ** 2
 
     def judged(self, M, tolerance, chances, *turn):
         """M in units of the tolerance, and whether to split."""

@@ -149,7 +149,7 @@ def test_the_default_goes_on_with_the_filter_that_wrote_the_checkpoint(tmp_path)
 
 def test_a_killed_run_goes_on_with_no_row_lost_or_repeated(tmp_path):
     run("simulate", EXAMPLES / "system_b.clg", "--rows", 40_000, "-o", "data.csv", cwd=tmp_path)
-    command = ["infer", str(EXAMPLES / "system_b.clg"), "data.csv", "--particles", "2000"]
+    command = ["infer", str(EXAMPLES / "system_b.clg"), "data.csv", "--method", "tf-guided", "--particles", "2000"]
     run(*command, "-o", "whole.csv", cwd=tmp_path)
     command += ["-o", "out.csv", "--checkpoint", "state", "--skip-done"]
     size = (tmp_path / "whole.csv").stat().st_size

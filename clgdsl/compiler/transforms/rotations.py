@@ -16,12 +16,11 @@ from clgdsl.compiler.draws import at_centres
 from clgdsl.compiler.graph.arrays import elementwise, matmul
 from clgdsl.compiler.graph.calculus import jacobian, substitute
 from clgdsl.compiler.graph.nodes import Expr, Node, apply, array_of
-from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Element, Program, Rotation, SymbolicMoments
 
 
-def with_angles(program: Program, partition: Partition) -> Partition:
-    """Rewrites the program in terms of anchors and angles, and returns its partition then."""
+def add_angles(program: Program) -> None:
+    """Rewrites the program in terms of anchors and angles."""
     graph, declared = program.graph, program.state_symbols
     elements = [index for index, state in enumerate(program.states) if state.rotation]
     for first in elements[::4]:
@@ -47,21 +46,6 @@ def with_angles(program: Program, partition: Partition) -> Partition:
     next_anchors = substitute(at_centres(transition.mean, program.draws), centres)
     program.transition = _about_anchors(program, transition, next_anchors)
     program.prior = _about_anchors(program, program.prior, program.prior.mean)
-
-    angles = {angle: rotation.anchor[0] for rotation in program.rotations for angle in rotation.angles}
-    pinned = [
-        angle
-        for rotation in program.rotations
-        for angle in rotation.angles
-        if set(rotation.anchor) & set(partition.pinned)
-    ]
-    return replace(
-        partition,
-        nonlinear=[*partition.nonlinear, *angles],
-        reasons=partition.reasons | {angle: partition.reasons[anchor] for angle, anchor in angles.items()},
-        pinned=[index for index in partition.pinned if index not in elements] + pinned,
-        points=list(dict.fromkeys(partition.points + elements)),
-    )
 
 
 def about_centres(program: Program) -> np.ndarray:

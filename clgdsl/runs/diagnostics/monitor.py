@@ -9,7 +9,7 @@ import numpy as np
 
 from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.partition import sensor_reads
-from clgdsl.engine.edges import Edges
+from clgdsl.engine.checks.edges import Edges
 from clgdsl.engine.job import Job
 from clgdsl.engine.records import Columns, RowResults
 from clgdsl.findings import Finding, Kind
@@ -28,11 +28,13 @@ SURPRISES_KEPT = 5
 GATED_KEPT = 1000
 RUNS_KEPT = 100
 # One Gaussian is in doubt once its tangent misses by this many of a sensor's variances: see `merging.bends`.
-MOST_BEND = 3.0
+MOST_BEND = 10.0
+# A Monte Carlo error of this many sds on one row often stays on as an error of all particles: see `merging.verdicts`.
+MOST_ERROR = 0.35
 # A track that was lost for no more rows than this, and long ago, counts as recovered.
 SHORT_STUMBLE = 50
 SUMS = ("count", "z", "z^2", "z^4", "z z_before", "(z z_before)^2")
-TALLIES = ("wild", "collapsed", "undefined", "thinned", "rounded", "outside", "shut_out", "bent")
+TALLIES = ("wild", "collapsed", "undefined", "thinned", "rounded", "outside", "shut_out", "bent", "rough")
 
 
 class Surprise(TypedDict):
@@ -94,6 +96,7 @@ class Monitor:
     outside: Tally = field(default_factory=Tally)
     shut_out: Tally = field(default_factory=Tally)
     bent: Tally = field(default_factory=Tally)
+    rough: Tally = field(default_factory=Tally)
     # For the adaptive filter: how many rows needed no particles, and by series the first runs of rows that did.
     single_rows: int = 0
     particle_rows: dict[str, list[list[int]]] = field(default_factory=dict)
@@ -160,6 +163,7 @@ class Monitor:
         self.bent.add(table.bend > MOST_BEND, lambda row: Kind.BENT_ROW(place=place(row)))
         if job.settings.is_adaptive:
             self._note_particles(table, rows)
+            self.rough.add(table.error > MOST_ERROR, lambda row: Kind.ROUGH_ROW(place=place(row), sds=table.error[row]))
         if job.program.diffuse.any():
             self._note_unknown(job, table, rows)
         if particles := job.settings.particles:
@@ -231,6 +235,7 @@ class Monitor:
             or (not self.undefined.rows and numbers[at.undefined] + job.predictions * numbers[at.unpredicted] > 0)
             or (not self.rounded.rows and numbers[at.shrinkage] > MOST_SHRINKAGE)
             or (not self.bent.rows and numbers[at.bend] > MOST_BEND)
+            or (not self.rough.rows and numbers[at.error] > MOST_ERROR and job.settings.is_adaptive)
             or (not self.outside.rows and numbers[at.outside] > 0)
         )
 

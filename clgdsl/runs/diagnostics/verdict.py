@@ -100,6 +100,7 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         (monitor.bent, Kind.BENT, option("method", "smooth" if method.forward else "auto")),
         (monitor.wild, Kind.WILD, "" if is_exact(job) else "the filter may have lost the track; if not, "),
         (monitor.collapsed, collapse, _mend(job)),
+        (monitor.rough, Kind.ROUGH, _mend(job)),
         (monitor.undefined, Kind.UNDEFINED, ""),
         (monitor.rounded, Kind.ROUNDED, ""),
         (monitor.outside, Kind.OUTSIDE, ""),

@@ -57,6 +57,7 @@ class WatchState(NamedTuple):
     risk: Cell
     misfit: Tensor
     shadow: Shadow | None
+    error: Cell = 0.0
 
 
 class Health(NamedTuple):
@@ -122,7 +123,9 @@ class Watch:
             astray = shadow.doubt > PATIENCE
             shares, thinned_state = where(astray, errors, shares), _worst(errors, astray)
         error = jnp.sqrt(jnp.mean(jnp.minimum(shares.vector, LARGEST_ERROR**2))) if self.count > 1 else 1.0
-        return WatchState(risk, misfit, shadow), Health(error, thinned_state, misfit_sensor)
+        # One Gaussian has the error of the particles that it was made from.
+        error = jnp.where(info.lineage.is_single, state.error, error)
+        return WatchState(risk, misfit, shadow, error), Health(error, thinned_state, misfit_sensor)
 
     def _follow(
         self, before: Shadow, info: FilterInfo, row: Row, readings: Reading, sds: Tensor, cloud: tuple[Tensor, ...]

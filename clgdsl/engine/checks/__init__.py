@@ -1,0 +1,1 @@
+"""What runs beside a filter, row by row, to tell whether it can be trusted."""

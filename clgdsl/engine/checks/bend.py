@@ -1,0 +1,57 @@
+"""Measures how far the model is from linear over the spread of a method that has only one Gaussian."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from clgdsl.filters.base import FilterInfo
+from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE, factorize
+from clgdsl.kernels.gaussian.kalman import transformed, wrap_marked
+from clgdsl.kernels.gaussian.quadrature import few_normal_points
+from clgdsl.kernels.linearization.axes import Axes
+from clgdsl.kernels.linearization.stencil import Form, Local
+from clgdsl.kernels.tensor import Tensor, diagonal_matrix, finite, where
+from clgdsl.lowering.curves import Curves
+from clgdsl.lowering.rows import Row
+from clgdsl.lowering.system import System
+
+# A transition's errors add up from row to row, so each counts this many times as much as a measurement's.
+TRANSITION_WEIGHT = 10.0
+
+
+class Bend:
+    """An iterated filter linearizes its measurements at the posterior, so they are judged over that."""
+
+    def __init__(self, system: System, is_iterated: bool) -> None:
+        self.system, self.curves, self.is_iterated = system, Curves(system), is_iterated
+
+    def __call__(self, info: FilterInfo, row: Row) -> jax.Array:
+        """Returns the mean square by which a tangent misses, in a sensor's noise or in the predicted covariance."""
+        curves, onward, errors = self.curves, row.onward(), [jnp.zeros(())]
+        if (form := curves.measurement_form).curved:
+            axes = curves.measurement_axes(info.posterior if self.is_iterated else info.predicted, row)
+            centre, misses = _missed(partial(curves.measurement, row), form, axes)
+            seen, noise = row.reading.seen[self.system.normal_sensors][form.curved], centre.noise.diagonal()
+            errors.append(_size(where(seen, misses, 0.0), diagonal_matrix(noise), centre.value))
+        if (form := curves.transition_form).curved:
+            axes = curves.transition_axes(info.posterior.extended(len(self.system.noise)), onward)
+            centre, misses = _missed(partial(curves.transition, onward, axes.mean), form, axes)
+            cov = transformed(centre.jacobian, axes.cov) + centre.noise
+            errors.append(TRANSITION_WEIGHT * _size(misses, cov, centre.value))
+        return jnp.max(jnp.stack(errors))
+
+
+def _missed(function: Callable[[Tensor], Local], form: Form, axes: Axes) -> tuple[Local, Tensor]:
+    """Returns the function's curved outputs at the mean, and by how much their tangent misses at a few points."""
+    steps, curved = axes.C @ Tensor.from_array(jnp.asarray(few_normal_points(form.dimension, 8))), form.curved
+    value, jacobian, noise = function(axes.mean)
+    centre = Local(value[curved], finite(jacobian[curved]), noise[curved][:, curved])
+    misses = function(axes.mean + steps).value[curved] - centre.value - centre.jacobian @ steps
+    return centre, finite(wrap_marked(misses, form.angles))
+
+
+def _size(misses: Tensor, cov: Tensor, values: Tensor) -> jax.Array:
+    whitened = factorize(cov + diagonal_matrix(values * values * NEGLIGIBLE_VARIANCE)).whiten(misses)
+    return jnp.mean((whitened @ whitened).value)
