@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.graph.nodes import STATE, traits
 from clgdsl.errors import OptionError
 from clgdsl.planning.conditions import Structure, normal_transition
 from clgdsl.planning.methods import CHOOSERS, METHODS, PLAIN, Method
-from clgdsl.planning.renewal import renews_quickly
+from clgdsl.planning.renewal import points_are_better
 from clgdsl.wording import choices, listing, option
 
 # Past this many states, a covariance for each particle costs too much to be a default.
@@ -111,9 +110,7 @@ def _best_filter(structure: Structure, given: Circumstances) -> tuple[Method, st
         numbers = given.particles * structure.numbers_per_particle(own_covariance=True)
         if len(program.declared_states) > MOST_ADAPTIVE_STATES or numbers > limits.PARTICLE_NUMBERS:
             return guided, "it is too large for tf-adaptive to be the default. Point particles may thin out"
-        # Points weigh such a likelihood exactly, where Gaussian particles err by about a tenth of an sd.
-        is_skewed = any(sensor.non_gaussian for sensor in program.sensors) or traits(program.measurement.cov) & STATE
-        if is_skewed and renews_quickly(structure, None if given.parameters is None else np.array(given.parameters)):
+        if points_are_better(structure, None if given.parameters is None else np.array(given.parameters)):
             return guided, "its noise renews the state quickly, so point particles are safe, and exact for its sensors"
     if normal_transition(structure):
         return adaptive, "each particle draws the noise that its equations bend"

@@ -8,7 +8,7 @@ import numpy as np
 
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
-from clgdsl.compiler.graph.nodes import ROUTINE, traits
+from clgdsl.compiler.graph.nodes import ROUTINE, STATE, traits
 from clgdsl.planning.conditions import Structure
 
 # Enough for a covariance to settle along varied tracks, and few enough to plan in a moment.
@@ -19,10 +19,12 @@ RENEWED = 1 / 25
 MOST_SAMPLED = 3
 # In predicted sds. With a linear sensor the guide's step is normal or shorter, and so never this long.
 LONGEST_STEP = 8
+# A tangent that misses by this share of a sensor's variance makes the adaptive filter split on every row.
+BENT = 0.25
 
 
-def renews_quickly(structure: Structure, parameters: np.ndarray | None) -> bool:
-    """Tells whether points are known to be safe. `parameters` is None if they may vary."""
+def points_are_better(structure: Structure, parameters: np.ndarray | None) -> bool:
+    """Tells whether points are known to be safe, and the sensors call for them. `parameters` is None if they vary."""
     program, partition = structure
     reads_data = program.driving_inputs or program.time_column or program.tables or program.columns.conditions
     is_plain = not (program.draws or program.rotations or traits(program.expressions("transition")) & ROUTINE)
@@ -30,14 +32,16 @@ def renews_quickly(structure: Structure, parameters: np.ndarray | None) -> bool:
         return False
     try:
         with np.errstate(all="ignore"):
-            share, step = _least_renewed(structure, parameters)
+            share, step, bend = _least_renewed(structure, parameters)
     except np.linalg.LinAlgError:  # The process noise does not reach every direction.
         return False
-    return share >= RENEWED and step < LONGEST_STEP
+    # Points weigh any likelihood exactly. Gaussian particles err by up to a tenth of an sd on a skewed or a bent one.
+    is_skewed = any(sensor.non_gaussian for sensor in program.sensors) or bool(traits(program.measurement.cov) & STATE)
+    return share >= RENEWED and step < LONGEST_STEP and (is_skewed or bend > BENT)
 
 
-def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float, float]:
-    """Finds the least share of a predicted variance that is new noise, and the longest update."""
+def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float, float, float]:
+    """Finds the least share of a predicted variance that is new noise, the longest update, and the mean bend."""
     program, generator = structure.program, np.random.default_rng(0)
     derivatives = [jacobian(part.mean, program.state_symbols) for part in (program.transition, program.measurement)]
 
@@ -51,7 +55,7 @@ def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float,
     mean, P = at(0, np.zeros(0), program.prior.mean, program.prior.cov)
     values, vectors = np.linalg.eigh(P)
     x, least = drawn(mean, vectors * np.sqrt(np.maximum(values, 0))[:, None]), 1.0
-    step = 0.0
+    step = bend = 0.0
     for t in range(ROWS):
         mean, A, Q = at(t, x, program.transition.mean, derivatives[0], program.transition.cov)
         root = np.linalg.cholesky(Q)
@@ -65,6 +69,8 @@ def _least_renewed(structure: Structure, parameters: np.ndarray) -> tuple[float,
         P = P - P @ H.mT @ np.linalg.solve(H @ P @ H.mT + R, H @ P)
         x, P = drawn(mean, root), A @ P @ A.mT + Q
         H, R, expected = at(t + 1, mean, derivatives[1], program.measurement.cov, program.measurement.mean)
-        pull = np.linalg.solve(H @ P @ H.mT + R, (at(t + 1, x, program.measurement.mean)[0] - expected)[..., None])
+        change = (at(t + 1, x, program.measurement.mean)[0] - expected)[..., None]
+        pull, miss = np.linalg.solve(H @ P @ H.mT + R, change), change - H @ (x - mean)[..., None]
+        bend += np.mean(miss.mT @ np.linalg.solve(R, miss)) / ROWS
         step = np.maximum(step, np.sqrt((pull.mT @ H @ P @ H.mT @ pull).max()))
-    return least, step
+    return least, step, bend

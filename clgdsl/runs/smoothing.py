@@ -80,7 +80,9 @@ class Smoothing:
             )
         smoothed = passes.whole(self.archive, self.filtering.progress)
         if smoothed.paths is not None:
-            paths = np.where(smoother.system.angles[:, None], wrap(np, smoothed.paths), smoothed.paths)
+            paths = np.where(
+                smoother.system.angles[: smoothed.paths.shape[1], None], wrap(np, smoothed.paths), smoothed.paths
+            )
             self.paths[name] = np.where(smoothed.undetermined[:, : paths.shape[1], None], np.nan, paths)
         return smoothed
 

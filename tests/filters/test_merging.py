@@ -105,14 +105,14 @@ def test_normal_noise_may_enter_through_any_function(method):
 
 
 def test_an_error_that_all_particles_share_is_warned_of():
-    """Twenty particles cannot weigh the many peaks of this likelihood, and the later rows do not show it."""
+    """Eight particles cannot weigh the many peaks of this likelihood, and the later rows do not show it."""
     model = compiled("""state { x ~ normal(0, sd = 3) }; transition { x' = x }
-    measure { wave ~ normal(sin(3 * x), sd = 0.05); direct ~ normal(x, sd = 3) }""")
-    data, x = model.simulate(30, seed=1), np.linspace(-12, 12, 24001)
-    logs = stats.norm.logpdf(data[["wave"]], np.sin(3 * x), 0.05) + stats.norm.logpdf(data[["direct"]], x, 3)
+    measure { wave ~ normal(sin(3 * x), sd = 0.05); direct ~ normal(x, sd = 1) }""")
+    data, x = model.simulate(60, seed=1), np.linspace(-12, 12, 24001)
+    logs = stats.norm.logpdf(data[["wave"]], np.sin(3 * x), 0.05) + stats.norm.logpdf(data[["direct"]], x, 1)
     masses = special.softmax(stats.norm.logpdf(x, 0, 3) + logs.cumsum(0), axis=1)
     mean, sd = (masses @ x)[:, None], np.sqrt(masses @ x**2 - (masses @ x) ** 2)[:, None]
-    runs = [model.infer(data, particles=20, seed=seed) for seed in range(30)]
-    far = [bool(run.warnings) for run in runs if distance(run, mean, sd)[0] > 1]
-    assert len(far) >= 5 and np.mean(far) >= 0.5 and "may share an error" in str([run.warnings for run in runs])
+    runs = [model.infer(data, particles=8, seed=seed) for seed in range(30)]
+    far = [run for run in runs if distance(run, mean, sd)[0] > 0.5]
+    assert len(far) >= 5 and all("may share an error" in str(run.warnings) for run in far)
     assert not model.infer(data).warnings

@@ -150,3 +150,23 @@ def test_the_inertial_navigator_finds_its_heading():
     for name in ("angles[0]", "angles[1]", "angles[2]"):
         assert (abs(frame[name] - data[name]) < 3.5 * frame[f"{name}_sd"]).all()
     assert frame["angles[2]_sd"].iloc[-1] < frame["angles[2]_sd"].iloc[0] / 10
+
+
+@pytest.mark.parametrize("method", ["rts", "smooth"])
+def test_paths_are_unit_quaternions_about_the_smoothed_mean(method):
+    data, _, params = record(3)
+    result = compiled(SOURCE).infer(data, method, params=params, trajectories=1000)
+    paths = result.paths()[Q].to_numpy().reshape(1000, len(data), 4)
+    np.testing.assert_allclose(np.linalg.norm(paths, axis=2), 1)
+    assert (abs(paths.mean(0) - result.mean[:, :4]) < 0.2 * result.sd[:, :4]).all()
+    np.testing.assert_allclose(paths.std(0), result.sd[:, :4], rtol=0.2)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 7, 8])
+def test_one_reading_settles_an_unknown_attitude(seed):
+    """The residual jumps at half a turn, and no weight may stay with the particles that lie across that."""
+    model = compiled("""state { q: rotation ~ normal([1, 0, 0, 0], sd = 1) }; transition { q' = q }
+    measure { camera: rotation ~ normal(q, sd = 0.05) }""")
+    result = model.infer(data := model.simulate(1, seed=seed))
+    assert (rotation(result.mean).inv() * rotation(data[CAMERA].to_numpy())).magnitude() < 0.02
+    assert 2 * np.linalg.norm(result.sd) == pytest.approx(0.05 * 3**0.5, rel=0.2)

@@ -36,6 +36,7 @@ def test_check_does_not_import_jax():
         ("radar", "ffbs", "ffbs", "no noise of their own"),
         ("radar", "smooth", "ffbs", "runs over tf-adaptive"),
         ("volatility", "auto", "tf-guided", "point particles are safe"),
+        ("system_a", "auto", "tf-guided", "point particles are safe"),
         ("system_c", "auto", "tf-adaptive", "one Gaussian while one will do"),
         ("pendulum", "auto", "tf-adaptive", "draws the noise that its equations bend"),
     ],

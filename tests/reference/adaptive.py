@@ -108,9 +108,9 @@ class Twin:
 
     def judged(self, M, tolerance, chances, *turn):
         """M in units of the tolerance, and whether to split."""
-        smallest, largest = self.constants.smallest_split, self.constants.largest_split
+        smallest = self.constants.smallest_split
         M = self.in_tolerances(M, tolerance)
-        usual = chances @ np.minimum(np.trace(M, axis1=1, axis2=2), largest)
+        usual = chances @ np.minimum(np.trace(M, axis1=1, axis2=2), 1000)
         least = 1 if turn[-1] else smallest * self.draws.chance(*turn)
         return M * max(1, smallest / (usual + 1e-12)), usual > least and turn[-1] < self.constants.most_splits
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from clgdsl.filters.base import FilterInfo
 from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE, factorize
@@ -33,7 +34,7 @@ class Bend:
         if (form := curves.measurement_form).curved:
             axes = curves.measurement_axes(info.posterior if self.is_iterated else info.predicted, row)
             centre, misses = _missed(partial(curves.measurement, row), form, axes)
-            seen, noise = row.reading.seen[self.system.normal_sensors][form.curved], centre.noise.diagonal()
+            seen, noise = row.reading.seen[self.system.normal_sensors], centre.noise.diagonal()
             errors.append(_size(where(seen, misses, 0.0), diagonal_matrix(noise), centre.value))
         if (form := curves.transition_form).curved:
             axes = curves.transition_axes(info.posterior.extended(len(self.system.noise)), onward)
@@ -44,12 +45,11 @@ class Bend:
 
 
 def _missed(function: Callable[[Tensor], Local], form: Form, axes: Axes) -> tuple[Local, Tensor]:
-    """Returns the function's curved outputs at the mean, and by how much their tangent misses at a few points."""
-    steps, curved = axes.C @ Tensor.from_array(jnp.asarray(few_normal_points(form.dimension, 8))), form.curved
-    value, jacobian, noise = function(axes.mean)
-    centre = Local(value[curved], finite(jacobian[curved]), noise[curved][:, curved])
-    misses = function(axes.mean + steps).value[curved] - centre.value - centre.jacobian @ steps
-    return centre, finite(wrap_marked(misses, form.angles))
+    """Returns the function at the mean, and by how much its tangent misses at a few points."""
+    steps, centre = axes.C @ Tensor.from_array(jnp.asarray(few_normal_points(form.dimension, 8))), function(axes.mean)
+    centre = centre._replace(jacobian=finite(centre.jacobian))
+    misses = (function(axes.mean + steps).value - centre.value - centre.jacobian @ steps)[form.curved]
+    return centre, Tensor.of(np.eye(len(centre.value))[:, form.curved]) @ finite(wrap_marked(misses, form.angles))
 
 
 def _size(misses: Tensor, cov: Tensor, values: Tensor) -> jax.Array:

@@ -18,6 +18,8 @@ from clgdsl.kernels.types import Array
 
 # One split takes at most this much information. The error is then measured again, over the narrower spread.
 MOST_AT_ONCE = 10.0
+# A particle counts as at most this many tolerances, so that one in as many may stay across a jump.
+MOST_FROM_ONE = 1000.0
 
 
 def typical(excess: Tensor, probabilities: Array) -> jax.Array:
@@ -27,10 +29,7 @@ def typical(excess: Tensor, probabilities: Array) -> jax.Array:
         excess: the linearization error in units of what is tolerated, (k, k).
         probabilities: of the particles, (N,).
     """
-    total = each(
-        lambda linearization_error: jnp.minimum(linearization_error, MOST_AT_ONCE),
-        finite(excess.diagonal().sum(), MOST_AT_ONCE),
-    )
+    total = each(lambda trace: jnp.minimum(trace, MOST_FROM_ONE), finite(excess.diagonal().sum(), MOST_FROM_ONE))
     return jnp.sum(jnp.where(probabilities > 0, probabilities * total.value, 0.0))
 
 
