@@ -26,7 +26,6 @@ from clgdsl.kernels.precision import float64
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row, row_number
-from clgdsl.planning.conditions import normal_transition
 from clgdsl.planning.methods import METHODS
 
 Result = TypeVar("Result")
@@ -81,7 +80,7 @@ class Forward:
         self.watch = Watch(self.filter) if settings.particles else None
         self.augmented = Augmented(self.filter) if settings.is_augmented and self.filter.system.wide else None
         self.merging, self.bend = None, None
-        if isinstance(self.filter, Adaptive) and not normal_transition(job.model.structure) and self.filter.count > 1:
+        if isinstance(self.filter, Adaptive) and self.filter.may_merge:
             self.merging = Merging(self.filter)
         if METHODS[settings.forward or settings.method].converges == "if linear" and not program.is_deterministic:
             self.bend = Bend(self.filter.system, is_iterated=bool(settings.iterations))

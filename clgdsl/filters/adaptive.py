@@ -32,6 +32,7 @@ from clgdsl.kernels.types import Array, Cell, Index
 from clgdsl.lowering.curves import Curves
 from clgdsl.lowering.priors import draw_priors
 from clgdsl.lowering.rows import Row
+from clgdsl.planning.conditions import Structure, normal_transition
 
 # The variance that linearizing may leave over with REFERENCE_COUNT particles, as a share of a sensor's noise and of a
 # predicted variance. Both fall as the root of the number of particles, so the filter converges.
@@ -88,6 +89,11 @@ class Adaptive(Filter[Belief, jax.Array]):
     @property
     def order(self) -> np.ndarray | None:
         return self.branching.order
+
+    @cached_property
+    def may_merge(self) -> bool:
+        """Whether one Gaussian can do a row, which it cannot where particles must draw modes or noise."""
+        return self.count > 1 and not normal_transition(Structure(self.system.program, self.system.partition))
 
     @cached_property
     def curves(self) -> Curves:

@@ -78,7 +78,10 @@ class AdaptiveBackwardSimulation(Metropolis[State, tuple[jax.Array, jax.Array]])
             return with_paths(*lax.cond(now.last, from_the_filter, lambda: self._given_next(state, now, key)))
 
         is_single = (later.is_single > 0) & ~now.last
-        chosen, belief, paths = lax.cond(is_single, lambda: self._given_one(state, now, normals), among_particles)
+        if self.forward.may_merge:
+            chosen, belief, paths = lax.cond(is_single, lambda: self._given_one(state, now, normals), among_particles)
+        else:
+            chosen, belief, paths = among_particles()
         variances = take(where(now.last, filtered.P.diagonal(), later.parents.P.diagonal()[: len(paths)]), chosen)
         particles = chosen
         if later.branch_parents is not None:

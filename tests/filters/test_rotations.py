@@ -156,7 +156,7 @@ def test_the_inertial_navigator_finds_its_heading():
 def test_paths_are_unit_quaternions_about_the_smoothed_mean(method):
     data, _, params = record(3)
     result = compiled(SOURCE).infer(data, method, params=params, trajectories=1000)
-    paths = result.paths()[Q].to_numpy().reshape(1000, len(data), 4)
+    paths = result.paths[Q].to_numpy().reshape(1000, len(data), 4)
     np.testing.assert_allclose(np.linalg.norm(paths, axis=2), 1)
     assert (abs(paths.mean(0) - result.mean[:, :4]) < 0.2 * result.sd[:, :4]).all()
     np.testing.assert_allclose(paths.std(0), result.sd[:, :4], rtol=0.2)

@@ -138,8 +138,9 @@ def test_a_table_acts_as_the_same_curve_written_out(method):
     tables = {"f": {"a": knots, "f": values}}
     data = table.simulate(60, tables=tables)
     pd.testing.assert_frame_equal(data, written.simulate(60))
-    ours, theirs = table.infer(data, method, tables=tables), written.infer(data, method)
-    assert np.sqrt(np.mean(((ours.mean - theirs.mean) / theirs.sd) ** 2)) < 0.1
+    forward = "tf-adaptive" if method == "smooth" else None
+    ours, theirs = table.infer(data, method, tables=tables), written.infer(data, method, forward=forward)
+    assert np.sqrt(np.mean(((ours.mean - theirs.mean) / theirs.sd) ** 2)) < 0.001
     if method == "smooth":
         fits = table.fit(data, "ekf", tables=tables), written.fit(data, "ekf")
         assert fits[0].params["gain"] == pytest.approx(fits[1].params["gain"], rel=1e-3)
