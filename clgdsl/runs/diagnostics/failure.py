@@ -77,12 +77,12 @@ def explain_failure(job: Job, forward: Forward, prediction: Prediction, numbers:
             misses = np.nan_to_num(np.abs(values - table.predicted) / table.predicted_sd)
         worst = int(np.nanargmax(np.where(np.isnan(values), np.nan, misses)))
         advice = "check the cell, and that the measurement's spread is not zero or far too small"
-        # A discrete state may have a value that explains the reading, and no particle that holds it.
-        by_chance = program.jumps and job.settings.particles
-        if by_chance:
-            advice += f"; if it is only unlikely, raise {option('particles')}"
+        whom = "under the model"
+        # A state may have a value that explains the reading, and no particle that holds it.
+        if job.settings.particles:
+            whom, advice = "for every particle", f"if it is only unlikely, raise {option('particles')}; else {advice}"
         return (
-            f"the measurement '{sensors[worst]}' is {values[worst]:.15g}, which is impossible under the model "
+            f"the measurement '{sensors[worst]}' is {values[worst]:.15g}, which is impossible {whom} "
             f"({program.source.place(program.sensors[worst].span)})\n  help: {advice}"
         )
     labels = [*names(program.states + program.reports), *names(program.sensors)]
