@@ -111,6 +111,7 @@ class Kind(Enum):
         WARNING,
         "the last run left an unfinished line to be read again, and without {--skip_done} it is left out",
     )
+    UNLISTED = WARNING, "{subject} lacks {count} of the data, which made gaps: {some}"
     GATED = NOTE, "{--gate} set aside {count}: {some}"
     NEVER_MEASURED = NOTE, "no row has a value for {sensors}"
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 from pygments.lexer import RegexLexer, words
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
 
-from clgdsl.compiler.builtins.columns import OVER_ROWS
+from clgdsl.compiler.builtins.columns import OVER_ROWS, TAKING_TEXT
 from clgdsl.compiler.builtins.distributions import NAMES
 from clgdsl.compiler.builtins.functions import BUILT_INS
 from clgdsl.compiler.frontend.randomness import STARTS
@@ -24,10 +24,10 @@ class ClgLexer(RegexLexer):
             (r"#.*", Comment.Single),
             (words(STATEMENTS + BLOCKS, suffix=r"\b(?!\s*[~='])"), Keyword),
             (words(("in", "and", "or", "not", "when"), suffix=r"\b"), Operator.Word),
-            (words(("y_L", "y_NL", "y_N", "angle", "counter", "steps"), suffix=r"\b"), Keyword.Type),
+            (words(("y_L", "y_NL", "y_N", "angle", "counter", "key", "steps"), suffix=r"\b"), Keyword.Type),
             (words((*NAMES, "white"), suffix=r"(?=\s*\()"), Name.Class),
             (words(STARTS, suffix=r"\b"), Name.Class),
-            (words((*BUILT_INS, "der", "column", *OVER_ROWS), suffix=r"(?=\s*\()"), Name.Builtin),
+            (words((*BUILT_INS, "der", *TAKING_TEXT, *OVER_ROWS), suffix=r"(?=\s*\()"), Name.Builtin),
             (words(RESERVED, suffix=r"\b"), Name.Constant),
             (r"[^\W\d][\w\u0300-\u036f]*", Name),
             (r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", Number),

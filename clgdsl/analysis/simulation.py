@@ -1,15 +1,18 @@
-"""ParamDraws states and measurements from a model."""
+"""Draws states and measurements from a model."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
 import jax
 import numpy as np
+import pyarrow as pa
 
 from clgdsl import limits
 from clgdsl.analysis.fitting.space import Space, with_priors
 from clgdsl.backend.driver import Driver, chunk_length
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import Program, names
@@ -49,12 +52,12 @@ DEFAULT_ROWS = 200
 PRIOR_TRIES = 1000
 
 
-def make_schedule(program: Program, options: SimulateOptions) -> tuple[Batch, list[Finding]]:
-    """The times and inputs to simulate at, and the reader's notes on them."""
+def make_schedule(program: Program, options: SimulateOptions, tables: Mapping[str, Grid] = {}) -> tuple[Batch, Reader]:
+    """Returns the times and inputs to simulate at, and the reader, which has notes on them."""
     rows, inputs, dt = options.rows, options.inputs, options.dt
     each_row = 8 + len(program.states + program.sensors) + 3 * len(program.inputs)
     whole_number("rows", rows or 1, 1, limits.TABLE_NUMBERS // each_row)
-    reader = Reader(program, options, inputs_only=True)
+    reader = Reader(program, options, inputs_only=True, tables=tables)
     needed = reader.wanted.required
     if inputs is None and needed:
         raise OptionError(
@@ -80,16 +83,17 @@ def make_schedule(program: Program, options: SimulateOptions) -> tuple[Batch, li
         # 3 * 0.1 is to be written as 0.3.
         times = times if dt is None else np.round(times, 14 - int(np.log10(times[-1] or 1)))
         batch = replace(batch, times=Times(np.zeros(len(batch), np.int64), times, 1.0), time_cells=from_numpy(times))
-    return batch, reader.notes
+    return batch, reader
 
 
-def _completed(program: Program, schedule: Batch, values: np.ndarray) -> Batch:
+def _completed(computing: Computing, schedule: Batch, values: np.ndarray) -> Batch:
     """Adds these readings and the computed columns that follow, with gaps where a reading does not count."""
+    program = computing.program
     own = dict(zip(names(program.sensors), values.T, strict=True))
     if schedule.times:
         own[program.time_column or ""] = schedule.times.whole + schedule.times.rest
     given = {("input", slot): own[name] for name, slot in program.columns.slots.items() if name in own}
-    return Computing(program)(replace(schedule, values=values, given=schedule.given | given))
+    return computing(replace(schedule, values=values, given=schedule.given | given))
 
 
 class Simulator:
@@ -124,13 +128,13 @@ class Simulator:
         return x.vector, concatenate([x[np.argsort(self.states).tolist()], y[np.argsort(self.sensors).tolist()]]).vector
 
 
-def simulate(job: Job, schedule: Batch, run: str = "") -> tuple[np.ndarray, Batch]:
+def simulate(job: Job, schedule: Batch, run: str = "", computing: Computing | None = None) -> tuple[np.ndarray, Batch]:
     """The true states, rows first, and the schedule with its measurements."""
-    program = job.program
+    program, computing = job.program, computing or Computing(job.program, job.tables)
     simulator = job.model.kept("simulator", lambda: Simulator(job))
     _refuse_feedback(program)
     distributions = [sensor.non_gaussian for sensor in program.sensors]
-    batch = _completed(program, schedule, np.zeros((len(schedule), len(program.sensors))))
+    batch = _completed(computing, schedule, np.zeros((len(schedule), len(program.sensors))))
     # A value that every distribution can give holds the place of each reading.
     batch = replace(
         batch,
@@ -160,7 +164,7 @@ def simulate(job: Job, schedule: Batch, run: str = "") -> tuple[np.ndarray, Batc
         )
     angles = [element.angle for element in elements]
     drawn[:, angles] = wrap(np, drawn[:, angles])
-    return evaluate_numpy(program.declared_values, scope).T, _completed(program, schedule, values)
+    return evaluate_numpy(program.declared_values, scope).T, _completed(computing, schedule, values)
 
 
 def _refuse_feedback(program: Program) -> None:
@@ -200,13 +204,18 @@ def simulated_table(model: Compiled, options: SimulateOptions) -> tuple[Columns,
     program = model.structure.program
     drawn = _drawn_params(program, options)
     job = make_job(model, Settings("pf"), replace(options, params=drawn) if drawn else options)
-    schedule, notes = make_schedule(program, options)
-    states, batch = simulate(job, schedule)
+    (schedule, reader), computing = make_schedule(program, options, job.tables), Computing(program, job.tables)
+    states, batch = simulate(job, schedule, computing=computing)
+    computing.commit()
+    notes = reader.notes + computing.findings(reader)
     columns = {program.time_column: batch.time_cells} if program.time_column else {"t": np.arange(len(batch))}
-    own, sources = program.columns.choose(program.driving_inputs, program.columns.slots)
+    own, _, sources = program.columns.choose(program.driving_inputs, program.columns.slots)
     carried = {*program.driving_inputs, *own} - {*columns, *names(program.sensors)}
     columns |= {name: batch.inputs[:, slot] for slot, name in enumerate(program.inputs) if name in carried}
-    columns |= {title: schedule.given["column", program.columns.sources.index(title)] for title in sources}
+    for group, index in sources:
+        cells = schedule.given[group, index]
+        as_read = pa.array(reader.labels.texts(cells.tolist()), pa.string()) if group == "label" else cells
+        columns[program.columns.sources[index]] = as_read
     for labels, block in ((names(program.sensors), batch.values), (names(program.declared_states), states)):
         columns.update(zip(labels, block.T, strict=True))
     if drawn:

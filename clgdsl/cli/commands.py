@@ -144,7 +144,7 @@ def fit(model: ModelFile, options: FitOptions, output: Output = None, params_fil
     fitting = Fitting(loaded._compiled, options)
     with progress_bar("series" if options.each else "likelihoods") as progress:
         fits = fitting.fits(progress)
-    tell(*loaded.warnings, *map(str, fitting.reader.notes))
+    tell(*loaded.warnings, *map(str, fitting.notes))
     tell(*(f"{options.by} '{name}', {one}" if options.each else str(one) for name, one in fits.items()))
     tell(*(f"error: {failure}" for failure in fitting.failures.values()))
     series = {name: one.to_dict() for name, one in fits.items()}
@@ -172,7 +172,7 @@ def sample(
         sampling = Sampling(loaded._compiled, options)
         with progress_bar("draws") as progress:
             posterior = sampling.posterior(progress)
-        tell(*loaded.warnings, *map(str, sampling.reader.notes), str(posterior))
+        tell(*loaded.warnings, *map(str, sampling.notes), str(posterior))
         writer.write(posterior._columns())
     if plot:
         posterior.plot(plot)

@@ -14,7 +14,9 @@ from clgdsl.compiler.frontend.lint import plain_quaternions, uninformed_states, 
 from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.graph.calculus import substitute
 from clgdsl.compiler.graph.dependence import Obstacles
+from clgdsl.compiler.graph.indexing import index_requirements
 from clgdsl.compiler.graph.nodes import TooLarge, array_of, reachable, reads
+from clgdsl.compiler.graph.requirements import Requirement
 from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear, with_angles
 from clgdsl.compiler.program import Program, SymbolicMoments
 from clgdsl.compiler.transforms.gaps import guard_gaps
@@ -48,6 +50,7 @@ def _build(source: Source, externals: Functions) -> tuple[Program, Partition]:
     with faults.collect(), declared.expressions.at(Span(0, 0)):
         program = _program(source, fingerprint(statements), declared, blocks)
     faults.raise_any()
+    program.requirements += _index_requirements(program)
     partition = find_partition(program, obstacles, reasons, faults)
     named = [*declared.scope.entries.values(), *declared.scope.computed.values()]
     named += [Entry(name, "let", used=name.text in read) for name, read in blocks.shorthands]
@@ -81,6 +84,15 @@ def _check_known_values(declared: Declarations, faults: Faults) -> None:
     for requirement in declared.randomness.requirements:
         if not requirement.needs_a_run and (violation := requirement.violation({"param": defaults})):
             faults.add(requirement.span, *requirement.failure or violation[1:])
+
+
+def _index_requirements(program: Program) -> list[Requirement]:
+    stages = {"prior": "prior", "transition": "transition", "report": "report_values"}
+    found = [rule for stage, part in stages.items() for rule in index_requirements(program.expressions(part), stage)]
+    for variable in dict.fromkeys(sensor.variable for sensor in program.sensors):
+        own = [index for index, sensor in enumerate(program.sensors) if sensor.variable == variable]
+        found += index_requirements([x for i in own for x in program.sensor_expressions(i)], "measure", (variable,))
+    return found
 
 
 def _obstacles(declared: Declarations, blocks: Blocks, faults: Faults) -> Obstacles:

@@ -14,6 +14,7 @@ from clgdsl.compiler.builtins.distributions import Distribution
 from clgdsl.compiler.builtins.geometry import turned
 from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.draws import Drawn, combinations
+from clgdsl.compiler.graph.arrays import element_names
 from clgdsl.compiler.graph.nodes import PARAM, ROW, STATE, Expr, Graph, Node, array_of, traits
 from clgdsl.compiler.graph.requirements import Requirement
 from clgdsl.language.diagnostics import Diagnostic, Source, Span
@@ -30,10 +31,6 @@ SECONDS_PER_UNIT = {
     "years": 31557600,
 }
 STAGES = ("prior", "transition", "measurement", "report_values")
-
-
-def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}[{','.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,8 @@ def _is_sound(program: Program, data: jax.Array, constants: Constants) -> jax.Ar
         elif requirement.needs_a_run and requirement.stage == "measure":
             own = np.flatnonzero([sensor.variable in requirement.sensors for sensor in program.sensors])
             sound &= jnp.isnan(row.values[own]).all() | _holds(requirement, Emitter(row.own_scope()))
+        elif requirement.stage == "report":
+            sound &= _holds(requirement, Emitter(row.own_scope()))
     for sensor, value in zip(program.sensors, row.values, strict=False):
         if (distribution := sensor.non_gaussian) and distribution.family.largest:
             bound = array_of([distribution.family.largest(*distribution.arguments)], ())
@@ -69,8 +71,8 @@ def _holds(requirement: Requirement, emit: Emitter) -> jax.Array:
     tensor = emit(requirement.values)
     values = tensor.vector
     holds = jnp.isfinite(values).all()
-    if requirement.rule in RULES.keys() - {"finite"}:
-        holds &= RULES[requirement.rule][0](values).all()  # type: ignore[arg-type]
+    if requirement.rule not in ("finite", "covariance"):
+        holds &= requirement.rules[-1][0](values).all()  # type: ignore[arg-type]
     if requirement.rule == "chances":
         holds &= (jnp.abs(values.sum(-1) - 1) < SUM_ROUNDING).all()
     if requirement.rule == "covariance":

@@ -144,8 +144,13 @@ class _Builder(Transformer):
         return syntax.Function(_span(parts), name, parameters, parts[-1])
 
     def table(self, parts: Parts) -> syntax.Table:
-        name, *parameters = _names(parts)
-        return syntax.Table(_span(parts), name, parameters)
+        arguments, size = _all(syntax.Target, parts), _first(_all(syntax.Subscripts, parts))
+        kinds = [argument.kind for argument in arguments if argument.kind]
+        return syntax.Table(_span(parts), _name(parts[1]), [each.name for each in arguments], size, kinds or None)
+
+    def table_argument(self, parts: Parts) -> syntax.Target:
+        name, *kind = _names(parts)
+        return syntax.Target(_span(parts), name, kind=_first(kind))
 
     def block(self, parts: Parts) -> syntax.Block:
         body = parts[-1]
@@ -164,7 +169,7 @@ class _Builder(Transformer):
         return parts
 
     def equation(self, parts: Parts) -> syntax.Equation:
-        return syntax.Equation(_span(parts), parts[0], parts[1] == "~", parts[2], _first(parts[4:]))
+        return syntax.Equation(_span(parts), parts[0], parts[1] == "~", parts[2], _first(parts[4:]), parts[1] == "+=")
 
     def targets(self, parts: Parts) -> syntax.Targets:
         return syntax.Targets(_span(parts), _all(syntax.Target, parts))

@@ -21,7 +21,7 @@ class Number(Expression):
 
 @dataclass(eq=False)
 class Text(Expression):
-    """The title of a column."""
+    """The title of a column, or a label."""
 
     value: str
 
@@ -102,6 +102,8 @@ class Equation(Syntax):
     random: bool
     right: Expression
     condition: Expression | None = None
+    # Written with +=.
+    adds: bool = False
 
 
 @dataclass(eq=False)
@@ -147,6 +149,9 @@ class Function(Syntax):
 class Table(Syntax):
     name: Name
     parameters: list[Name]
+    size: Subscripts | None = None
+    # Those that its parameters are given, if any is.
+    kinds: list[Name] | None = None
 
 
 @dataclass(eq=False)

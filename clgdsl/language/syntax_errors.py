@@ -136,7 +136,7 @@ def _bad_continuation(found: str, before: str, accepted: set[str]) -> tuple[str,
     ended = found in "\n;}"
     shown = "the end of the statement" if ended else f"'{found}'"
     if found == "'" and "TEXT" in accepted:
-        return "a title goes between double quotes", 'write column("Its title")'
+        return "a title or a label goes between double quotes", 'write column("Its title")'
     if "NUMBER" in accepted:
         advice = "to continue a statement on the next line, put it inside ( )" if found == "\n" else ""
         return f"expected a value after '{before.split()[-1][-12:]}', but found {shown}", advice

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clgdsl.compiler.graph.arrays import describe
+from clgdsl.compiler.graph.arrays import describe, element_names
 from clgdsl.compiler.graph.nodes import PARAM, traits
-from clgdsl.compiler.program import Param, Program, element_names
+from clgdsl.compiler.program import Param, Program
 from clgdsl.errors import OptionError
 from clgdsl.wording import choices
 

@@ -85,7 +85,7 @@ def _draw_map(job: Job, symbols: list[Node], axes: Axes) -> None:
     for table in job.program.tables:
         looked_up = {(clamp.detail, clamp.args[1]) for clamp in clamps if clamp.args[0] is table.symbol}
         for order in (symbols, symbols[::-1]):
-            if len(table.arguments) == 2 and looked_up >= set(enumerate(order)):
+            if len(table.arguments) == 2 and not table.shape and looked_up >= set(enumerate(order)):
                 limits, grid = np.array([axes.get_xlim(), axes.get_ylim()]), job.tables[table.name]
                 ends = np.array([grid.axes[order.index(symbol)].knots[[0, -1]] for symbol in symbols])
                 extent = np.clip(

@@ -79,9 +79,12 @@ class Run:
             whole_run(job, progress) if draws is not None or (job.settings.forward and job.lag != 0) else None
         )
         self.filtering = self.smoothing.filtering if self.smoothing else Filtering(job, progress)
-        self.columns, self.reader = list(number_columns(job)), Reader(job.program, options, options.by, truth)
+        self.columns, self.reader = (
+            list(number_columns(job)),
+            Reader(job.program, options, options.by, truth, tables=job.tables),
+        )
         self.checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
-        self.computing = Computing(job.program)
+        self.computing = Computing(job.program, job.tables)
         self.done = checkpoint.resume(
             self.checkpoint, self.filtering, self.reader, None if options.skip_done else self.computing
         )
@@ -232,7 +235,8 @@ class Run:
         return Estimates.join(parts) if parts else Estimates.blank(self.job, self.last_batch[:0], np.zeros(0))
 
     def summary(self) -> Summary:
-        summary, job = Summary.of(self.plan, self.filtering, self.reader.notes + self.findings), self.job
+        notes = self.reader.notes + self.computing.findings(self.reader)
+        summary, job = Summary.of(self.plan, self.filtering, notes + self.findings), self.job
         if not (job.settings.particles or job.paths):
             job = replace(job, settings=replace(job.settings, trajectories=0))
         rows, missing = (

@@ -89,7 +89,11 @@ class OnlineRun:
         )
         self.has_diffuse = bool(program.diffuse.any())
         self.path = None if options.checkpoint is None else Path(options.checkpoint)
-        parts = Filtering(self.job), Reader(program, options), Computing(program)
+        parts = (
+            Filtering(self.job),
+            Reader(program, options, tables=self.job.tables),
+            Computing(program, self.job.tables),
+        )
         self.history, self.shares_history = History(*parts, checkpoint.resume(self.path, *parts)), False
         self.backlog: list[Waiting] = []
         self.latest = self._on_record()
@@ -116,7 +120,11 @@ class OnlineRun:
 
     def summary(self) -> Summary:
         history = self._caught_up()
-        return Summary.of(self.plan, history.filtering, history.reader.notes + self.findings)
+        return Summary.of(
+            self.plan,
+            history.filtering,
+            history.reader.notes + history.computing.findings(history.reader) + self.findings,
+        )
 
     def save(self, path: Path) -> None:
         checkpoint.save(path, *vars(self._caught_up()).values())
@@ -174,7 +182,7 @@ class OnlineRun:
         if not self.job.program.columns:
             return None
         if (key := (row.layout.given, row.layout.time is None)) not in self.formulas:
-            self.formulas[key] = RowFormulas(self.job.program, row.layout)
+            self.formulas[key] = RowFormulas(self.job.program, row.layout, self.history.computing.lookups)
         return self.formulas[key]
 
     def _caught_up(self) -> History:
@@ -201,6 +209,7 @@ class OnlineRun:
         filtering, computing = self.history.filtering, self.history.computing
         monitor = filtering.monitor
         quiet, on_track = [tally for tally in monitor.tallies if not tally.rows], not monitor.lost
+        all_listed = not computing.unlisted
         estimates = filtering.feed(batch, stepped)
         if stepped:
             computing.restore([""], filtering.series.array["position"][:1], np.array([self.latest.memory]))
@@ -209,7 +218,8 @@ class OnlineRun:
         self.history.processed.count(batch)
         self.latest = self._on_record()
         lost = [lost_warning(self.job, monitor.lost).text] if on_track and monitor.lost else []
-        self.warn([tally.first for tally in quiet if tally.rows] + lost)
+        unlisted = texts(computing.findings(self.history.reader), WARNING) if all_listed else []
+        self.warn([tally.first for tally in quiet if tally.rows] + lost + unlisted)
         return estimates
 
     def _on_record(self) -> Latest:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from clgdsl.compiler.builtins.columns import Columns
 from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.graph.grid import Axis, Grid
 from clgdsl.errors import DataError, OptionError
@@ -18,6 +19,7 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions
 from clgdsl.tables.cells import Cells, Places, from_numpy
 from clgdsl.tables.headers import LIKENESSES, WantedColumns
+from clgdsl.tables.labels import Labels
 from clgdsl.tables.numbers import NUMBER_LIKE, Numbers
 from clgdsl.tables.sources import read_cells
 from clgdsl.wording import USES_FLAGS, choices, listing
@@ -62,7 +64,7 @@ def read_tables(
             how = f"--table {table.name}=FILE" if USES_FLAGS.get() else f"tables={{'{table.name}': frame}}"
             raise OptionError(
                 f"the model needs the values of the table {table}\n"
-                f"  help: give them with {how}, with the columns {listing([*table.arguments, table.name])}"
+                f"  help: give them with {how}, with the columns {listing([*table.arguments, *table.value_columns])}"
             )
         try:
             tables[table.name], findings = _read(table, given[table.name], TableOptions())
@@ -79,6 +81,7 @@ class _EitherLayout(WantedColumns):
     """`across` has the titles of a header that is itself an axis."""
 
     across: Sequence[str] = ()
+    may_be_a_grid: bool = False
 
     def score(self, header: Sequence[str]) -> int:
         return 1 if self._is_axis(header) else super().score(header)
@@ -98,7 +101,7 @@ class _EitherLayout(WantedColumns):
     def _is_axis(self, header: Sequence[str]) -> bool:
         """A short line of nothing but numbers is rather a point, under a header with the wrong titles."""
         numbers, filled = sum(map(_is_number, header)), sum(bool(title.strip()) for title in header)
-        return len(self.sensors) == 3 and numbers >= max(2, filled - 1) and (numbers < len(header) or numbers > 4)
+        return self.may_be_a_grid and numbers >= max(2, filled - 1) and (numbers < len(header) or numbers > 4)
 
 
 def _is_number(title: str) -> bool:
@@ -106,21 +109,29 @@ def _is_number(title: str) -> bool:
 
 
 def _read(table: LookupTable, source: Any, options: TableOptions) -> tuple[Grid, tuple[Finding, ...]]:
-    names, label = [*table.arguments, table.name], f"the table '{table.name}'"
-    if isinstance(source, Mapping) and np.ndim(source.get(table.name, 0)) > 1 and source.keys() >= set(names):
+    names, label = [*table.arguments, *table.value_columns], f"the table '{table.name}'"
+    keys = table.arguments if table.is_keyed else ()
+    if isinstance(source, Mapping) and source.keys() >= {*table.arguments, table.name}:
         source = _as_points(table, source)
     elif hasattr(source, "reset_index") and not set(names) <= set(getattr(source, "columns", ())):
         source = _with_index(table, source)
-    wanted, numbers, places, blocks = _EitherLayout(None, [], names), Numbers(options, []), [], []
+    may_be_a_grid = len(table.arguments) == 2 and not (keys or table.shape)
+    wanted = _EitherLayout(None, [], names, columns=Columns(labelled=set(keys)), may_be_a_grid=may_be_a_grid)
+    numbers, labels, places, blocks = Numbers(options, []), Labels(), [], []
     for cells in read_cells(source, wanted, options, numbers, []):
         if not isinstance(source, str | os.PathLike):
             cells = replace(cells, places=replace(cells.places, source=label))
-        cells = _without_blanks(cells, numbers, label)
-        blocks.append(all_numbers(cells, list(cells.columns) if wanted.across else names, numbers, label))
+        readers: dict[str, Numbers | Labels] = {name: labels if name in keys else numbers for name in cells.columns}
+        cells = _without_blanks(cells, readers, label)
+        blocks.append(
+            _without_holes(cells, {n: readers[n] for n in (cells.columns if wanted.across else names)}, label)
+        )
         places.append(cells.places)
     if not sum(block.shape[1] for block in blocks):
         raise DataError(f"{label} has no rows")
     rows, columns = replace(places[0], numbers=np.concatenate([p.numbers for p in places])), np.hstack(blocks)
+    if keys:
+        return _from_keys(table, columns, rows, labels), ()
     if not wanted.across:
         return _from_points(table, columns, rows), ()
     header = Cells(
@@ -142,9 +153,9 @@ def _read(table: LookupTable, source: Any, options: TableOptions) -> tuple[Grid,
     return _checked(table, knots, values[np.ix_(*orders)], rows.source), findings
 
 
-def _without_blanks(cells: Cells, numbers: Numbers, label: str) -> Cells:
+def _without_blanks(cells: Cells, readers: Mapping[str, Numbers | Labels], label: str) -> Cells:
     """Drops a spreadsheet's empty rows and columns. A column with values must have its place on the axis."""
-    filled = {name: ~np.isnan(numbers.read(cells, name)) for name in cells.columns}
+    filled = {name: ~np.isnan(readers[name].read(cells, name)) for name in cells.columns}
     untitled = [name for name in cells.columns if name != DOWN and not cells.titles[name].strip()]
     for name in (name for name in untitled if filled[name].any()):
         raise DataError(
@@ -160,14 +171,17 @@ def _alike(title: str, name: str) -> bool:
     return any(likeness(title) == likeness(name) for likeness in LIKENESSES)
 
 
-def _as_points(table: LookupTable, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _as_points(table: LookupTable, arrays: Mapping[str, Any]) -> Mapping[str, Any]:
     """Lists the points of a table that is given as a vector for each argument, and an array of values."""
+    if np.ndim(arrays[table.name]) < 2:
+        return arrays
     axes, values = [np.ravel(arrays[name]) for name in table.arguments], np.asanyarray(arrays[table.name])
-    if all(np.shape(arrays[name]) != values.shape for name in table.arguments):
-        if values.shape != tuple(map(len, axes)):
-            raise DataError(f"{table} needs an array of the shape {tuple(map(len, axes))}, but it has {values.shape}")
+    if all(np.shape(arrays[name]) + table.shape != values.shape for name in table.arguments):
+        if values.shape != (shape := (*map(len, axes), *table.shape)):
+            raise DataError(f"{table} needs an array of the shape {shape}, but it has {values.shape}")
         axes = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
-    return dict(zip([*table.arguments, table.name], [*axes, values.ravel()], strict=True))
+    columns = values.reshape(-1, len(table.value_columns)).T
+    return dict(zip([*table.arguments, *table.value_columns], [*axes, *columns], strict=True))
 
 
 def _with_index(table: LookupTable, frame: Any) -> Any:
@@ -182,14 +196,30 @@ def _with_index(table: LookupTable, frame: Any) -> Any:
 
 def all_numbers(cells: Cells, names: list[str], numbers: Numbers, label: str) -> np.ndarray:
     """Reads these columns, which may have no gaps, into an array of columns by rows."""
-    block = np.array([numbers.read(cells, name) for name in names])
+    return _without_holes(cells, dict.fromkeys(names, numbers), label)
+
+
+def _without_holes(cells: Cells, readers: Mapping[str, Numbers | Labels], label: str) -> np.ndarray:
+    names, block = list(readers), np.array([reader.read(cells, name) for name, reader in readers.items()])
     for column in np.flatnonzero(np.isnan(block).any(1))[:1]:
         cells.refuse(names[column], np.isnan(block[column]), f"{label} has a hole here", "fill it in")
     return block
 
 
+def _from_keys(table: LookupTable, columns: np.ndarray, places: Places, labels: Labels) -> Grid:
+    keys = columns[: len(table.arguments)].T
+    ranks = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    if pair := _first_repeat(ranks):
+        key = " with ".join(map(repr, labels.texts(keys[pair[1]].tolist())))
+        raise DataError(
+            f"{places.name(pair[1])}: the table '{table.name}' has the key {key} twice; "
+            f"it is also on {places.word} {places.numbers[pair[0]]}"
+        )
+    return Grid((), columns.T[np.argsort(ranks)])
+
+
 def _from_points(table: LookupTable, columns: np.ndarray, places: Places) -> Grid:
-    axes = [np.unique(column) for column in columns[:-1]]
+    axes = [np.unique(column) for column in columns[: len(table.arguments)]]
     shape, count = tuple(map(len, axes)), columns.shape[1]
 
     def point(coordinates: Sequence[float]) -> str:
@@ -215,9 +245,8 @@ def _from_points(table: LookupTable, columns: np.ndarray, places: Places) -> Gri
             f"{places.source}: the table '{table.name}' has a hole at {point(hole)}: {sizes}\n"
             "  help: give every combination of the arguments"
         )
-    values = np.empty(count)
-    values[flat] = columns[-1]
-    return _checked(table, axes, values.reshape(shape), places.source)
+    values = columns[len(axes) :, np.argsort(flat)].T
+    return _checked(table, axes, values.reshape((*shape, -1) if table.shape else shape), places.source)
 
 
 def _first_repeat(values: np.ndarray) -> tuple[int, int] | None:

@@ -66,6 +66,11 @@ class WantedColumns:
     def computed_time(self) -> bool:
         return self.time in self.columns.slots
 
+    @property
+    def textual(self) -> set[str]:
+        """The columns whose cells are names, and not numbers."""
+        return self.columns.labelled | ({self.by} if self.by else set())
+
     def choice(self, found: Collection[str]) -> Choice:
         return self.columns.choose(self.computed, found, self.titles) if self.columns else Choice([], [])
 

@@ -39,6 +39,8 @@ class Layout(NamedTuple):
     places: list[int]
     given: tuple[tuple[str, int], ...]
     time: int | None
+    # Where the labels are among the names.
+    labels: list[int]
 
 
 class PlainRow(NamedTuple):
@@ -75,11 +77,13 @@ class PlainRows:
         cells.append(math.nan)
         numbers = [cells[place] for place in layout.places]
         try:
+            for place in layout.labels:
+                numbers[place] = _label(reader, numbers[place])
             if reader.numbers.missing_values or not NUMBERS.issuperset(map(type, numbers)):
                 numbers = [_number(reader, name, cell) for name, cell in zip(layout.names, numbers, strict=True)]
             numbers = list(map(float, numbers))
             time, ticks = (None, None) if layout.time is None else _time(reader, cells[layout.time])
-        except (ValueError, OverflowError):
+        except (ValueError, OverflowError, TypeError):
             return None
         if math.inf in numbers or -math.inf in numbers:
             return None
@@ -111,8 +115,17 @@ class PlainRows:
             direct + [places.get(name, -1) for name in given.values()],
             tuple(given),
             places[str(wanted.time)] if reader.has_time(cells) else None,
+            [place for place, (group, _) in enumerate(given, len(direct)) if group == "label"],
         )
         return layout
+
+
+def _label(reader: Reader, cell: Any) -> float:
+    if cell is None or cell != cell:
+        return math.nan
+    if not isinstance(cell, str | np.integer) and type(cell) is not int and not (type(cell) is float and cell % 1 == 0):
+        raise ValueError
+    return reader.labels.code(str(cell))
 
 
 def _number(reader: Reader, name: str, cell: Any) -> float:

@@ -7,6 +7,7 @@ from typing import TypedDict
 import numpy as np
 import pyarrow as pa
 
+from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.program import Program, names
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding, Kind
@@ -17,6 +18,7 @@ from clgdsl.tables.characters import trimmed
 from clgdsl.tables.dates.parts import with_time_joined
 from clgdsl.tables.dates.times import TimeReader
 from clgdsl.tables.headers import WantedColumns
+from clgdsl.tables.labels import Labels
 from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.sources import is_live, read_cells
 from clgdsl.wording import nearest, option
@@ -40,6 +42,7 @@ class Reader:
         by: str | None = None,
         truth: bool = False,
         inputs_only: bool = False,
+        tables: Mapping[str, Grid] = {},
     ) -> None:
         self.options = options
         self.notes: list[Finding] = []
@@ -64,6 +67,8 @@ class Reader:
         if options.time_unit and self.wanted.computed_time:
             raise OptionError(f"{option('time_unit')} is for a column of the file, and the model computes '{time}'")
         self.numbers = Numbers(options, self.notes)
+        keys = [tables[t.name].values[:, : len(t.arguments)] for t in program.tables if t.is_keyed and t.name in tables]
+        self.labels = Labels(self.numbers.missing, columns.labels.union(*(block.ravel().tolist() for block in keys)))
         self.times = TimeReader(program.time_unit, options, self.numbers, self.notes)
 
     @property
@@ -134,7 +139,7 @@ class Reader:
         wanted, count = self.wanted, len(cells.places.numbers)
         if wanted.time_parts:
             cells = with_time_joined(cells, [str(wanted.time), *wanted.time_parts], bool(self.options.date_format))
-        series = self._labels(cells, wanted.by)
+        series = self._as_written(cells, wanted.by)
         if series is not None:
             cells.refuse(str(wanted.by), flags(series.is_null()), "the name of the series is missing")
         times = None
@@ -145,10 +150,12 @@ class Reader:
         for name, column in zip(wanted.inputs + wanted.sensors, [*inputs, *values], strict=True):
             column[:] = np.nan if name in wanted.columns.slots else self.numbers.read(cells, name)
         for name, column in zip(wanted.inputs, inputs, strict=True):
-            advice = "an input needs a value on every row; only measurements may be missing"
-            cells.refuse(name, np.isnan(column), "the input is missing", advice)
-        given = {symbol: self.numbers.read(cells, name) for symbol, name in self.given(cells).items()}
-        labels = self._labels(cells, wanted.time if times else None), series
+            cells.refuse(name, np.isnan(column), "the input is missing", input_gap_advice(name, cells.titles[name]))
+        given = {
+            symbol: (self.labels if symbol[0] == "label" else self.numbers).read(cells, name)
+            for symbol, name in self.given(cells).items()
+        }
+        labels = self._as_written(cells, wanted.time if times else None), series
         return Batch(cells.places, inputs.T, values.T, times, *labels, self._truth(cells), given)
 
     def has_time(self, cells: Cells) -> bool:
@@ -157,12 +164,12 @@ class Reader:
 
     def given(self, cells: Cells) -> dict[tuple[str, int], str]:
         """The columns that computed ones come from, by the group and index of their symbols."""
-        wanted, (taken, sources) = self.wanted, self.wanted.choice(cells.columns)
+        wanted, (taken, _, sources) = self.wanted, self.wanted.choice(cells.columns)
         numbers = [name for name in taken if not (self.times.dated and name == wanted.time)]
-        symbols = {("column", wanted.columns.sources.index(title)): title for title in sources}
+        symbols = {symbol: wanted.columns.sources[symbol[1]] for symbol in sources}
         return symbols | {("input", wanted.columns.slots[name]): name for name in numbers}
 
-    def _labels(self, cells: Cells, name: str | None) -> pa.Array | None:
+    def _as_written(self, cells: Cells, name: str | None) -> pa.Array | None:
         column = cells.as_written(name) if name in cells.columns else None
         return trimmed(column.cast(pa.string())) if column is not None and is_text(column) else column
 
@@ -175,3 +182,12 @@ class Reader:
                 except DataError:
                     continue  # A column that only shares a state's name is one of those that are ignored.
         return truth
+
+
+def input_gap_advice(name: str, title: str) -> str:
+    """A rate and an increment need opposite things in a gap, so the user must choose."""
+    line, column = f"data {name.partition('[')[0]} =", f'column("{title}"{", ..." if "[" in name else ""})'
+    return (
+        f"an input needs a value on every row; in place of 'input', write {line} held({column}) to keep the last "
+        f"value, as for a rate, or {line} fill({column}, 0) to put in 0, as for an increment"
+    )

@@ -21,7 +21,6 @@ from clgdsl.runs.preparing import Prepared, planned, prepare, values_of
 from clgdsl.runs.rows.computing import read_whole
 from clgdsl.runs.summary import fallback_notes
 from clgdsl.tables.batch import Batch
-from clgdsl.tables.reader import Reader
 from clgdsl.wording import option
 
 # The likelihood is estimated hundreds of times, and the fitted surface averages its noise away, so particles are fewer.
@@ -47,8 +46,7 @@ class Fitting:
         self.plan, self.job, self.findings = prepare_likelihood(model, options)
         self.options = replace(options, tables=self.job.tables)
         self.free = None if options.free is None else several(options.free)
-        self.reader = Reader(self.job.program, options, options.by)
-        self.batch = read_whole(self.job.program, self.reader, options.data)
+        self.batch, self.notes = read_whole(self.job, options, options.data)
         self.failures: dict[str, str] = {}
 
     def fits(self, progress: Progress = no_progress) -> dict[str, Fit]:

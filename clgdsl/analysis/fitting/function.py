@@ -19,7 +19,6 @@ from clgdsl.options.params import Params, named_values
 from clgdsl.planning.parameters import parameter_vector
 from clgdsl.runs.rows.computing import read_whole
 from clgdsl.runs.rows.timeline import advance
-from clgdsl.tables.reader import Reader
 
 Arrays = dict[str, jax.Array]
 # Reverse mode can keep the intermediate values of this many rows.
@@ -28,7 +27,7 @@ FEW_ROWS = 2048
 
 def likelihood_function(model: Compiled, options: LikelihoodOptions) -> Callable[..., float | jax.Array]:
     job = prepare_likelihood(model, options, anywhere=True).job
-    rows = advance(job, read_whole(job.program, Reader(job.program, options, options.by), options.data))
+    rows = advance(job, read_whole(job, options, options.data)[0])
     if job.settings.particles:
         likelihood = ParticleLikelihood(job, rows)
 

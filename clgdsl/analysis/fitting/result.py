@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from clgdsl.compiler.program import element_names
+from clgdsl.compiler.graph.arrays import element_names
 from clgdsl.options.params import FIT_FORMAT
 from clgdsl.planning.parameters import ParamValues
 from clgdsl.wording import Printable, Table, counted, with_digits

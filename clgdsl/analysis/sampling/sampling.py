@@ -27,7 +27,6 @@ from clgdsl.runs.filtering import Progress, no_progress
 from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.rows.computing import read_whole
 from clgdsl.runs.rows.timeline import advance
-from clgdsl.tables.reader import Reader
 from clgdsl.wording import quoted
 
 # The draws of one chain at which to give up, and the R-hat at which to do so after a quarter of them.
@@ -44,8 +43,8 @@ class Sampling:
         for name in {"chain", "draw"} & {*self.free, *program.param_reports}:
             raise OptionError(f"the table of draws uses the column '{name}' itself; rename the one in the model")
         self.plan, self.job, self.findings = prepare_likelihood(model, options)
-        self.options, self.reader = replace(options, tables=self.job.tables), Reader(program, options, options.by)
-        self.batch = read_whole(program, self.reader, options.data)
+        self.options = replace(options, tables=self.job.tables)
+        self.batch, self.notes = read_whole(self.job, options, options.data)
         self.space, self.rows = Space(program, self.job.parameters, self.free, True), advance(self.job, self.batch)
         measured_rows(self.batch)
         if fixed := [name for name in program.param_names if name not in self.space.names]:

@@ -1,6 +1,6 @@
 """Computed columns, and the conditions on readings: formulas over a file's rows, which no filter ever sees."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
@@ -21,6 +21,14 @@ def _earlier(op: str, x: np.ndarray) -> np.ndarray:
     return array_of([v.graph.node(op, (v,)) if isinstance(v, Node) else v for v in x.ravel().tolist()], x.shape)
 
 
+def _held(x: np.ndarray) -> np.ndarray:
+    return _fill(x, _earlier("previous", x))
+
+
+def _fill(x: np.ndarray, value: np.ndarray) -> np.ndarray:
+    return elementwise("fill", x, value)
+
+
 def _changed(x: np.ndarray) -> np.ndarray:
     differences = elementwise("differs", x, _earlier("previous", x))
     return array_of([reduce(partial(apply, "or"), differences.ravel().tolist())], ())
@@ -37,8 +45,14 @@ def _east_north(*degrees: np.ndarray) -> np.ndarray:
 OVER_ROWS = {
     **{op: BuiltIn(partial(_earlier, op)) for op in REMEMBERING},
     "changed": BuiltIn(_changed),
+    "held": BuiltIn(_held),
+    "fill": BuiltIn(_fill, 2, 2),
     "east_north": BuiltIn(_east_north, 2, 4),
 }
+# These take text, so they are read apart from the other functions.
+TAKING_TEXT = ("column", "index")
+# The groups of symbols that stand for a file's columns: as numbers, and as labels.
+SOURCE_GROUPS = ("column", "label")
 
 
 class Formula(NamedTuple):
@@ -53,14 +67,19 @@ class Choice(NamedTuple):
     # Computed columns that it has under their own names.
     taken: list[str]
     sources: list[str]
+    # How the sources are read, as the group and index of each symbol.
+    symbols: Sequence[tuple[str, int]] = ()
 
 
 @dataclass
 class Columns:
-    """A computed element has a slot among the inputs. A source is a symbol of the group "column"."""
+    """A computed element has a slot among the inputs. A source is a symbol of one of the `SOURCE_GROUPS`."""
 
     # The titles that column() names.
     sources: list[str] = field(default_factory=list)
+    # Those of them that are read as labels, and the labels that the model itself names.
+    labelled: set[str] = field(default_factory=set)
+    labels: set[float] = field(default_factory=set)
     # By name, each after those that it reads.
     formulas: dict[str, Formula] = field(default_factory=dict)
     slots: dict[str, int] = field(default_factory=dict)
@@ -85,6 +104,21 @@ class Columns:
         slots = _indices(values, group) if self.slots else set()
         return [name for name, slot in self.slots.items() if slot in slots]
 
+    def as_label(self, value: Expr) -> Expr:
+        """Returns the same value with its column read as text, if it only passes on what a column holds."""
+        if not isinstance(value, Node):
+            return value
+        if value.op == "symbol" and value.detail[0] == "column":
+            self.labelled.add(self.sources[value.detail[1]])
+            return value.graph.symbol("label", value.detail[1])
+        if value.op == "symbol" and (names := self.read_by(value)):
+            formula = self.formulas[names[0]].value
+            return value if (label := self.as_label(formula)) is formula else label
+        first = {"where": 1, "fill": 0, **dict.fromkeys(REMEMBERING, 0)}.get(value.op)
+        if first is None:
+            return value
+        return value.graph.node(value.op, (*value.args[:first], *map(self.as_label, value.args[first:])))
+
     def without(self, names: Collection[str]) -> "Columns":
         """Drops the formulas of these elements, whose values will come from elsewhere."""
         formulas = {name: formula for name, formula in self.formulas.items() if name not in names}
@@ -92,7 +126,7 @@ class Columns:
 
     def origins(self, value: Expr) -> set[str | None]:
         """The titles that it is computed from, however indirectly, and None if the clock is among them."""
-        titles: set[str | None] = {self.sources[index] for index in _indices(value, "column")}
+        titles: set[str | None] = {self.sources[index] for _, index in _sources(value)}
         titles |= {None} if _indices(value, "t") | _indices(value, "dt") else set()
         return titles.union(*(self.formulas[name].origins for name in self.read_by(value)))
 
@@ -103,23 +137,23 @@ class Columns:
         """
         conditions = array_of([condition.value for condition in self.conditions.values()])
         wanted = [*wanted, *self.in_conditions]
-        direct = [self.sources[index] for index in _indices(conditions, "column")]
 
         def taking(takes: Callable[[str], bool]) -> Choice:
-            needed, sources, taken = set(wanted), set(direct), []
+            needed, symbols, taken = set(wanted), _sources(conditions), []
             for name, (value, *_) in reversed(self.formulas.items()):
                 if name in needed and takes(name):
                     taken.append(name)
                 elif name in needed:
                     needed.update(self.read_by(value))
-                    sources.update(self.sources[index] for index in _indices(value, "column"))
-            return Choice(taken[::-1], [title for title in self.sources if title in sources])
+                    symbols |= _sources(value)
+            titles = [self.sources[index] for index in sorted({index for _, index in symbols})]
+            return Choice(taken[::-1], titles, sorted(symbols))
 
         wanted = [name for name in wanted if name in self.slots]
         own = set(found) & set(self.formulas)
         forced, blocked = own & set(bound) - set(self.sources), set[str]()
         for name, (value, *_) in self.formulas.items():
-            lacks = any(self.sources[index] not in found for index in _indices(value, "column"))
+            lacks = any(self.sources[index] not in found for _, index in _sources(value))
             if lacks or blocked.intersection(self.read_by(value)) - own:
                 blocked.add(name)
         computed = taking(forced.__contains__)
@@ -130,3 +164,7 @@ class Columns:
 
 def _indices(values: Exprs, group: str) -> set[int]:
     return {node.detail[1] for node in reachable(values) if node.op == "symbol" and node.detail[0] == group}
+
+
+def _sources(values: Exprs) -> set[tuple[str, int]]:
+    return {node.detail for node in reachable(values) if node.op == "symbol" and node.detail[0] in SOURCE_GROUPS}

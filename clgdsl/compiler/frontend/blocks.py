@@ -24,9 +24,9 @@ from clgdsl.compiler.frontend.expressions import Context
 from clgdsl.compiler.frontend.randomness import STARTS, Draw, Line, subject_of, to_first_order
 from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.frontend.transition import Transition, indices_of, unwrapped
-from clgdsl.compiler.graph.arrays import describe
+from clgdsl.compiler.graph.arrays import describe, element_names
 from clgdsl.compiler.graph.nodes import ROW, STATE, Expr, Node, apply, array_of, nodes_in
-from clgdsl.compiler.program import Element, NonGaussian, element_names
+from clgdsl.compiler.program import Element, NonGaussian
 from clgdsl.compiler.transforms.modes import Modes
 from clgdsl.compiler.transforms.rotations import measured_angles
 from clgdsl.compiler.transforms.stationary import stationary
@@ -90,6 +90,8 @@ class Blocks:
                         if line.condition and block.keyword.text != "measure":
                             advice = "for a value that depends on a condition, write where(condition, a, b)"
                             self.faults.add(line.condition.span, "only a measurement takes 'when'", advice)
+                        if line.adds and block.keyword.text != "transition":
+                            self.faults.add(line.span, "'+=' can stand only in the transition block", "write '='")
                         read(block, line, inner)
                     elif isinstance(line, syntax.Definition):
                         self._define([line.target], local, lambda: [self.expressions.value(line.value, inner)])  # noqa: B023

@@ -14,9 +14,9 @@ from clgdsl.compiler.frontend.expressions import Context, Expressions
 from clgdsl.compiler.frontend.param_priors import with_prior
 from clgdsl.compiler.frontend.randomness import Draw, Line, Randomness
 from clgdsl.compiler.frontend.scope import Entry, Scope
-from clgdsl.compiler.graph.arrays import describe
+from clgdsl.compiler.graph.arrays import describe, element_names
 from clgdsl.compiler.graph.nodes import NEXT_ROW, NOISE, PARAM, ROW, STATE, TABLE, Graph, array_of, nodes_in, traits
-from clgdsl.compiler.program import SECONDS_PER_UNIT, Element, Param, element_names
+from clgdsl.compiler.program import SECONDS_PER_UNIT, Element, Param
 from clgdsl.language import syntax
 from clgdsl.language.diagnostics import Fault, Faults
 from clgdsl.wording import choices
@@ -78,6 +78,10 @@ class Declarations:
         for statement in sorted(statements, key=lambda statement: getattr(statement, "keyword", "") != "data"):
             with faults.collect():
                 self._enter(statement)
+        for statement in statements:
+            if isinstance(statement, syntax.Table):
+                with faults.collect():
+                    self._define_table(statement)
         # States and inputs go first, so that they are numbered in the order of their declarations.
         entries = [*self.scope.entries.values(), *self.scope.computed.values()]
         for entry in sorted(entries, key=lambda entry: entry.kind not in ("state", "input")):
@@ -122,7 +126,7 @@ class Declarations:
                 declare(Entry(statement.name, "fn", function=statement))
                 _check_parameters(statement)
             case syntax.Table():
-                self._enter_table(statement)
+                declare(Entry(statement.name, "table"))
             case syntax.Definition(keyword="data"):
                 declare(Entry(statement.target.name, "data", partial(self._data, statement)))
             case syntax.Noise():
@@ -151,10 +155,14 @@ class Declarations:
         if (unit := statement.unit) and unit.text not in SECONDS_PER_UNIT:
             raise Fault(unit.span, f"there is no unit of time '{unit.text}'", choices(unit.text, SECONDS_PER_UNIT))
 
-    def _enter_table(self, statement: syntax.Table) -> None:
+    def _define_table(self, statement: syntax.Table) -> None:
         name, arguments = statement.name.text, tuple(parameter.text for parameter in statement.parameters)
-        self.tables.append(LookupTable(name, arguments, self.graph.symbol("table", len(self.tables))))
-        self.scope.declare(Entry(statement.name, "table", function=self.tables[-1]))
+        symbol, shape = self.graph.symbol("table", len(self.tables)), self.expressions.shape(statement.size)
+        self.tables.append(LookupTable(name, arguments, symbol, shape, bool(statement.kinds)))
+        if (entry := self.scope.entries.get(name)) and entry.name is statement.name:
+            entry.function = self.tables[-1]
+        for kind in (kind for kind in statement.kinds or () if kind.text != "key"):
+            raise Fault(kind.span, f"there is no kind '{kind.text}' here", "write 'key' for an exact look-up")
         _check_parameters(statement)
         if name in arguments:
             raise Fault(statement.span, f"'{name}' names the column of values, so it cannot name an argument too")
@@ -233,8 +241,6 @@ class Declarations:
         counter = bool(target.kind and target.kind.text == "counter")
         rotation = is_rotation(target, shape := self.expressions.shape(target.subscripts))
         angle, shape = not (counter or rotation) and is_angle(target), (4,) if rotation else shape
-        if len(shape) > 1:
-            raise Fault(target.span, "a state is a number or a vector, not a matrix")
         symbols = self._symbols("state", len(self.states), shape, target, limits.STATES)
         claim = "" if keyword == "state" else keyword
         self.states += [

@@ -3,16 +3,18 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.builtins.columns import OVER_ROWS
+from clgdsl.compiler.builtins.columns import OVER_ROWS, TAKING_TEXT, Columns
 from clgdsl.compiler.builtins.distributions import NAMES
 from clgdsl.compiler.builtins.external import Functions, call_external
 from clgdsl.compiler.builtins.functions import ANY_NUMBER, BUILT_INS, SPELLINGS, BuiltIn
 from clgdsl.compiler.builtins.lookup import LookupTable
+from clgdsl.compiler.frontend.text import TextReader, compares_text
 from clgdsl.compiler.graph.arrays import (
     Misuse,
     check_shape,
@@ -24,7 +26,8 @@ from clgdsl.compiler.graph.arrays import (
     stack,
     whole_numbers,
 )
-from clgdsl.compiler.graph.nodes import STATE, Expr, Graph, Node, Origin, array_of, traits
+from clgdsl.compiler.graph.indexing import IndexBound, along, picked
+from clgdsl.compiler.graph.nodes import BRANCH, NEXT_ROW, ROW, STATE, Expr, Graph, Node, Origin, array_of, traits
 from clgdsl.language import syntax
 from clgdsl.language.diagnostics import Fault, Span
 from clgdsl.wording import counted, did_you_mean
@@ -56,9 +59,11 @@ class Context:
 
 
 class Names(Protocol):
+    columns: Columns
+
     def value(self, name: syntax.Name, context: Context) -> np.ndarray: ...
     def function(self, name: syntax.Name, context: Context) -> syntax.Function | LookupTable | None: ...
-    def column(self, title: str) -> Node: ...
+    def quote(self, span: Span) -> str: ...
     def explain_unknown_function(self, name: str) -> str: ...
 
 
@@ -113,10 +118,10 @@ class Expressions:
         for axis, item in reversed(list(enumerate(index))):
             if isinstance(item, np.ndarray) and item.dtype == object:
                 with self.at(subscripts.span, "an index"):
-                    base = _by_mode(base, axis, item)
+                    base = along(base, axis, item, chosen if context.over_rows else picked)
                 index = (*index[:axis], slice(None) if item.ndim else np.array(0), *index[axis + 1 :])
                 if item.ndim and sum(isinstance(other, np.ndarray) and other.ndim for other in index):
-                    raise Fault(subscripts.span, "a vector of categorical states cannot pair with another list")
+                    raise Fault(subscripts.span, "a list of indices that vary cannot pair with another list")
         with self.at(subscripts.span):
             check_shape((max(np.size(item) for item in index), *base.shape[len(index) :]))  # type: ignore[arg-type]
             try:
@@ -133,7 +138,9 @@ class Expressions:
         if len(values) == 1 and values[0] is not None and traits(values[0]) & STATE and values[0].ndim < 2:
             self.indices += [(entry, size, item.span) for entry in values[0].ravel().tolist()]
             return values[0]
-        with self.at(item.span):
+        with self.at(item.span, "an index"):
+            if len(values) == 1 and (index := values[0]) is not None and index.ndim < 2 and _is_from_data(index):
+                return elementwise("index", index, detail=IndexBound(self.names.quote(item.span), size))
             numbers = [None if value is None else whole_numbers(value, "an index") for value in values]
             if any(number is not None and number.ndim > (len(parts) == 1) for number in numbers):
                 raise Misuse("an index is a number, a slice of numbers, or a list of numbers")
@@ -151,7 +158,11 @@ class Expressions:
             case syntax.Number():
                 return np.array(node.value)
             case syntax.Text():
-                raise Fault(node.span, "only column() takes text in quotes", "names take no quotes")
+                advice = "names take no quotes; a 'data' line or 'when' may compare a column with a label"
+                raise Fault(node.span, "text in quotes cannot stand here", advice)
+            case syntax.Binary() if compares_text(node) and context.over_rows:
+                with self.at(node.span, "a condition"):
+                    return self._text(context).comparison(node)
             case syntax.Name():
                 return self.names.value(node, context)
             case syntax.Binary():
@@ -174,8 +185,8 @@ class Expressions:
     def _chain(self, last: syntax.Binary, context: Context) -> np.ndarray:
         """A loop, not recursion, so that a long sum does not count as deep nesting."""
         links = [last]
-        while isinstance(links[-1].left, syntax.Binary):
-            links.append(links[-1].left)
+        while isinstance(earlier := links[-1].left, syntax.Binary) and not compares_text(earlier):
+            links.append(earlier)
         result = self.value(links[-1].left, context)
         for link in reversed(links):
             right = self.value(link.right, context)
@@ -193,11 +204,12 @@ class Expressions:
         if isinstance(definition, syntax.Function):
             return self._expand(definition, call, context)
         if not definition and name not in self.externals:
-            if name in ("column", *OVER_ROWS) and name not in BUILT_INS and not context.over_rows:
+            if name in (*TAKING_TEXT, *OVER_ROWS) and name not in BUILT_INS and not context.over_rows:
                 advice = f"write 'data x = {name}(...)' on a line of its own, and use x here"
                 raise Fault(call.span, f"{name}() can stand only in a 'data' line, or after 'when'", advice)
-            if name == "column":
-                return self._columns(call)
+            if name in TAKING_TEXT:
+                with self.at(call.span):
+                    return getattr(self._text(context), name)(call)
             if name not in BUILT_INS | OVER_ROWS:
                 raise self._unknown_function(call)
         for argument in call.arguments:
@@ -206,7 +218,8 @@ class Expressions:
         given = [argument.value for argument in call.arguments]
         if name == "concat" and len(given) == 1 and isinstance(given[0], syntax.Array):
             given = given[0].items
-        arguments = [self.value(argument, context) for argument in given]
+        read = self._text(context).label if definition and definition.is_keyed else partial(self.value, context=context)
+        arguments = [read(argument) for argument in given]
         with self.at(call.span, f"{name}()"):
             if name in self.externals and not definition:
                 result = call_external(self.graph, self.externals[name], arguments)
@@ -222,11 +235,8 @@ class Expressions:
                 self.quaternions += [argument for argument in arguments if argument.shape == (4,)]
             return array_of(result) if result.dtype == object else result
 
-    def _columns(self, call: syntax.Call) -> np.ndarray:
-        titles = [given.value.value.strip() for given in call.arguments if isinstance(given.value, syntax.Text)]
-        if not titles or len(titles) < len(call.arguments) or not all(titles):
-            raise Fault(call.span, "column() takes titles in double quotes", 'write column("Its title")')
-        return array_of([self.names.column(title) for title in titles], () if len(titles) == 1 else None)
+    def _text(self, context: Context) -> TextReader:
+        return TextReader(self.graph, self.names.columns, partial(self.value, context=context))
 
     def _expand(self, definition: syntax.Function, call: syntax.Call, context: Context) -> np.ndarray:
         name = definition.name.text
@@ -248,9 +258,14 @@ class Expressions:
                 "write name ~ normal(mean, sd = ...); to add noise inside a formula, declare it with 'noise'",
             )
         advice = f"write {SPELLINGS[name]}" if name in SPELLINGS else self.names.explain_unknown_function(name)
-        advice = advice or did_you_mean(name, [*BUILT_INS, "column", *OVER_ROWS, *self.externals])
+        advice = advice or did_you_mean(name, [*BUILT_INS, *TAKING_TEXT, *OVER_ROWS, *self.externals])
         advice = advice or f"define it with 'fn {name}(x) = ...', or pass it from Python with functions="
         return Fault(call.function.span, f"there is no function '{name}'", advice)
+
+
+def _is_from_data(index: np.ndarray) -> bool:
+    """Tells whether an index is not constant, and follows from the rows alone."""
+    return index.dtype == object and not traits(index) & ~(ROW | NEXT_ROW | BRANCH)
 
 
 def _with_gaps_of(result: np.ndarray, *operands: np.ndarray) -> np.ndarray:
@@ -261,17 +276,6 @@ def _with_gaps_of(result: np.ndarray, *operands: np.ndarray) -> np.ndarray:
         kept = array_of(np.where(is_folded, nodes, 0.0))
         result = elementwise("add", result, elementwise("sub", kept, kept))
     return result
-
-
-def _by_mode(base: np.ndarray, axis: int, indices: np.ndarray) -> np.ndarray:
-    """Picks, along that axis, the entry that each of the indices chooses."""
-    lines = np.moveaxis(base, axis, -1)
-    entries = [
-        chosen(index, line)
-        for line in lines.reshape(-1, lines.shape[-1]).tolist()
-        for index in indices.ravel().tolist()
-    ]
-    return np.moveaxis(array_of(entries, (*lines.shape[:-1], indices.size)), -1, axis)
 
 
 def bind_arguments(call: syntax.Call, parameters: list[str]) -> dict[str, syntax.Expression]:

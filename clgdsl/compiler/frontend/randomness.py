@@ -220,7 +220,12 @@ class Randomness:
         if kind == "cov" and spread.shape != (size, size) and not spread.size == size == 1:
             cause = f"the cov of {line.subject} must be {describe((size, size))}, but this is {describe(spread.shape)}"
             raise Fault(span, cause, "for independent elements, write var = ..." if spread.ndim < 2 else "")
-        if kind != "cov" and spread.ndim == 2 and not (line.joint and spread.size == size):
+        if (
+            kind != "cov"
+            and spread.ndim == 2
+            and spread.shape != mean.shape
+            and not (line.joint and spread.size == size)
+        ):
             raise Fault(span, f"'{kind}' takes a number or a vector, but this is a matrix", "write cov = ...")
         shaped = replace(line, shape=mean.shape)
         if line.rotation:

@@ -19,13 +19,12 @@ from clgdsl.compiler.graph.nodes import (
     STATE,
     TABLE,
     Graph,
-    Node,
     array_of,
     nodes_in,
     traits,
 )
 from clgdsl.language import syntax
-from clgdsl.language.diagnostics import AlreadyReported, Fault, Faults
+from clgdsl.language.diagnostics import AlreadyReported, Fault, Faults, Span
 from clgdsl.wording import did_you_mean, option
 
 RESERVED = {
@@ -139,17 +138,21 @@ class Scope:
 
     def function(self, name: syntax.Name, context: Context) -> syntax.Function | LookupTable | None:
         entry = self.entries.get(name.text)
-        if entry is None or entry.function is None:
+        if entry is None or entry.kind not in ("fn", "table"):
             return None
         entry.used = True
-        if entry.kind == "table" and not context.allowed & TABLE:
+        if getattr(entry.function, "is_keyed", False):
+            if not context.over_rows:
+                advice = f"write 'data x = {name.text}(...)' on a line of its own, and use x here"
+                raise Fault(name.span, "a table with a key can be read only in a 'data' line, or after 'when'", advice)
+        elif entry.kind == "table" and not context.allowed & TABLE:
             raise self._out_of_place(name, entry, TRAIT_WORDS[TABLE], context)
+        if entry.function is None:
+            raise AlreadyReported
         return entry.function
 
-    def column(self, title: str) -> Node:
-        if title not in self.columns.sources:
-            self.columns.sources.append(title)
-        return self.graph.symbol("column", self.columns.sources.index(title))
+    def quote(self, span: Span) -> str:
+        return self.faults.source.quote(span)
 
     def explain_unknown_function(self, name: str) -> str:
         if entry := self._find(name):

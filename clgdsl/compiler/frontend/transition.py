@@ -9,7 +9,8 @@ from clgdsl import limits
 from clgdsl.compiler.frontend.declarations import Declarations
 from clgdsl.compiler.frontend.expressions import Context
 from clgdsl.compiler.frontend.randomness import Draw, Line
-from clgdsl.compiler.graph.calculus import substitute
+from clgdsl.compiler.graph.arrays import matmul
+from clgdsl.compiler.graph.calculus import jacobian, substitute
 from clgdsl.compiler.graph.nodes import NOISE, STATE, Expr, Node, array_of, nodes_in, reachable, traits
 from clgdsl.compiler.graph.requirements import Requirement
 from clgdsl.compiler.program import Element
@@ -35,13 +36,16 @@ class Transition:
         # The values after one step, which are the next values unless there are more steps.
         self.one_step: list[Expr] = []
         self.rates_to_come = sum(
-            isinstance(line, syntax.Equation) and line.targets.items[0].rate
+            isinstance(line, syntax.Equation) and line.targets.items[0].rate and not line.adds
             for block in declared.blocks
             if block.keyword.text == "transition"
             for line in block.lines
         )
 
     def read(self, block: syntax.Block, equation: syntax.Equation, context: Context) -> None:
+        if equation.adds:
+            self._add_jump(block, equation, context)
+            return
         targets, symbols = equation.targets.items, []
         is_rate = targets[0].rate
         for target in targets:
@@ -67,6 +71,31 @@ class Transition:
         self.rates_to_come -= is_rate
         if is_rate and not self.rates_to_come:
             self._solve()
+
+    def _add_jump(self, block: syntax.Block, equation: syntax.Equation, context: Context) -> None:
+        """Reads x' += jump, which may pick its elements by the data."""
+        target, expressions = equation.targets.items[0], self.declared.expressions
+        if len(equation.targets.items) > 1 or target.rate or not target.name.primed or target.kind:
+            raise Fault(equation.targets.span, "'+=' adds to the next value of one state", "write x' += jump")
+        if block.steps:
+            raise Fault(equation.span, "in steps, '+=' would add its jump at every step", "give the state a rate")
+        symbols = self._state_named(target)
+        indices, before = indices_of([symbols]), self.next_value(target.name)
+        if any(self.states[index].rotation for index in indices):
+            raise Fault(target.span, "a jump cannot be added to a rotation", "turn it with quat_mul()")
+        chosen = expressions.subscripted(symbols, target.subscripts, context) if target.subscripts else symbols
+        jump = self.randomness.read(
+            equation, Line.of(equation, self.faults.source, "transition", [chosen.shape]), context
+        )
+        self._check_noise(jump, False, equation.right.span)
+        with expressions.at(equation.span, "a jump"):
+            jumps = matmul(jump.mean, jacobian(chosen.ravel(), nodes_in(symbols)))
+            for index, value, own in zip(indices, before.ravel().tolist(), jumps.tolist(), strict=True):
+                if own != 0 and index not in self.values:
+                    cause = f"'{self.states[index].name}' has no next value to add to"
+                    raise Fault(target.span, cause, "move its line above this one")
+                if own != 0:
+                    self.values[index] = value + own
 
     def next_value(self, name: syntax.Name) -> np.ndarray:
         symbols = self.scope.defined(self.scope.entries[name.text])
@@ -139,7 +168,7 @@ class Transition:
             form = f"der({name}) = ..." if self.rates else f"{primed} ~ normal({name}, sd = ...)"
             self.faults.add(span, cause, f"add {form}, or {primed} = {name} if it never changes")
 
-    def _symbols(self, target: syntax.Target, context: Context) -> np.ndarray:
+    def _state_named(self, target: syntax.Target) -> np.ndarray:
         name = target.name.text
         entry = self.scope.entries.get(name)
         if entry is None or entry.kind != "state":
@@ -150,9 +179,15 @@ class Transition:
             advice = advice or f"declare it in a state block; for a shorthand, write 'let {name} = ...'"
             cause = f"'{name}' is {entry.noun}, not a state" if entry else f"there is no state '{name}'"
             raise Fault(target.span, cause, advice)
-        symbols = self.scope.defined(entry)
+        return self.scope.defined(entry)
+
+    def _symbols(self, target: syntax.Target, context: Context) -> np.ndarray:
+        name, symbols = target.name.text, self._state_named(target)
         if target.subscripts:
             symbols = self.declared.expressions.subscripted(symbols, target.subscripts, context)
+            if any(symbol.op != "symbol" for symbol in nodes_in(symbols)):
+                advice = f"give all of {name}' its value, and then write {name}'[...] += change"
+                raise Fault(target.subscripts.span, "the index of a next value must be a constant", advice)
         if not (target.name.primed or target.rate):
             self.faults.add(target.span, f"the transition gives the next value of '{name}'", f"add a prime: {name}'")
         if target.kind:

@@ -27,6 +27,10 @@ def describe(shape: tuple[int, ...]) -> str:
     return f"a {shape[0]} by {shape[1]} matrix"
 
 
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{','.join(map(str, index))}]" if index else name for index in np.ndindex(shape)]
+
+
 def check_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     if len(shape) > 2:
         raise Misuse("an array may have at most two dimensions")

@@ -19,7 +19,10 @@ class Axis(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """`values` has one dimension for each axis."""
+    """`values` has one dimension for each axis, and one more if the table gives vectors.
+
+    A table with keys has no axes. Each row of its `values` has the codes of the keys, and then what they give.
+    """
 
     axes: tuple[Axis, ...]
     values: np.ndarray
@@ -53,7 +56,8 @@ def knot(xp: ModuleType, grid: Grid, cell: Any, place: tuple[int, int]) -> Any:
 
 def entry(xp: ModuleType, grid: Grid, *cells_then_corner: Any) -> Any:
     *cells, corner = cells_then_corner
-    return xp.asarray(grid.values)[tuple(_whole(xp, cell) + side for cell, side in zip(cells, corner, strict=True))]
+    sides, column = corner[: len(cells)], corner[len(cells) :]
+    return xp.asarray(grid.values)[*(_whole(xp, cell) + side for cell, side in zip(cells, sides, strict=True)), *column]
 
 
 def _whole(xp: ModuleType, x: Any) -> Any:

@@ -22,6 +22,8 @@ SYMBOL_TRAITS = {
     "table": TABLE,
     "input": ROW,
     "column": ROW,
+    # A column that is read as text.
+    "label": ROW,
     "t": ROW,
     "dt": ROW,
     "measured": ROW,

@@ -85,6 +85,10 @@ def _table_slope(xp: ModuleType, x: Value, table: tuple[tuple[float, ...], ...])
     return xp.asarray(jacobian)[xp.searchsorted(xp.asarray(xs), x, side="right")]
 
 
+def _as_index(xp: ModuleType, x: Value, bound: Any) -> Value:
+    return xp.where(x == x, xp.clip(x, 0, bound.size - 1), 0.0)
+
+
 def wrap(xp: ModuleType, angle: Angles) -> Angles:
     """Into (-pi, pi]."""
     return angle - math.tau * xp.ceil((angle - math.pi) / math.tau)
@@ -138,6 +142,9 @@ PRIMITIVES: dict[str, Primitive] = {
     "routine": _operator(lambda xp, *args: args[-1](xp, args[:-1])),
     "interp_slope": _operator(_table_slope),
     "choice": _operator(lambda xp, index, table: xp.asarray(table)[xp.nan_to_num(index).astype(int) % len(table)]),
+    # An index that comes from the data. Rows on which it matters are checked, and on the others any entry will do.
+    "index": _operator(_as_index),
+    "fill": _operator(lambda xp, a, b: xp.where(a == a, a, b)),
     "inside": _operator(grid.inside, lambda f, y, table, a: (0.0, f("==", y, a))),
     "cell": _operator(grid.cell),
     "knot": _operator(grid.knot),

@@ -13,7 +13,8 @@ from clgdsl.language.diagnostics import Span
 ROUNDING = 1e-9
 SUM_ROUNDING = 1e-6
 
-RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
+RULES: dict[str, Rule] = {
     "finite": (np.isfinite, "must be a finite number"),
     "not negative": (lambda x: x >= 0, "cannot be negative"),
     "positive": (lambda x: x > 0, "must be positive"),
@@ -23,19 +24,31 @@ RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
 }
 
 
+def index_rule(size: int) -> Rule:
+    return lambda x: (x >= 0) & (x < size) & (x % 1 == 0), f"must be a whole number from 0 to {size - 1}"
+
+
 @dataclass(frozen=True)
 class Requirement:
     values: np.ndarray
-    # A key of RULES, or "covariance".
+    # A key of RULES, "covariance" or "index".
     rule: str
     subject: str
     span: Span
-    # Where it holds: "prior", "transition" or "measure".
+    # Where it holds: "prior", "transition", "measure" or "report".
     stage: str
     # The measurements it is about. It need not hold on rows where they are all missing.
     sensors: tuple[str, ...] = ()
     # In place of the rule's own words: the cause, and the mend.
     failure: tuple[str, str] | None = None
+    # What an index must stay below.
+    size: int = 0
+
+    @property
+    def rules(self) -> list[Rule]:
+        """What each value must satisfy by itself."""
+        own = index_rule(self.size) if self.rule == "index" else RULES.get(self.rule, RULES["finite"])
+        return [RULES["finite"], own]
 
     @property
     def needs_a_run(self) -> bool:
@@ -46,7 +59,7 @@ class Requirement:
         """The first place along the batch axis at which this fails, and why."""
         values = evaluate_numpy(self.values, scope)
         flat = values.reshape(-1, values.shape[-1])
-        for holds, demand in (RULES["finite"], *([RULES[self.rule]] if self.rule in RULES else [])):
+        for holds, demand in self.rules:
             failures = np.argwhere(~holds(flat).T)
             if len(failures):
                 position, entry = failures[0]

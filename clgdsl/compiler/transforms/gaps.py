@@ -6,7 +6,7 @@ from functools import partial, reduce
 import numpy as np
 
 from clgdsl.compiler.graph.calculus import substitute
-from clgdsl.compiler.graph.nodes import Expr, Exprs, apply, array_of
+from clgdsl.compiler.graph.nodes import Expr, Exprs, apply, array_of, reachable
 from clgdsl.compiler.program import Element, Program, SymbolicMoments
 
 
@@ -18,7 +18,9 @@ def guard_gaps(program: Program) -> None:
         return tuple(columns.slots[name] for name in columns.read_by(values))
 
     def guarded(value: Expr, instead: float = 1.0) -> Expr:
-        present = [apply("==", symbol, symbol) for symbol in (graph.symbol("input", slot) for slot in slots(value))]
+        # An index is harmless as it is.
+        read = [node for node in reachable(value, lambda node: node.op != "index") if node.op == "symbol"]
+        present = [apply("==", symbol, symbol) for symbol in (graph.symbol("input", slot) for slot in slots(read))]
         return apply("where", reduce(partial(apply, "and"), present), value, instead) if present else value
 
     def each(values: np.ndarray) -> np.ndarray:
@@ -37,8 +39,9 @@ def guard_gaps(program: Program) -> None:
     ]
     program.measurement = SymbolicMoments(each(program.measurement.mean), each(program.measurement.cov))
     program.report_values = each(program.report_values)
+    unguarded = ("chances", "index")
     program.requirements = [
-        replace(rule, values=each(rule.values)) if rule.stage == "measure" and rule.rule != "chances" else rule
+        replace(rule, values=each(rule.values)) if rule.stage == "measure" and rule.rule not in unguarded else rule
         for rule in program.requirements
     ]
     # The transition into the first row is computed and thrown away, so a gap there is none that it needs.

@@ -3,7 +3,7 @@
 A gap is NaN. A value that has failed, such as the log of a negative number, is infinite: an error only if it is needed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -11,13 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from clgdsl.compiler.builtins.columns import REMEMBERING, Formula
+from clgdsl.compiler.builtins.labels import LOOKING_UP
+from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.graph.nodes import Expr, Node, reachable
 from clgdsl.compiler.graph.primitives import PRIMITIVES
+from clgdsl.compiler.graph.requirements import index_rule
 from clgdsl.compiler.program import Program
+from clgdsl.engine.job import Job
 from clgdsl.errors import DataError
+from clgdsl.findings import Finding
 from clgdsl.lowering.rows import Clock
-from clgdsl.options.tables import Data
+from clgdsl.options.tables import Data, TableOptions
 from clgdsl.runs.rows import timeline
+from clgdsl.runs.rows.lookups import Lookups, Unlisted, unlisted_findings
 from clgdsl.runs.rows.series import Records, Sorted, last_present
 from clgdsl.tables.batch import Batch, Times, joined
 from clgdsl.tables.cells import from_numpy
@@ -29,11 +35,11 @@ FAILED = "look for a division by zero, the log or root of a negative number, or 
 class Computing:
     """`series` has what each series remembers. A call changes it only once `commit` says that its rows were used."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, tables: Mapping[str, Grid] = {}) -> None:
+        self.program, self.lookups, self.unlisted = program, Lookups(tables), Unlisted()
         memory = ("memory", "<f8", (len(program.columns.remembered),))
         self.series = Records([("position", timeline.position_type(program)), memory], memory=np.nan)
-        self._pending: tuple[np.ndarray, np.ndarray] | None = None
+        self._pending: tuple[np.ndarray, np.ndarray, Unlisted] | None = None
 
     def __call__(self, batch: Batch) -> Batch:
         self._pending = None
@@ -41,15 +47,20 @@ class Computing:
             return batch
         rows = Sorted.of(batch)
         slots = self.series.slots_of(rows.names)
-        evaluation = Evaluation(self.program, rows, self.series.array[slots])
+        evaluation = Evaluation(self.program, self.lookups, rows, self.series.array[slots])
         with np.errstate(all="ignore"):
             completed = evaluation.completed()
-        self._pending = slots, evaluation.after
+        self._pending = slots, evaluation.after, evaluation.unlisted
         return completed if rows.order is None else completed[np.argsort(rows.order)]
 
     def commit(self) -> None:
         if self._pending:
-            self.series.array[self._pending[0]] = self._pending[1]
+            (slots, after, unlisted), self._pending = self._pending, None
+            self.series.array[slots] = after
+            self.unlisted += unlisted
+
+    def findings(self, reader: Reader) -> list[Finding]:
+        return unlisted_findings(self.unlisted, reader.labels)
 
     def restore(self, names: list[str], positions: np.ndarray, memory: np.ndarray) -> None:
         slots = self.series.slots_of(names)
@@ -68,10 +79,11 @@ class Value(NamedTuple):
 class Evaluation:
     """The formulas on one batch. `before` and `after` are its series' records."""
 
-    def __init__(self, program: Program, rows: Sorted, before: np.ndarray) -> None:
+    def __init__(self, program: Program, lookups: Lookups, rows: Sorted, before: np.ndarray) -> None:
         self.program, self.columns, self.rows, self.batch = program, program.columns, rows, rows.batch
         self.before, self.after = before, before.copy()
         self.known: dict[Node, Value] = {}
+        self.lookups, self.unlisted = lookups, Unlisted()
 
     def completed(self) -> Batch:
         program, columns, batch = self.program, self.columns, self.batch
@@ -120,6 +132,11 @@ class Evaluation:
             return Value.of(self._remembered(node))
         operands = [self.known[arg] if isinstance(arg, Node) else Value(np.array(arg), arg == arg) for arg in node.args]
         args = [operand.numbers for operand in operands]
+        if node.op in LOOKING_UP:
+            columns = [np.broadcast_to(arg, len(self.batch)) for arg in args]
+            return Value.of(self.lookups.evaluate(node, columns, self.unlisted))
+        if node.op == "index":
+            self._check_index(node, args[0])
         result = Value.of(np.asarray(PRIMITIVES[node.op].run(np, args, node.detail)))
         if result.is_finite and all(operand.is_finite for operand in operands):
             return result
@@ -175,13 +192,23 @@ class Evaluation:
         now, self.after["position"] = timeline.clocks(self.program, rows, self.before["position"])
         return now
 
+    def _check_index(self, node: Node, index: np.ndarray) -> None:
+        holds, demand = index_rule(node.detail.size)
+        if (wrong := np.isfinite(index) & ~holds(index)).any():
+            wrong &= self.batch.places.numbers == self.batch.places.numbers[wrong].min()
+            cause = f"{node.detail.subject} {demand}, but it is {index[wrong][0]:.15g}"
+            raise self._error(wrong, cause, Formula(node, node.origin.span), "places count from 0")
+
     def _refuse(self, failed: np.ndarray, subject: str, formula: Formula) -> None:
         if failed.any():
             raise self._error(failed, f"{subject} has no finite value on this row", formula, FAILED)
 
     def _refuse_gap(self, gaps: np.ndarray, name: str, why: str) -> None:
         if gaps.any():
-            advice = "fill the cells that it is computed from; where(changed(x), x, previous(x)) holds the last value"
+            advice = (
+                "held(x) keeps the last value, as a rate needs; fill(x, 0) puts in 0, as an increment needs; "
+                "fill(held(x), 0) also covers the rows before the first value"
+            )
             raise self._error(gaps, f"'{name}' has a gap on this row, and {why}", self.columns.formulas[name], advice)
 
     def _error(self, wrong: np.ndarray, cause: str, formula: Formula, advice: str) -> DataError:
@@ -194,6 +221,8 @@ def _inherited(op: str, args: Sequence[np.ndarray], faults: Sequence[np.ndarray 
     """An operand's fault passes on, unless the result is settled without that operand."""
     if op == "where":
         return faults[0] + np.where(args[0] != 0, faults[1], faults[2])
+    if op == "fill":
+        return np.where(np.isnan(args[0]), faults[1], faults[0])
     if op == "differs":
         return np.zeros(())
     fault = np.asarray(reduce(np.add, faults))
@@ -203,9 +232,11 @@ def _inherited(op: str, args: Sequence[np.ndarray], faults: Sequence[np.ndarray 
     return fault
 
 
-def read_whole(program: Program, reader: Reader, data: Data) -> Batch:
-    computing, batches = Computing(program), []
+def read_whole(job: Job, options: TableOptions, data: Data) -> tuple[Batch, list[Finding]]:
+    """Returns all rows with their computed columns, and the notes on them."""
+    reader = Reader(job.program, options, job.by, tables=job.tables)
+    computing, batches = Computing(job.program, job.tables), []
     for batch in reader.batches(data):
         batches.append(computing(batch))
         computing.commit()
-    return joined(batches)
+    return joined(batches), reader.notes + computing.findings(reader)

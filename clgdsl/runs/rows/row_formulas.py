@@ -16,6 +16,7 @@ from clgdsl.compiler.builtins.columns import REMEMBERING
 from clgdsl.compiler.graph.nodes import Expr, Node, reachable
 from clgdsl.compiler.graph.primitives import PRIMITIVES
 from clgdsl.compiler.program import Program, names
+from clgdsl.runs.rows.lookups import Lookups
 from clgdsl.tables.plain_rows import Layout
 
 # Python's floats compute these as NumPy does, and an operand that is not finite gives a result that is not.
@@ -35,8 +36,10 @@ class Step(NamedTuple):
 class RowFormulas:
     """Computes columns for single rows of one layout. Their numbers come first, then the memory, then t and dt."""
 
-    def __init__(self, program: Program, layout: Layout) -> None:
+    def __init__(self, program: Program, layout: Layout, lookups: Lookups) -> None:
         self.program, self.layout, columns = program, layout, program.columns
+        # At the places in `checked`, infinity stands for an index out of range or a label that is not listed.
+        self.lookups, self.checked = lookups, list[int]()
         self.memory = slice(len(layout.names), len(layout.names) + len(columns.remembered))
         # The rest of the list, as it is before any step.
         self.blank, self.places, self.steps = [0.0, 0.0], dict[Expr, int](), list[Step]()
@@ -63,7 +66,10 @@ class RowFormulas:
         _run(self.steps, known)
         inputs, values = [known[place] for place in self.inputs], [known[place] for place in self.readings]
         holds = [known[place] for place in self.conditions.values()]
-        if math.inf in map(abs, inputs + values + holds) or any(math.isnan(inputs[slot]) for slot in self.without_gaps):
+        checked = [known[place] for place in self.checked]
+        if math.inf in map(abs, inputs + values + holds + checked) or any(
+            math.isnan(inputs[slot]) for slot in self.without_gaps
+        ):
             return None
         for index, value in zip(self.conditions, holds, strict=True):
             values[index] = values[index] if abs(value) > 0 else math.nan
@@ -107,6 +113,13 @@ class RowFormulas:
             before = self.memory.start + number
             self.next_memory[number] = self._step(_first if node.op == "first" else _latest, [*operands, before])
             return self.next_memory[number] if node.op == "first" else before
+        if node.op == "listed":
+            column = self.lookups.column(node).tolist()
+            return self._step(partial(_inheriting, lambda place: column[int(place)]), operands)
+        if node.op in ("place", "index"):
+            places = self.lookups.places(node) if node.op == "place" else {(k,): k for k in range(node.detail.size)}
+            self.checked.append(self._step(partial(_inheriting, lambda *key: places.get(key, math.inf)), operands))
+            return self.checked[-1]
         if node.op in ARITHMETIC:
             return self._step(ARITHMETIC[node.op], operands, is_arithmetic=True)
         if node.op in COMPARISONS:
@@ -170,6 +183,7 @@ def _logical(settling: bool, a: float, b: float) -> float:
 # A gap or a failure in an operand need not reach the result of these.
 WITH_OWN_RULES: dict[str, Callable[..., float]] = {
     "differs": lambda a, b: float(a == a and a != b),
+    "fill": lambda a, b: a if a == a else b,
     "where": _where,
     "and": partial(_logical, False),
     "or": partial(_logical, True),

@@ -138,7 +138,9 @@ def check_rows(rows: Row, places: Places) -> None:
         if not requirement.needs_a_run:
             continue
         applies = np.asarray(rows.first) != (requirement.stage == "transition")
-        if requirement.stage == "measure":
+        if requirement.stage == "report":
+            applies = np.ones_like(applies)
+        elif requirement.stage == "measure":
             own = [index for index, sensor in enumerate(program.sensors) if sensor.variable in requirement.sensors]
             applies = ~np.isnan(rows.values[own]).all(0)
         chosen = rows.with_data(rows.data[:, applies])

@@ -72,8 +72,8 @@ class _Body:
         place = f"{stream.name}, {stream.word} {found.lines_used}" if found.lines_used else stream.name
         self.positions = wanted.locate(self.header, place, notes)
         self.titles = {name: self.header[position].strip() for name, position in self.positions.items()}
-        self.by_position = self.positions.get(wanted.by or "")
-        self.numeric = [position for name, position in self.positions.items() if name != wanted.by]
+        self.textual = {position for name, position in self.positions.items() if name in wanted.textual}
+        self.numeric = [position for position in self.positions.values() if position not in self.textual]
         self.splitter = Splitter(stream, found, wanted, self.positions, numbers.missing)
         self.timed = wanted.time in self.positions
         self.next_line = found.lines_used + 1
@@ -135,7 +135,7 @@ class _Body:
         kept = [
             cell
             for position, cell in enumerate(cells)
-            if position != self.by_position and cell.strip().lower() not in tokens
+            if position not in self.textual and cell.strip().lower() not in tokens
         ]
         worded = any(layout.is_word(cells[at]) for at in self.numeric if at < len(cells))
         # Dashes could be missing values, but the time is never missing.
@@ -165,7 +165,7 @@ class _Body:
         if self.options.footer is not None or sum(bool(held.strip()) for held in self.held) >= LONGEST_FOOTER:
             return False
         if (
-            self.by_position == 0
+            0 in self.textual
             and len(cells) >= self.splitter.width
             and any(layout.is_value(cells[at]) for at in self.numeric)
         ):

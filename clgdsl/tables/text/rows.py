@@ -53,13 +53,13 @@ class Splitter:
     ) -> None:
         self.stream, self.delimiter, self.header = stream, found.delimiter, found.header
         self.positions = sorted({0, *positions.values()})
-        self.named_first = positions.get(wanted.by or "") == 0
+        self.named_first = any(positions.get(name) == 0 for name in wanted.textual)
         self.width = max(position + 1 for position, title in enumerate(self.header) if title.strip())
         # With nothing but measurements in the table, an empty row is a moment at which nothing was measured.
         readings = {*wanted.sensors, *wanted.columns.sources} & positions.keys() - {wanted.time, *wanted.inputs}
         self.empty_rows_count = not wanted.computed_time and len({positions[name] for name in readings}) == self.width
         self.measures = {at for name, at in positions.items() if name not in wanted.optional}
-        self.measures -= {positions.get(name or "") for name in (wanted.time, wanted.by, *wanted.time_parts)}
+        self.measures -= {positions.get(name or "") for name in (wanted.time, *wanted.textual, *wanted.time_parts)}
         self.nulls = sorted({case(token) for token in missing for case in (str, str.upper, str.title)})
         # How a line may open, after any blanks, if it is empty, a comment, or the header again.
         empty = ['""', *(start + blank for start in ("", self.delimiter) for blank in " \r\n"), self.delimiter * 2]
