@@ -13,6 +13,7 @@ import numpy as np
 
 from clgdsl.compiler.program import names
 from clgdsl.errors import DataError, OptionError
+from clgdsl.runs.preparing import named_covariances
 
 if TYPE_CHECKING:
     from clgdsl.runs.online import OnlineRun
@@ -30,6 +31,7 @@ class Estimate(Mapping[str, Any]):
     _time: dict[str, object]
     _places: dict[str, int]
     _numbers: np.ndarray
+    _cov: tuple[int, ...] = ()
 
     def __getitem__(self, column: str) -> Any:
         return self._time[column] if column in self._time else float(self._numbers[self._places[column]])
@@ -52,6 +54,14 @@ class Estimate(Mapping[str, Any]):
     def sd(self) -> np.ndarray:
         """The posterior sds, in the order of `states`."""
         return np.array([self[f"{name}_sd"] for name in self.states])
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The matrix of the covariances that `cov=` asked for, in the order named."""
+        from clgdsl.runs.estimates import as_matrices
+
+        size = named_covariances(self._cov)
+        return as_matrices(self._numbers[-size * (size + 1) // 2 :], size)
 
     @property
     def loglik(self) -> float:
@@ -84,7 +94,7 @@ class Online:
         if not hasattr(row, "items"):
             raise DataError(f"a row must map column names to values, but it is {type(row).__name__}")
         time, numbers = self._run.update(row)
-        return Estimate(self.states, {self._run.time_column: time}, self._run.columns, numbers)
+        return Estimate(self.states, {self._run.time_column: time}, self._run.columns, numbers, self._run.job.cov)
 
     @property
     def loglik(self) -> float:

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 
 from clgdsl.compiler.program import names
 from clgdsl.findings import WARNING, texts
-from clgdsl.runs.preparing import with_paths
+from clgdsl.runs.preparing import named_covariances, with_paths
 from clgdsl.tables.writing.rounding import shown
 from clgdsl.wording import Printable, Table, html_table
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
     from matplotlib.figure import Figure
 
@@ -51,13 +52,21 @@ class Result(Printable):
         return to_frame(self._estimates.columns(self._job), self._job.by)
 
     @cached_property
+    def cov(self) -> np.ndarray:
+        """The covariances that `cov=` asked for: a matrix for each row, in the order named."""
+        from clgdsl.runs.estimates import as_matrices, covariances
+
+        size, estimates = named_covariances(self._job.cov), self._estimates
+        return as_matrices(covariances(self._job, estimates.table.sd, estimates.correlations), size)
+
+    @cached_property
     def paths(self) -> pd.DataFrame:
         """A smoother's sampled trajectories in long form: a row for each `path` and time. Drawn at first use."""
         from clgdsl.runs.estimates import path_columns
         from clgdsl.runs.inference import whole_run
         from clgdsl.tables.writing.frames import to_frame
 
-        smoothing = whole_run(replace(with_paths(self._job), quantiles=()))
+        smoothing = whole_run(replace(with_paths(self._job), quantiles=(), cov=(), plotted_pairs=()))
         list(smoothing.run([self._estimates.batch]))
         return to_frame(path_columns(self._job, self._estimates, smoothing.paths), self._job.by)
 

@@ -54,6 +54,8 @@ class Element:
     non_gaussian: NonGaussian | None = None
     # The computed inputs without which it has no value on a row.
     needs: tuple[int, ...] = ()
+    # For a measurement: the place of the first one on its line.
+    line: int = 0
     # For a state: whether its prior is flat, which `Program.prior` has as an exact 0, and whether der() gives it.
     diffuse: bool = False
     flows: bool = False

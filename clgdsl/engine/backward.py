@@ -48,6 +48,7 @@ class Smoothed(NamedTuple):
     components: list[Components]
     quantiles: Array | None = None
     trajectories: Array | None = None
+    correlations: Array | None = None
 
 
 class Backward:
@@ -119,4 +120,6 @@ class Backward:
         components = [part.components() for part in marginals if self.forward.with_components]
         drawn = None if paths is None else paths.as_carry(self.smoother.count).array
         outputs = Smoothed(mean.vector, sd.vector, undetermined.vector, Tensor.of(info.ess).vector, drawn, components)
+        if self.forward.correlations:
+            outputs = outputs._replace(correlations=self.forward.correlations(info.belief, row, mean))
         return self.forward.quantities.attitudes(mean), outputs

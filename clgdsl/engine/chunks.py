@@ -23,6 +23,7 @@ class Chunk(NamedTuple):
     rows: Rows
     numbers: np.ndarray
     quantiles: np.ndarray
+    correlations: np.ndarray
     records: np.ndarray
 
     def failures(self, job: Job) -> Iterator[tuple[int, int]]:
@@ -75,5 +76,6 @@ def filter_chunks(
         numbers = np.asfortranarray(outputs.numbers)
         table = unpacked(numbers, len(job.program.sensors))
         quantiles = quantiles_of(job, forward, outputs.components, [table.mean, table.predicted], outputs.arguments)
-        yield Chunk(slice(start, stop), first, spans, before, rows, numbers, quantiles, np.asarray(outputs.record))
+        correlations, record = np.asarray(outputs.correlations if job.pairs else 0.0), np.asarray(outputs.record)
+        yield Chunk(slice(start, stop), first, spans, before, rows, numbers, quantiles, correlations, record)
         start = stop

@@ -14,7 +14,8 @@ from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.engine.checks.bend import Bend
 from clgdsl.engine.checks.edges import Edges
 from clgdsl.engine.checks.watch import Health, Watch, WatchState
-from clgdsl.engine.gate import gated
+from clgdsl.engine.correlations import Correlations, predicted_correlations
+from clgdsl.engine.gate import Predicted, gated
 from clgdsl.engine.job import Job, implementation
 from clgdsl.engine.marginals import Components, Quantities, measurement_marginals, summarized, where_defined
 from clgdsl.engine.records import MOST_UNDEFINED, RowResults, Rows, packed, unpacked
@@ -55,6 +56,9 @@ class Outputs(NamedTuple):
     record: Array | None
     # With a gate: the packed row, without the readings that it shut out.
     admitted: Array | None = None
+    # Those of the job's pairs, and for a gate on whole lines those of the predicted measurements.
+    correlations: Array | None = None
+    predicted_correlations: Array | None = None
 
 
 class Prediction(NamedTuple):
@@ -76,6 +80,7 @@ class Forward:
         self.program, self.keeps, self.with_components = program, keeps, bool(job.quantiles)
         self.filter: Filter = implementation(settings.forward or settings.method)(program, job.partition, settings)
         self.quantities, self.edges, self.gate = Quantities(self.filter.system), Edges(program), job.gate
+        self.gates_lines, self.correlations = job.gate_whole, job.pairs and Correlations(self.quantities, job.pairs)
         self.draws_priors = bool(settings.particles) and any(state.non_gaussian for state in program.states)
         self.watch = Watch(self.filter) if settings.particles else None
         self.augmented = Augmented(self.filter) if settings.is_augmented and self.filter.system.wide else None
@@ -87,12 +92,14 @@ class Forward:
         example, count, states = self._initial(), self.filter.count, len(program.states)
         size = len(flatten(example))
         per_row = count * max(1, len(self.filter.system.sampled)) + 4 * (states + len(program.sensors))
-        per_row += keeps * size // 8 + self.with_components * (count * states + 1024 * len(program.reports))
+        per_row += (
+            len(job.pairs) + keeps * size // 8 + self.with_components * (count * states + 1024 * len(program.reports))
+        )
         # A smoother draws for a whole chunk at once.
         per_row += keeps * max(0, settings.trajectories - max(count, 100)) * states
         length = chunk_length(per_row)
         spans = int(np.clip(2**17 // size, 1, min(MOST_SPANS, length))) if job.by and not keeps else 1
-        self.origin = job.origin("forward", self.with_components, keeps, job.gate)
+        self.origin = job.origin("forward", self.with_components, keeps, job.gate, job.gate_whole, job.pairs)
         self.driver = Driver(self._step, self._draw, self.origin, example, length, spans)
         # Puts out nothing but each row's log-likelihood, which is NaN where the row has failed.
         self.likelihood = Driver(self._likelihood_step, self._draw, job.origin("likelihood"), example, length)
@@ -101,7 +108,7 @@ class Forward:
 
     @staticmethod
     def of(job: Job, keeps: bool = False) -> "Forward":
-        key = "forward", job.settings, bool(job.quantiles), bool(job.by), keeps, job.gate
+        key = "forward", job.settings, bool(job.quantiles), bool(job.by), keeps, job.gate, job.gate_whole, job.pairs
         return job.model.kept(key, lambda: Forward(job, keeps))
 
     def start(self, first_row: Row, key: int) -> Array:
@@ -139,14 +146,12 @@ class Forward:
         return self.filter.draw(inputs.key, row_number(inputs.data))
 
     def _step(self, state: State, inputs: Rows, draws: object, constants: Constants, _: Array) -> tuple[State, Outputs]:
-        def step(row: Row) -> tuple[tuple[State, Outputs], Array, Array]:
+        def step(row: Row) -> tuple[tuple[State, Outputs], Predicted]:
             after, outputs = self._row(state, row, draws)
             table = unpacked(outputs.numbers, len(self.program.sensors))
-            return (
-                (after, outputs),
-                table.predicted,
-                jnp.where(table.predicted_undetermined, jnp.inf, table.predicted_sd),
-            )
+            sd = jnp.where(table.predicted_undetermined, jnp.inf, table.predicted_sd)
+            predicted = Predicted(table.predicted, sd, outputs.predicted_correlations)
+            return (after, outputs._replace(predicted_correlations=None)), predicted
 
         row = self.row(inputs, constants)
         if not self.gate:
@@ -191,6 +196,8 @@ class Forward:
             [part.components() for part in (*marginals, measured) if self.with_components],
             self._arguments(info, row) if self.with_components else {},
             flatten(self.filter.record(state.filter, info)) if self.keeps else None,
+            correlations=self.correlations(info.posterior, row, summary[0]) if self.correlations else None,
+            predicted_correlations=predicted_correlations(self.filter.system, info, row) if self.gates_lines else None,
         )
 
     def _shrinkage(self, info: FilterInfo, row: Row) -> Cell:

@@ -4,6 +4,8 @@ import hashlib
 import importlib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -69,11 +71,15 @@ class Job:
     by: str | None = None
     quantiles: tuple[float, ...] = ()
     predictions: bool = False
+    # Places among the states and reports: those whose covariances are put out, and the pairs that a plot needs.
+    cov: tuple[int, ...] = ()
+    plotted_pairs: tuple[tuple[int, int], ...] = ()
     lag: int | None = None
     paths: bool = False
     # In the model's order.
     tables: Mapping[str, Grid] = field(default_factory=dict)
     gate: float | None = None
+    gate_whole: bool = False
     step: float | None = None
     most_steps: int = limits.STEPS
     # Draws by params, if the results are to be mixed over them. `parameters` is then the most central.
@@ -88,6 +94,11 @@ class Job:
         return Constants(
             self.parameters, tuple(self.tables.values()), *np.array([self.step or np.inf, self.most_steps])
         )
+
+    @cached_property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """The places whose correlations are computed. Those for `cov` come first."""
+        return tuple(dict.fromkeys([*combinations(self.cov, 2), *self.plotted_pairs]))
 
     def origin(self, *details: object) -> "Origin":
         """Names the compiled code that the model, the settings and these `details` decide, for the cache."""
@@ -106,7 +117,8 @@ class Job:
 
     def described(self) -> dict[str, object]:
         """The method, its sizes, the seed and the params, as JSON holds them."""
-        sizes = self.settings.used() | {name: value for name in ("gate", "step") if (value := getattr(self, name))}
+        sizes = self.settings.used()
+        sizes |= {name: value for name in ("gate", "gate_whole", "step") if (value := getattr(self, name))}
         return sizes | {"seed": self.seed, "params": parameter_values(self.program, self.parameters)}
 
     def key(self, series: str) -> int:

@@ -146,7 +146,7 @@ class Quantities:
         for read, group in self.integrated.items():
             cov, none = belief.collapsed().P, Tensor.zeros(len(group))
             unknown = each(jnp.round, weights.mean(undetermined[list(read)])).sum() if belief.wide else Tensor.zeros()
-            shares, values = self._integrate(
+            shares, values = self.integrate(
                 belief._replace(P=where(unknown, 0.0, cov)), row, list(read), program.report_values[group]
             )
             parts.append((shares, where(unknown, 0.0, values), none, where(unknown, none + 1.0, none)))
@@ -156,7 +156,7 @@ class Quantities:
                 tuple(self.system.gaussian.index(i) for i in angles if i in self.system.gaussian),
                 Tensor.zeros(4),
             )
-            shares, q = self._integrate(belief.collapsed(), row, list(read), program.declared_values[anchor])
+            shares, q = self.integrate(belief.collapsed(), row, list(read), program.declared_values[anchor])
             mean, q = mean_rotation(shares, q, attitudes[4 * number :][:4])
             # The angles are not shown. As zeros they agree with the mean in the anchor's place.
             parts += [(shares, q, none, none, mean), (Weights.uniform(1), none[:3], none[:3], none[:3])]
@@ -174,7 +174,7 @@ class Quantities:
         anchors = self.system.program.anchors
         return means[anchors].as_carry(1) if anchors else None
 
-    def _integrate(self, belief: Belief, row: Row, read: list[int], expressions: np.ndarray) -> tuple[Weights, Tensor]:
+    def integrate(self, belief: Belief, row: Row, read: list[int], expressions: np.ndarray) -> tuple[Weights, Tensor]:
         """Spreads each particle's Gaussian over points, along the states that are `read`, and evaluates there."""
         system = self.system
         if not read:

@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Annotated
 
 from clgdsl import limits
+from clgdsl.errors import OptionError
 from clgdsl.options.declaring import Option, Options, listed, real, whole
 from clgdsl.options.params import Params, given_params
 from clgdsl.options.tables import TABLES, Data, TableOptions, Tables
+from clgdsl.wording import option
 
 Method = Annotated[str, Option("The filter or smoother. The plan lists those that suit the model.", "NAME")]
 Rows = Annotated[int | None, whole("How many rows. Default 200, or all of the inputs.")]
@@ -65,6 +67,7 @@ class Sizes(Trajectories, Tuning, Particles):
 class Outputs(Options):
     quantiles: Annotated[Sequence[float] | float | None, listed(_QUANTILE, limits.QUANTILES)] = None
     predictions: Annotated[bool, Option("Add each measurement's one-step prediction.", written=bool)] = False
+    cov: Annotated[Names, listed(Option("Add the covariances of these states and reports.", "NAME"))] = None
     checkpoint: Annotated[str | os.PathLike[str] | None, _CHECKPOINT] = None
 
 
@@ -74,6 +77,12 @@ class Series(Options):
 
 class Gate(Options):
     gate: Annotated[float | None, real(_GATE, "SDS", "above 0", lambda x: x > 0)] = None
+    gate_whole: Annotated[bool, Option("Let the gate judge each line of measure as one reading.", written=bool)] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.gate_whole and not self.gate:
+            raise OptionError(f"{option('gate_whole')} needs a gate, such as {option('gate', 5)}")
 
 
 class Sharing(Options):

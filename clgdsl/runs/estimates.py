@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.cells import from_numpy
 from clgdsl.tables.writing.writer import Columns
 
+ARRAYS = ("t", "numbers", "quantiles", "correlations")
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -22,16 +25,19 @@ class Estimates:
     numbers: np.ndarray
     # Rows by quantities (states, reports, then measurements) by levels.
     quantiles: np.ndarray
+    # Rows by the job's pairs.
+    correlations: np.ndarray
 
     @staticmethod
     def blank(job: Job, batch: Batch, t: np.ndarray) -> "Estimates":
         """Makes room for the estimates of a batch."""
         quantities, sensors = len(job.program.states + job.program.reports), len(job.program.sensors)
         numbers = np.empty((len(batch), records.width(quantities, sensors)), order="F")
-        return Estimates(batch, t, numbers, np.empty((len(batch), quantities + sensors, len(job.quantiles))))
+        quantiles = np.empty((len(batch), quantities + sensors, len(job.quantiles)))
+        return Estimates(batch, t, numbers, quantiles, np.zeros((len(batch), len(job.pairs))))
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Estimates":
-        return Estimates(self.batch[rows], self.t[rows], self.numbers[rows], self.quantiles[rows])
+        return Estimates(self.batch[rows], *(getattr(self, name)[rows] for name in ARRAYS))
 
     @property
     def table(self) -> records.Columns:
@@ -41,7 +47,7 @@ class Estimates:
     def join(parts: Sequence["Estimates"]) -> "Estimates":
         if len(parts) == 1:
             return parts[0]
-        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in ("t", "numbers", "quantiles"))
+        arrays = (np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS)
         return Estimates(joined([part.batch for part in parts]), *arrays)
 
     def erase(self, rows: slice) -> None:
@@ -66,15 +72,35 @@ class Estimates:
         series = {job.by: self.batch.series_cells} if job.by else {}
         return series | {time or "t": self.batch.time_cells if time else from_numpy(self.t.astype(np.int64))}
 
-    def all_numbers(self) -> np.ndarray:
+    def all_numbers(self, job: Job) -> np.ndarray:
         """Returns an array of rows by the places that `number_columns` gives."""
-        if not self.quantiles.shape[-1]:
+        if not (job.quantiles or job.cov):
             return self.numbers
-        return np.hstack([self.numbers, *self.quantiles.swapaxes(0, 1)])
+        return np.hstack(
+            [self.numbers, *self.quantiles.swapaxes(0, 1), covariances(job, self.table.sd, self.correlations)]
+        )
 
     def columns(self, job: Job) -> Columns:
-        numbers = self.all_numbers()
+        numbers = self.all_numbers(job)
         return self.labels(job) | {name: numbers[:, place] for name, place in number_columns(job).items()}
+
+
+def covariances(job: Job, sd: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+    """Returns the upper triangle of the matrix for `job.cov`, for one row or many. What is undetermined has none."""
+    first, second = np.triu_indices(len(job.cov))
+    sd, apart = sd[..., list(job.cov)], first != second
+    triangle = (
+        np.where(np.isfinite(sd[..., first] + sd[..., second]) | ~apart, sd[..., first], np.nan) * sd[..., second]
+    )
+    triangle[..., apart] *= correlations[..., : apart.sum()]
+    return triangle + 0.0
+
+
+def as_matrices(triangle: np.ndarray, size: int) -> np.ndarray:
+    """Returns symmetric matrices from what `covariances` gives."""
+    places = np.zeros((size, size), int)
+    places[np.triu_indices(size)] = np.arange(triangle.shape[-1])
+    return triangle[..., np.maximum(places, places.T)]
 
 
 def gap_places(program: Program) -> list[tuple[list[int], list[int]]]:
@@ -105,6 +131,9 @@ def number_columns(job: Job) -> dict[str, int]:
         f"{name}_q{np.format_float_positional(level)}" for name in quantities + predicted for level in job.quantiles
     ]
     pairs += [(name, place) for place, name in enumerate(levels, records.width(len(quantities), len(sensors)))]
+    first = records.width(len(quantities), len(sensors)) + len(quantities + sensors) * len(job.quantiles)
+    entries = (f"cov({quantities[a]},{quantities[b]})" for a, b in combinations_with_replacement(job.cov, 2))
+    pairs += [(name, place) for place, name in enumerate(entries, first)]
     seen = {job.by, program.time_column or "t"}
     for name, _ in pairs:
         if name in seen:

@@ -105,6 +105,7 @@ class Filtering:
             failures = []
             for chunk in filter_chunks(self.job, self.forward, states, keys, rows.data, rows.bounds, series):
                 estimates.numbers[chunk.place], estimates.quantiles[chunk.place] = chunk.numbers, chunk.quantiles
+                estimates.correlations[chunk.place] = chunk.correlations
                 for span, row in chunk.failures(self.job):
                     if (index := chunk.first_series + span) not in ended:
                         ended[index] = chunk.place.start + row

@@ -21,7 +21,7 @@ from clgdsl.lowering.rows import row_entries
 from clgdsl.options.groups import InferOptions
 from clgdsl.runs import checkpoint
 from clgdsl.runs.diagnostics.verdict import lost_warning
-from clgdsl.runs.estimates import Estimates, gap_places, number_columns
+from clgdsl.runs.estimates import Estimates, covariances, gap_places, number_columns
 from clgdsl.runs.filtering import Filtering, Stepped
 from clgdsl.runs.preparing import prepare
 from clgdsl.runs.rows import timeline
@@ -36,6 +36,7 @@ from clgdsl.tables.reader import Reader
 
 # The history takes in this many rows at once, which costs less than row by row.
 BACKLOG = 1024
+NO_PAIRS = np.zeros(0)
 
 
 class Latest(NamedTuple):
@@ -115,7 +116,7 @@ class OnlineRun:
             return result
         history = self._caught_up()
         batch = history.computing(history.reader.one_row(row, self.latest.rows + 1))
-        numbers = self._feed(batch).all_numbers()[0]
+        numbers = self._feed(batch).all_numbers(self.job)[0]
         return self.latest.rows - 1 if batch.time_cells is None else batch.time_cells[0].as_py(), numbers
 
     def summary(self) -> Summary:
@@ -154,6 +155,7 @@ class OnlineRun:
         is_stepped = stepper(latest.state, entries)
         numbers, state, admitted = stepper.outputs.numbers[0].copy(), stepper.after[0].copy(), stepper.outputs.admitted
         gated = admitted is not None and admitted.tobytes() != stepper.data.tobytes()
+        correlations = np.array(stepper.outputs.correlations) if self.job.pairs else NO_PAIRS
         self.idle_steppers.append(stepper)
         listed = numbers.tolist()
         if not (is_stepped and abs(sum(self.shown(listed))) < math.inf) or gated:
@@ -176,6 +178,8 @@ class OnlineRun:
             numbers[[p for needs, own in self.gap_places if any(math.isnan(inputs[n]) for n in needs) for p in own]] = (
                 math.nan
             )
+        if self.job.cov:
+            numbers = np.append(numbers, covariances(self.job, numbers[self.places.sd], np.ravel(correlations)))
         return latest.rows if time is None else time, numbers
 
     def _formulas_for(self, row: PlainRow) -> RowFormulas | None:

@@ -22,7 +22,7 @@ from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_vector
 from clgdsl.planning.plan import Plan, make_plan
 from clgdsl.planning.settings import Settings, make_settings, unused_sizes
-from clgdsl.wording import USES_FLAGS, option
+from clgdsl.wording import USES_FLAGS, choices, option
 
 DEFAULT_SIZES = Sizes()
 
@@ -59,6 +59,7 @@ def make_job(model: Compiled, settings: Settings, options: Seeded, by: str | Non
         by,
         tables=tables_of(program, options),
         gate=getattr(options, "gate", None),
+        gate_whole=getattr(options, "gate_whole", False),
         step=options.step,
     )
 
@@ -82,6 +83,7 @@ def prepare(
         make_job(model, settings, options, options.by),
         quantiles=tuple(dict.fromkeys(several(options.quantiles))),
         predictions=bool(options.predictions or options.horizon),
+        cov=_places_of(model.structure.program, several(options.cov)),
         lag=options.lag,
     )
     method = METHODS[plan.method]
@@ -106,6 +108,27 @@ def prepare(
     if options.is_shared and not (options.by or mixes):
         findings.append(Kind.NOT_SHARED(when=f"without {option('by')}"))
     return Prepared(plan, with_paths(job) if paths else job, findings)
+
+
+def _places_of(program: Program, wanted: tuple[object, ...]) -> tuple[int, ...]:
+    """Finds states and reports, or their elements, among all of them."""
+    shown = {place: element for place, element in enumerate(program.states + program.reports) if not element.hidden}
+    places: list[int] = []
+    for name in ("".join(str(name).split()) for name in wanted):
+        # A matrix's row, such as marks[2], is named as in a model.
+        row = name.removesuffix("]") + ","
+        if not (own := [at for at, e in shown.items() if name in (e.name, e.variable) or e.name.startswith(row)]):
+            known = dict.fromkeys(element.variable for element in shown.values())
+            raise OptionError(f"{option('cov')} names '{name}', which is no state or report; {choices(name, known)}")
+        places += own
+    return tuple(dict.fromkeys(places))
+
+
+def named_covariances(places: tuple[int, ...]) -> int:
+    """Returns the size of the covariance matrices, which must have been asked for."""
+    if not places:
+        raise OptionError(f"no covariances were asked for; name states and reports, as in {option('cov', ['p', 'v'])}")
+    return len(places)
 
 
 def with_paths(job: Job) -> Job:

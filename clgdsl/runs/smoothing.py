@@ -107,6 +107,8 @@ class Smoothing:
         table.mean[:], table.sd[:], table.ess[:] = smoothed.mean, smoothed.sd, smoothed.ess
         table.undetermined[:] = smoothed.undetermined
         estimates.quantiles[:, : table.mean.shape[1]] = smoothed.quantiles
+        if job.pairs:
+            estimates.correlations[:] = smoothed.correlations
         if job.settings.particles:
             self.filtering.monitor.observe_smoothed(job, table.ess, places)
         if len(broken := np.argwhere(~np.isfinite(table.mean + table.sd))):

@@ -26,7 +26,7 @@ def estimate_within_gate(job: Job, batch: Batch, task: Task) -> Fit:
     # Starting values at which the filter loses the track cannot tell outliers.
     admitted = batch if filtering.monitor.shut_out.rows else admitted
     for _ in range(ROUNDS):
-        fit = estimate_with_step_limit(replace(job, gate=None), admitted, task)
+        fit = estimate_with_step_limit(replace(job, gate=None, gate_whole=False), admitted, task)
         filtering = Filtering(replace(job, parameters=parameter_vector(job.program, fit.params)))
         before, admitted = admitted, filtering.feed(batch).batch
         if settled := np.array_equal(before.values, admitted.values, equal_nan=True):

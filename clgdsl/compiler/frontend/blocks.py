@@ -237,7 +237,7 @@ class Blocks:
             shapes, draw = self._shapes_from_mean(equation, line, draw, context)
         claim = block.claim.text if block.claim else ""
         elements = [
-            Element(name, target.span, not rotation and is_angle(target), claim, rotation=rotation)
+            Element(name, target.span, not rotation and is_angle(target), claim, line=first, rotation=rotation)
             for target, own_shape in zip(targets, shapes, strict=True)
             for name in element_names(target.name.text, own_shape)
         ]

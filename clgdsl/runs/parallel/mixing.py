@@ -45,6 +45,7 @@ class Mixing:
         origin = np.hstack([table.mean, table.predicted])
         shifts, squares, loglik, points, paths = 0 * origin, 0 * origin, np.full(len(batch), -np.inf), [], []
         unknown, undetermined = np.zeros(origin.shape, bool), dict[str, list[str]]()
+        (first_of, second_of), products = np.reshape(job.pairs, (-1, 2)).T.astype(int), 0 * mixed.correlations
         for result in chain([first], results):
             own = result.estimates.table
             unknown |= np.isinf(np.hstack([own.sd, own.predicted_sd]))
@@ -54,6 +55,8 @@ class Mixing:
             shifts += shift / count
             squares += (shift**2 + np.hstack([own.sd, own.predicted_sd]) ** 2) / count
             with np.errstate(invalid="ignore"):
+                within = result.estimates.correlations * own.sd[:, first_of] * own.sd[:, second_of]
+                products += (shift[:, first_of] * shift[:, second_of] + within) / count
                 loglik = np.logaddexp(loglik, own.loglik - np.log(count))
             points.append(result.estimates.quantiles)
             paths.append(result.paths)
@@ -68,7 +71,9 @@ class Mixing:
         for name in first.paths.keys() - self.filtering.failures:
             self.paths[name] = np.concatenate([own[name] for own in paths if name in own], axis=2)
         quantiles = _quantiles(np.concatenate(points, axis=2), mean, angles, job.quantiles)
-        yield replace(mixed, quantiles=np.where(unknown[..., None], np.nan, quantiles))
+        scales, products = sd[:, first_of] * sd[:, second_of], products - shifts[:, first_of] * shifts[:, second_of]
+        correlations = np.divide(products, scales, out=np.zeros_like(products), where=(scales > 0) & (scales < np.inf))
+        yield replace(mixed, quantiles=np.where(unknown[..., None], np.nan, quantiles), correlations=correlations)
 
     def _results(self, batch: Batch, points: int) -> Iterator[ShardResult]:
         """The most central draw comes first."""
