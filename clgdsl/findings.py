@@ -109,9 +109,15 @@ class Kind(Enum):
     OPEN_LINE_SKIPPED = WARNING, "left out the last line, which may be half written: {why}"
     OPEN_LINE_LOST = (
         WARNING,
-        "the last run left an unfinished line to be read again, and without {--skip_done} it is left out",
+        "the last run left its last lines to be read again, and without {--skip_done} they are left out",
     )
     UNLISTED = WARNING, "{subject} lacks {count} of the data, which made gaps: {some}"
+    TRUTH_ONLY = NOTE, "{source} has only true states, which a plot shows and the filter does not read"
+    TIMES_APART = (
+        WARNING,
+        "the times of {tables} do not overlap at all\n  help: their clocks or units probably differ",
+    )
+    PROVISIONAL = NOTE, "earlier rows may still come, so the next run gives the last {rows} again"
     GATED = NOTE, "{--gate} set aside {count}: {some}"
     NEVER_MEASURED = NOTE, "no row has a value for {sensors}"
 

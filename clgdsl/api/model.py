@@ -73,6 +73,7 @@ class Model:
     """A checked model. `compile` and `load` make it. Reasons to doubt a result are issued as ClgWarning.
 
     `data` and `inputs` are tables: a path, a pandas or polars frame, or a mapping of arrays.
+    `data` may also be a list of tables, which are merged by their time.
     `params` is a mapping of values, a Fit, or the path of one. `infer` and `simulate` also take a Posterior, or a
     table of draws.
 
@@ -132,9 +133,11 @@ class Model:
     @takes(groups.OnlineOptions)
     def online(self, options: groups.OnlineOptions) -> Online:
         """Makes a filter to feed with `update(row)`."""
+        from clgdsl.runs.late import LiveRun
         from clgdsl.runs.online import OnlineRun
 
-        return Online(OnlineRun(self._compiled, groups.InferOptions.of(options, data={}), warn_of))
+        run = OnlineRun(self._compiled, groups.InferOptions.of(options, data={}), warn_of)
+        return Online(LiveRun(run, options.late))
 
     @takes(groups.FitOptions)
     def fit(self, options: groups.FitOptions) -> Any:
@@ -144,7 +147,7 @@ class Model:
         fitting = Fitting(self._compiled, options)
         fits = fitting.fits()
         warn_of(f"{name}: {text}" if options.each else text for name, fit in fits.items() for text in fit.warnings)
-        warn_of(fitting.failures.values())
+        warn_of([*texts(fitting.notes, WARNING), *fitting.failures.values()])
         return fits if options.each else fits[""]
 
     @takes(groups.SampleOptions)
@@ -152,8 +155,9 @@ class Model:
         """Draws the params that have priors from their posterior. After Ctrl-C it gives the draws so far."""
         from clgdsl.analysis.sampling.sampling import Sampling
 
-        posterior = Sampling(self._compiled, options).posterior()
-        warn_of(posterior.warnings)
+        sampling = Sampling(self._compiled, options)
+        posterior = sampling.posterior()
+        warn_of([*texts(sampling.notes, WARNING), *posterior.warnings])
         return posterior
 
     @takes(groups.LikelihoodOptions)
@@ -161,7 +165,7 @@ class Model:
         """Makes a function of a mapping of params. JAX can differentiate it, unless the method has particles."""
         from clgdsl.analysis.fitting.function import likelihood_function
 
-        return likelihood_function(self._compiled, options)
+        return likelihood_function(self._compiled, options, warn_of)
 
     @takes(groups.CompareOptions)
     def compare(self, options: groups.CompareOptions) -> Comparison:

@@ -16,7 +16,7 @@ from clgdsl.errors import DataError, OptionError
 from clgdsl.runs.preparing import named_covariances
 
 if TYPE_CHECKING:
-    from clgdsl.runs.online import OnlineRun
+    from clgdsl.runs.late import LiveRun
 
 
 @dataclass(eq=False, repr=False)
@@ -76,35 +76,46 @@ class Online:
         states: the names of the state's elements.
     """
 
-    def __init__(self, run: OnlineRun) -> None:
-        self._run, self.states = run, names(run.job.program.declared_states)
+    def __init__(self, live: LiveRun) -> None:
+        self._live, self.states = live, names(live.run.job.program.declared_states)
 
     def __copy__(self) -> Online:
         return copy.deepcopy(self)
 
     def __deepcopy__(self, copies: dict[int, object]) -> Online:
-        return Online(copy.deepcopy(self._run, copies))
+        return Online(copy.deepcopy(self._live, copies))
 
     def update(self, row: Mapping[str, object]) -> Estimate:
         """Takes in one row, and gives the estimate after it. An error changes nothing.
 
+        With `late`, the estimate is that for the newest time, as if the rows had come in order.
+
         Args:
             row: the time, inputs and measurements, by column. A measurement that is absent, None or NaN is missing.
         """
-        if not hasattr(row, "items"):
-            raise DataError(f"a row must map column names to values, but it is {type(row).__name__}")
-        time, numbers = self._run.update(row)
-        return Estimate(self.states, {self._run.time_column: time}, self._run.columns, numbers, self._run.job.cov)
+        return self._estimate(*self._live.update(_checked(row)))
+
+    def predict(self, row: Mapping[str, object]) -> Estimate:
+        """Gives the estimate at a later time, and leaves the filter as it was.
+
+        Args:
+            row: the time and the inputs, by column. Measurements are ignored.
+        """
+        return self._estimate(*self._live.predict(_checked(row)))
+
+    def _estimate(self, time: object, numbers: np.ndarray) -> Estimate:
+        run = self._live.run
+        return Estimate(self.states, {run.time_column: time}, run.columns, numbers, run.job.cov)
 
     @property
     def loglik(self) -> float:
         """The log-likelihood of all the rows so far."""
-        return self._run.latest.loglik
+        return self._live.run.latest.loglik
 
     @property
     def summary(self) -> dict[str, Any]:
         """As `Result.summary`, for all the rows so far."""
-        return self._run.summary().to_dict()
+        return self._live.run.summary().to_dict()
 
     def save(self, path: str | os.PathLike[str] | None = None) -> None:
         """Writes a checkpoint.
@@ -112,6 +123,12 @@ class Online:
         Args:
             path: by default the checkpoint that this filter was opened with.
         """
-        if not (path := path or self._run.path):
+        if not (path := path or self._live.run.path):
             raise OptionError("save() needs a path, since this filter was not opened with checkpoint=")
-        self._run.save(Path(path))
+        self._live.save(Path(path))
+
+
+def _checked(row: Mapping[str, object]) -> Mapping[str, object]:
+    if not hasattr(row, "items"):
+        raise DataError(f"a row must map column names to values, but it is {type(row).__name__}")
+    return row

@@ -17,6 +17,7 @@ from clgdsl.cli.options import Json, ModelFile, Output, ParamsFile, Plot, own_fl
 from clgdsl.cli.terminal import is_watched, progress_bar, show, tell
 from clgdsl.options.groups import CompareOptions, FitOptions, InferOptions, PlanOptions, SampleOptions, SimulateOptions
 from clgdsl.options.params import FIT_FORMAT
+from clgdsl.options.tables import tables_in
 
 # As a shell reports a process that SIGPIPE ended.
 CLOSED_PIPE = 141
@@ -89,7 +90,7 @@ def infer(
     """Estimate the states from data."""
     checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
     outputs = {"-o": output, "--paths": paths, "--plot": plot, "--summary": summary, "--checkpoint": checkpoint}
-    loaded = _load(model, outputs, options.data, params_file, *(options.tables or {}).values())
+    loaded = _load(model, outputs, *tables_in(options.data), params_file, *(options.tables or {}).values())
     from clgdsl.cli.inference import Files, run_inference
 
     raise typer.Exit(run_inference(loaded._compiled, options, Files(output, paths, plot, summary), panels, between))
@@ -137,7 +138,7 @@ def compare(
 @with_options
 def fit(model: ModelFile, options: FitOptions, output: Output = None, params_file: ParamsFile = None) -> None:
     """Estimate the params: by maximum likelihood, or with priors at the posterior mode."""
-    loaded = _load(model, {"-o": output}, options.data, params_file, *(options.tables or {}).values())
+    loaded = _load(model, {"-o": output}, *tables_in(options.data), params_file, *(options.tables or {}).values())
     from clgdsl.analysis.fitting.fitting import Fitting
     from clgdsl.files import write_json
 
@@ -164,7 +165,7 @@ def sample(
     """Draw the params from their posterior."""
     checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
     outputs = {"-o": output, "--plot": plot, "--checkpoint": checkpoint}
-    loaded = _load(model, outputs, options.data, params_file, *(options.tables or {}).values())
+    loaded = _load(model, outputs, *tables_in(options.data), params_file, *(options.tables or {}).values())
     from clgdsl.analysis.sampling.sampling import Sampling
     from clgdsl.cli.preview import table_or_preview
 

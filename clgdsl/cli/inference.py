@@ -73,9 +73,10 @@ def _can_grow(output: Path | None) -> bool:
 @contextmanager
 def _at_the_end(run: Run, output: Path | None) -> Iterator[Writing]:
     """The file appears whole or not at all, and a checkpoint moves on only once it has."""
-    if run.checkpoint and (run.options.skip_done or run.options.horizon):
+    if run.checkpoint and (run.options.skip_done or run.options.horizon or run.options.late is not None):
         raise OptionError(
-            f"{output} cannot be continued; with --checkpoint and --skip-done or --horizon, write CSV or JSON Lines"
+            f"{output} cannot be continued; with --checkpoint and --skip-done, --late or --horizon, "
+            "write CSV or JSON Lines"
         )
     with table_file(output, run.job.by) as writer:
         yield writer, None

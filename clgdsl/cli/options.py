@@ -55,7 +55,7 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _flag(field: inspect.Parameter, declared: Option) -> object:
     if field.default is field.empty:
-        return Annotated[str, typer.Argument(metavar=declared.metavar, help=declared.help)]
+        return Annotated[declared.written, typer.Argument(metavar=f"{declared.metavar}...", help=declared.help)]
     spec = typer.Option(
         flag(field.name),
         help=declared.help + (" Repeatable." if declared.written == list[str] else ""),

@@ -25,12 +25,14 @@ _TRAJECTORIES = whole("How many a smoother draws. Default for ffbs the particles
 _QUANTILE = real("Add quantiles of the posterior, such as 0.05,0.95.", "Q", "between 0 and 1", lambda x: 0 < x < 1)
 _CHECKPOINT = Option("Resume from this file if it exists, and save to it.", "FILE", Path)
 _GATE = "Treat a reading as missing if it is more than this many sds from its prediction."
+_DATA = "The table: CSV, xlsx or Parquet, or - for standard input. Several are merged by their time."
+_LATE = "Take rows that are up to this much older than the newest, as if they had come in order."
 _STEP = "The longest step in solving differential equations. By default the error decides."
 _ACCURACY = "Raise the particles until independent runs agree to this many posterior sds."
 
 
 class Source(Options, kw_only=False):
-    data: Annotated[Data, Option("The table: CSV, xlsx or Parquet, or - for standard input.", "DATA")]
+    data: Annotated[Data, Option(_DATA, "DATA", list[str])]
     method: Method = "auto"
 
 
@@ -75,6 +77,10 @@ class Series(Options):
     by: Annotated[str | None, Option("The column that tells many series apart.", "COLUMN")] = None
 
 
+class Late(Options):
+    late: Annotated[float | None, real(_LATE, "TIME")] = None
+
+
 class Gate(Options):
     gate: Annotated[float | None, real(_GATE, "SDS", "above 0", lambda x: x > 0)] = None
     gate_whole: Annotated[bool, Option("Let the gate judge each line of measure as one reading.", written=bool)] = False
@@ -110,18 +116,18 @@ class SimulateOptions(Schedule, Seeded, kw_only=False):
     ] = False
 
 
-class InferOptions(TableOptions, Sharing, Series, Outputs, Gate, Seeded, Sizes, Source):
+class InferOptions(TableOptions, Late, Sharing, Series, Outputs, Gate, Seeded, Sizes, Source):
     accuracy: Annotated[float | None, real(_ACCURACY, "SDS", "above 0", lambda x: x > 0)] = None
     horizon: Annotated[int | None, whole("Forecast this many rows, with predictions.", "H", 0, limits.HORIZON)] = None
     lag: Annotated[int | None, whole("Smooth with only this many later rows, in bounded memory.", "L", 0)] = None
     skip_done: Annotated[bool, Option("The data begin with the rows that the checkpoint did.", written=bool)] = False
 
 
-class OnlineOptions(TableOptions, Outputs, Gate, Seeded, Tuning, Particles, kw_only=False):
+class OnlineOptions(TableOptions, Late, Outputs, Gate, Seeded, Tuning, Particles, kw_only=False):
     method: Method = "auto"
 
 
-class LikelihoodOptions(TableOptions, Series, Seeded, Particles, Source):
+class LikelihoodOptions(TableOptions, Late, Series, Seeded, Particles, Source):
     pass
 
 

@@ -3,7 +3,7 @@
 import codecs
 import os
 import zoneinfo
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import TYPE_CHECKING, Annotated, Protocol, TypeAlias, Union
 
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.program import SECONDS_PER_UNIT
 from clgdsl.errors import OptionError
-from clgdsl.options.declaring import Option, Options, listed, one_of, pairs, whole
+from clgdsl.options.declaring import Option, Options, listed, one_of, pairs, several, whole
 from clgdsl.wording import option
 
 if TYPE_CHECKING:
@@ -27,11 +27,28 @@ class ArrowTable(Protocol):
     def __arrow_c_stream__(self) -> object: ...
 
 
-Data: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", "pd.Series", ArrowTable, Mapping[str, ArrayLike | list]]
+Table: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", "pd.Series", ArrowTable, Mapping[str, ArrayLike | list]]
+Data: TypeAlias = Table | list[Table] | tuple[Table, ...]
+
+
+class Alternatives(tuple[str, ...]):
+    """Titles of which a table has one."""
+
+
+def tables_in(data: Data) -> list[Table]:
+    if isinstance(data, list | tuple) and not data:
+        raise OptionError("the list of tables is empty")
+    return list(data) if isinstance(data, list | tuple) else [data]
 
 
 def _columns(name: str, value: object) -> object:
-    return value if isinstance(value, Mapping) else pairs(name, value, 'flow="Volume (m3)"')
+    if isinstance(value, Mapping):
+        return {key: Alternatives(sorted(own)) if isinstance(own, Set) else own for key, own in value.items()}
+    titles: dict[str, list[str]] = {}
+    for text in several(value):
+        for key, title in pairs(name, text, 'flow="Volume (m3)"').items():
+            titles.setdefault(key, []).append(title)
+    return {key: Alternatives(own) if own[1:] else own[0] for key, own in titles.items()}
 
 
 def _tables(name: str, value: object) -> object:
@@ -68,9 +85,10 @@ def _zone(name: str, value: object) -> object:
 
 class TableOptions(Options):
     columns: Annotated[
-        Mapping[str, str | Sequence[str]] | None,
+        Mapping[str, str | Sequence[str] | Set[str]] | None,
         Option(
-            "Read a name from a column with another title, or a vector from several: A,B,C.",
+            "Read a name from a column with another title, or a vector from several: A,B,C. "
+            "Given several titles for one name, a file uses the one that it has.",
             "NAME=TITLE",
             list[str],
             _columns,

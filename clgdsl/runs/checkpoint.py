@@ -21,6 +21,7 @@ from clgdsl.runs.diagnostics.monitor import TALLIES, LostTrack, Monitor, Tally
 from clgdsl.runs.filtering import Filtering
 from clgdsl.runs.rows.computing import Computing
 from clgdsl.runs.rows.recent import Recent
+from clgdsl.runs.rows.stored import from_bytes, to_bytes
 from clgdsl.runs.upgrades import upgraded
 from clgdsl.tables.batch import Batch
 from clgdsl.tables.grids import Tables
@@ -44,6 +45,8 @@ class Processed:
     # Whether the data ended in a line with no line end, which is not counted.
     has_open_line: bool = False
     recent: Recent = field(default_factory=Recent)
+    # Rows that have been read and not filtered, since late ones may still precede them, by their logs.
+    waiting: dict[str, Batch] = field(default_factory=dict)
 
     def count(self, batch: Batch) -> None:
         times = [batch.times.whole, batch.times.rest] if batch.times else []
@@ -91,7 +94,8 @@ def save(path: Path, filtering: Filtering, reader: Reader, computing: Computing,
         "format": FORMAT,
         "version": VERSION,
         "run": identity(filtering.job),
-        "done": {name: value for name, value in vars(done).items() if name != "recent"},
+        "done": {name: value for name, value in vars(done).items() if name not in ("recent", "waiting")},
+        "waiting": list(done.waiting),
         "series": names,
         "failures": filtering.failures,
         "monitor": monitor,
@@ -105,6 +109,7 @@ def save(path: Path, filtering: Filtering, reader: Reader, computing: Computing,
         arrays["memory"] = computing.series.array["memory"][slots]
     if done.recent.batches:
         arrays["recent"] = done.recent.as_bytes()
+    arrays |= {f"waiting {number}": to_bytes(batch) for number, batch in enumerate(done.waiting.values())}
     write_archive(path, description, arrays)
 
 
@@ -167,6 +172,8 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
         done = Processed(**description["done"])
         if "recent" in saved_arrays:
             done.recent = Recent.from_bytes(saved_arrays["recent"], filtering.job.program, reader.times)
+        for number, log in enumerate(description.get("waiting", ())):
+            done.waiting[log] = from_bytes(saved_arrays[f"waiting {number}"], reader.times)
         return done
     except DAMAGE as error:
         raise refusal(path, f"it is damaged, or it is not a checkpoint ({error})") from None

@@ -15,6 +15,7 @@ from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Kind
 from clgdsl.options.groups import InferOptions, Sharing
 from clgdsl.options.params import ParamDraws
+from clgdsl.options.tables import tables_in
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.processes import Workers
 from clgdsl.runs import checkpoint
@@ -32,6 +33,7 @@ from clgdsl.runs.rows.recent import Recent
 from clgdsl.runs.smoothing import Smoothing
 from clgdsl.runs.summary import Summary
 from clgdsl.tables.batch import Batch, joined
+from clgdsl.tables.merging.reader import MergingReader
 from clgdsl.tables.reader import Reader
 from clgdsl.tables.sources import is_live
 from clgdsl.wording import option
@@ -58,7 +60,7 @@ class Run:
             options = replace(options, params=parameter_values(model.structure.program, draws[central(draws)]))
         self.plan, self.job, self.findings = prepare(model, options, paths=paths, mixes=draws is not None)
         options = replace(options, tables=self.job.tables)
-        self.options, self.data = options, options.data
+        self.options, self.data = options, tables_in(options.data)
         self.accuracy: Accuracy | None = None
         if options.accuracy and self.job.settings.particles:
             particles, self.accuracy = self._calibrated(options.accuracy, progress)
@@ -81,7 +83,7 @@ class Run:
         self.filtering = self.smoothing.filtering if self.smoothing else Filtering(job, progress)
         self.columns, self.reader = (
             list(number_columns(job)),
-            Reader(job.program, options, options.by, truth, tables=job.tables),
+            MergingReader(job.program, options, options.by, truth, tables=job.tables),
         )
         self.checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
         self.computing = Computing(job.program, job.tables)
@@ -95,7 +97,7 @@ class Run:
         self.forecast_rows = 0
 
     def _calibrated(self, target: float, progress: Progress) -> tuple[int, Accuracy]:
-        if is_live(self.data) or (isinstance(self.data, str) and self.data == "-"):
+        if is_live(self.data) or any(isinstance(table, str) and table == "-" for table in self.data):
             raise OptionError(
                 f"{option('accuracy')} reads the data many times, which a pipe cannot give; save them to a file"
             )
@@ -114,11 +116,13 @@ class Run:
 
     def save(self) -> None:
         if self.checkpoint:
+            self.done.waiting = self.reader.waiting()
             checkpoint.save(self.checkpoint, self.filtering, self.reader, self.computing, self.done)
 
     def estimates(self, save: Callable[[], None] | None = None, often: bool = False) -> Iterator[Estimates]:
         """`save` is called once the data's rows have all been taken from here, and along the way if `often`."""
-        with open_workers(self.options if self.job.by or self.job.draws is not None else Sharing()) as workers:
+        sharing = self.options if self.job.by or self.job.draws is not None else Sharing()
+        with open_workers(sharing) as workers, self.reader.explaining():
             batches = self._new_batches()
             if self.smoothing:
                 yield from self._smoothed(self.smoothing, workers, batches)
@@ -126,9 +130,9 @@ class Run:
             saved = time.monotonic()
             try:
                 for batch in self._interruptible(batches, save if often else None):
-                    # A logger may be half way through its last line. That gets an estimate, but is not saved as done.
-                    if save and self.reader.is_in_open_line:
-                        self.done.has_open_line = True
+                    # A line that may be half written, or a row that others may yet precede, is not saved as done.
+                    if save and self.reader.is_provisional:
+                        self.done.has_open_line = self.options.skip_done
                         save()
                         save = None
                     yield self._filtered(workers, batch)
@@ -161,7 +165,7 @@ class Run:
                 yield batch
                 begun = True
         except (KeyboardInterrupt, DataError):
-            if save and begun and not self.reader.is_in_open_line:
+            if save and begun and not self.reader.is_provisional:
                 save()
             raise
 
@@ -173,7 +177,7 @@ class Run:
         )
         skip, short = option("skip_done"), self.checkpoint and not self.job.by
         step = min(SLICE_ROWS, 16 * self.filtering.forward.driver.length) if short else SLICE_ROWS
-        for batch in self.reader.batches(self.data):
+        for batch in self.reader.batches(self.data, {} if self.options.skip_done else self.done.waiting):
             start = min(len(batch), to_skip.rows - self.skipped.rows)
             for first, stop in pairwise(sorted({0, *range(start, len(batch), step), len(batch)})):
                 # Computed a slice at a time, so that a checkpoint finds its memory level with the filter.
@@ -216,8 +220,9 @@ class Run:
             yield from smoothing.run(with_forecast())
             return
         groups: Iterable[Batch]
-        if isinstance(self.data, str | os.PathLike) and Path(self.data).is_dir() and not self.horizon:
-            first_look = Reader(self.job.program, self.reader.options, self.job.by).batches(self.data)
+        folder, *others = self.data
+        if isinstance(folder, str | os.PathLike) and Path(folder).is_dir() and not (self.horizon or others):
+            first_look = Reader(self.job.program, self.reader.options, self.job.by).batches(folder)
             lengths = sum(
                 (Counter({name: len(rows) for name, rows in batch.by_series()}) for batch in first_look), Counter[str]()
             )

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,12 +31,27 @@ from clgdsl.runs.rows.timeline import Ticks
 from clgdsl.runs.summary import Summary
 from clgdsl.tables.batch import Batch, Times
 from clgdsl.tables.cells import Places
+from clgdsl.tables.merging.clocks import ComputedTime
 from clgdsl.tables.plain_rows import PlainRow, PlainRows
 from clgdsl.tables.reader import Reader
 
 # The history takes in this many rows at once, which costs less than row by row.
 BACKLOG = 1024
 NO_PAIRS = np.zeros(0)
+# A batch is one that waited in a checkpoint.
+Row = Mapping[str, object] | Batch
+
+
+class Stamp(NamedTuple):
+    """A row's time, in ticks and as it was written."""
+
+    whole: int
+    rest: float
+    ticks_per_unit: float
+    written: object
+
+    def since(self, other: "Stamp") -> float:
+        return ((self.whole - other.whole) + (self.rest - other.rest)) / self.ticks_per_unit
 
 
 class Latest(NamedTuple):
@@ -84,10 +99,12 @@ class OnlineRun:
         program, self.warn = self.job.program, warn
         warn(texts(self.findings, WARNING))
         self.columns, self.time_column = number_columns(self.job), program.time_column or "t"
-        self.shown, self.gap_places = itemgetter(*self.columns.values()), gap_places(program)
         self.places = records.RowResults(
             *(p.tolist() for p in records.places(len(program.states + program.reports), len(program.sensors)))
         )
+        width = records.width(len(self.places.mean), len(program.sensors))
+        self.shown = itemgetter(*(place for place in self.columns.values() if place < width))
+        self.gap_places = gap_places(program)
         self.has_diffuse = bool(program.diffuse.any())
         self.path = None if options.checkpoint is None else Path(options.checkpoint)
         parts = (
@@ -109,13 +126,18 @@ class OnlineRun:
         vars(other).update(vars(self), backlog=self.backlog.copy())
         return other
 
-    def update(self, row: Mapping[str, object]) -> tuple[object, np.ndarray]:
-        """The row's time as it was given, and its numbers."""
-        plain = self.plain_rows.read(self.history.reader, row) if self.latest.rows and not self.job.quantiles else None
-        if plain and (result := self._step(plain)):
+    @property
+    def reader(self) -> Reader:
+        return self.history.reader
+
+    def update(self, row: Row, measures: bool = True) -> tuple[object, np.ndarray]:
+        """Returns the row's time as it was given, and its numbers. Unless it `measures`, its readings are left out."""
+        plain = None if self.job.quantiles else self._plain(row)
+        if plain and (result := self._step(plain, measures)):
             return result
         history = self._caught_up()
-        batch = history.computing(history.reader.one_row(row, self.latest.rows + 1))
+        batch = history.computing(row if isinstance(row, Batch) else self.reader.one_row(row, self.latest.rows + 1))
+        batch = batch if measures else replace(batch, values=batch.values * np.nan)
         numbers = self._feed(batch).all_numbers(self.job)[0]
         return self.latest.rows - 1 if batch.time_cells is None else batch.time_cells[0].as_py(), numbers
 
@@ -127,10 +149,37 @@ class OnlineRun:
             history.reader.notes + history.computing.findings(history.reader) + self.findings,
         )
 
-    def save(self, path: Path) -> None:
-        checkpoint.save(path, *vars(self._caught_up()).values())
+    def save(self, path: Path, reader: Reader, waiting: dict[str, Batch]) -> None:
+        """`reader` is one that has seen the `waiting` rows too."""
+        history = self._caught_up()
+        checkpoint.save(path, history.filtering, reader, history.computing, replace(history.processed, waiting=waiting))
 
-    def _step(self, row: PlainRow) -> tuple[object, np.ndarray] | None:
+    def stamp_of(self, row: Row, computed_time: ComputedTime | None) -> Stamp:
+        """Reads a row's time, and changes nothing."""
+        if (plain := self._plain(row)) and plain.ticks:
+            return Stamp(*plain.ticks, self.reader.times.ticks_per_unit, plain.time)
+        if plain and (formulas := self._formulas_for(plain)) and formulas.time is not None:
+            time = formulas.start(plain.numbers, self.latest.memory)[formulas.time]
+            if math.isfinite(time):
+                return Stamp(0, time, 1.0, time)
+        batch = self.batch_of(row, computed_time)
+        assert batch.times and batch.time_cells is not None
+        return Stamp(int(batch.times.whole[0]), batch.times.rest[0], batch.times.ticks_per_unit, batch.time_cells[0])
+
+    def batch_of(self, row: Row, computed_time: ComputedTime | None) -> Batch:
+        """Reads a row with its time, and changes nothing."""
+        if not isinstance(row, Batch):
+            row = copy.deepcopy(self.reader, self._constant_parts()).one_row(row, self.latest.rows + 1)
+        return computed_time.added_to(row) if computed_time and not row.times else row
+
+    def _plain(self, row: Row) -> PlainRow | None:
+        return self.plain_rows.read(self.reader, row) if self.latest.rows and not isinstance(row, Batch) else None
+
+    def _constant_parts(self) -> dict[int, object]:
+        """Returns what a deep copy may share, in the form of its memo."""
+        return {id(own): own for own in (self.job, self.job.program, self.job.program.columns, self.reader.options)}
+
+    def _step(self, row: PlainRow, measures: bool) -> tuple[object, np.ndarray] | None:
         """Gives None, and changes nothing, where `Filtering` would have a fault to explain or a value to erase."""
         latest, reader, time = self.latest, self.history.reader, row.time
         now, declared = row.ticks and Ticks(*row.ticks), len(reader.wanted.inputs)
@@ -147,6 +196,7 @@ class OnlineRun:
         if formulas and not (completed := formulas.finish(known, clock.time, clock.gap)):
             return None
         inputs, values, memory = completed
+        values = values if measures else [math.nan] * len(values)
         entries = row_entries(clock, inputs, latest.inputs, values)
         try:
             stepper = self.idle_steppers.pop()
@@ -192,9 +242,7 @@ class OnlineRun:
     def _caught_up(self) -> History:
         """The history, as this filter's own and with all its rows."""
         if self.shares_history:
-            program = self.job.program
-            fixed = self.job, program, program.columns, self.history.reader.options
-            self.history, self.shares_history = copy.deepcopy(self.history, {id(own): own for own in fixed}), False
+            self.history, self.shares_history = copy.deepcopy(self.history, self._constant_parts()), False
         if self.backlog:
             (cells, ticks, inputs, values, numbers), self.backlog = zip(*self.backlog, strict=True), []
             history, latest, timed = self.history, self.latest, list[Any]()

@@ -80,6 +80,8 @@ def joined(batches: Sequence[Batch]) -> Batch:
     if len(batches) == 1:
         return first
 
+    truths = dict.fromkeys(name for batch in batches for name in batch.truth)
+
     def numbers(path: str) -> np.ndarray:
         return np.concatenate(list(map(attrgetter(path), batches)))
 
@@ -90,12 +92,12 @@ def joined(batches: Sequence[Batch]) -> Batch:
         return None if parts[0] is None else pa.concat_arrays(parts)
 
     return Batch(
-        replace(first.places, numbers=numbers("places.numbers")),
+        first.places.followed_by([batch.places for batch in batches[1:]]),
         numbers("inputs"),
         numbers("values"),
         first.times and replace(first.times, whole=numbers("times.whole"), rest=numbers("times.rest")),
         cells("time_cells"),
         cells("series_cells"),
-        {name: np.concatenate([b.truth.get(name, np.full(len(b), np.nan)) for b in batches]) for name in first.truth},
+        {name: np.concatenate([b.truth.get(name, np.full(len(b), np.nan)) for b in batches]) for name in truths},
         {symbol: np.concatenate([batch.given[symbol] for batch in batches]) for symbol in first.given},
     )

@@ -1,5 +1,6 @@
 """Rows of a table with their cells as they were found, and where each came from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,6 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from clgdsl.errors import DataError
+from clgdsl.wording import listing
+
+MOST_LINES = 2**44
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,53 @@ class Places:
 
     def name(self, row: int) -> str:
         return f"{self.source}, {self.word} {self.numbers[row]}"
+
+    def beside_the_row(self, row: int) -> str:
+        """Says where a row is in the file, for a message that already has its number in the series."""
+        return f"{self.word} {self.numbers[row]}, " if self.word != "row" else ""
+
+    def followed_by(self, others: Sequence["Places"]) -> "Places":
+        return replace(self, numbers=np.concatenate([places.numbers for places in (self, *others)]))
+
+
+@dataclass(frozen=True)
+class MergedPlaces(Places):
+    """Where merged rows came from. `numbers` counts them.
+
+    Attributes:
+        sources: each table's name, and its word for a row.
+        origins: rows by the tables that share one: a table's place among the sources and its own line, or 0 for none.
+    """
+
+    sources: tuple[tuple[str, str], ...]
+    origins: np.ndarray
+
+    @staticmethod
+    def of(own: Places, sources: tuple[tuple[str, str], ...], table: int) -> "MergedPlaces":
+        names = listing(name for name, _ in sources)
+        return MergedPlaces(names, "row", own.numbers, sources, (own.numbers + table * MOST_LINES)[:, None])
+
+    @property
+    def tables(self) -> np.ndarray:
+        return self.origins[:, 0] // MOST_LINES
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "MergedPlaces":
+        return replace(self, numbers=self.numbers[rows], origins=self.origins[rows])
+
+    def name(self, row: int) -> str:
+        places = [divmod(origin, MOST_LINES) for origin in self.origins[row].tolist() if origin]
+        return listing(f"{', '.join(self.sources[table])} {line}" for table, line in places) or "the forecast"
+
+    def beside_the_row(self, row: int) -> str:
+        return f"{self.name(row)}, "
+
+    def followed_by(self, others: Sequence[Places]) -> "MergedPlaces":
+        parts = [getattr(own, "origins", own.numbers[:, None] * 0) for own in (self, *others)]
+        width = max(part.shape[1] for part in parts)
+        parts = [
+            part if part.shape[1] == width else np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts
+        ]
+        return replace(self, numbers=super().followed_by(others).numbers, origins=np.concatenate(parts))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ from functools import cached_property
 from clgdsl.compiler.builtins.columns import Choice, Columns
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding, Kind
+from clgdsl.options.declaring import several
+from clgdsl.options.tables import Alternatives
 from clgdsl.wording import choices, counted, listing, nearest, option, quoted
 
 
@@ -56,11 +58,19 @@ class WantedColumns:
     time_parts: list[str] = field(default_factory=list)
     # Their titles with the commas between them, which may also be the title of one column.
     whole_time: str = ""
+    # For a name that was given several titles: those, and the titles of all their columns.
+    alternatives: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    # Whether the table is one of several, and need only have the time. Then they agree on one choice for all.
+    is_partial: bool = False
+    agreed: Choice | None = None
+    # Of the latest header: the names that were found, and the titles that were left over.
+    located: Collection[str] = ()
+    unread: Sequence[str] = ()
 
     @cached_property
     def required(self) -> list[str]:
         """Lists the columns that are needed if no computed column is there under its own name."""
-        return self._required(self.choice(()))
+        return self.required_by(self.choice(()))
 
     @property
     def computed_time(self) -> bool:
@@ -72,9 +82,11 @@ class WantedColumns:
         return self.columns.labelled | ({self.by} if self.by else set())
 
     def choice(self, found: Collection[str]) -> Choice:
+        if self.agreed:
+            return self.agreed
         return self.columns.choose(self.computed, found, self.titles) if self.columns else Choice([], [])
 
-    def _required(self, choice: Choice) -> list[str]:
+    def required_by(self, choice: Choice) -> list[str]:
         named = [
             name
             for name in (self.by, self.time, *self.time_parts, *self.inputs, *self.sensors)
@@ -86,30 +98,42 @@ class WantedColumns:
             if name and name not in self.optional
         ]
 
-    def bind(self, bindings: Mapping[str, str | Sequence[str]]) -> None:
+    def bind(self, bindings: Mapping[str, str | Collection[str]]) -> None:
+        for name, given in bindings.items():
+            if isinstance(given, Alternatives) or (self.is_partial and isinstance(given, str)):
+                offered = (name, *several(given)) if self.is_partial else several(given)
+                self.alternatives[name] = {title: self._bind(name, title) for title in offered}
+            else:
+                self._bind(name, given)
+
+    def _bind(self, name: str, title: str | Collection[str]) -> list[str]:
+        """Returns the titles of the columns that the name is now read from."""
+        if name == self.time:
+            self.time_parts, self.whole_time = [], ""
+            vars(self).pop("required", None)
         names = list(dict.fromkeys([*self.required, *self.optional, *self.columns.slots]))
-        for name, title in bindings.items():
-            elements = [known for known in names if name in (known, known.partition("[")[0])]
-            if not elements:
-                raise OptionError(
-                    f"{option('columns')} names '{name}', which the model does not read; {choices(name, names)}"
-                )
-            listed = isinstance(title, list | tuple)
-            parts = list(map(str, title)) if listed else next(csv.reader([str(title)], skipinitialspace=True), [])
-            if name == self.time and len(parts) > 1 and not self.computed_time:
-                self.time_parts = [f"{name}, part {number}" for number in range(2, len(parts) + 1)]
-                self.titles |= dict(zip([name, *self.time_parts], map(str.strip, parts), strict=True))
-                self.whole_time = "" if listed else str(title)
-                vars(self).pop("required", None)
-                continue
-            if listed and len(parts) != len(elements):
-                raise OptionError(
-                    f"{option('columns')} gives {counted(len(parts), 'title')} for '{name}', which has {len(elements)}"
-                )
-            self.titles |= {element: f"{title}{element[len(name) :]}" for element in elements}
-            if len(parts) == len(elements) and (listed or len(parts) > 1):
-                self.titles |= {element: part.strip() for element, part in zip(elements, parts, strict=True)}
-                self.lists |= {} if listed else {str(title): elements}
+        elements = [known for known in names if name in (known, known.partition("[")[0])]
+        if not elements:
+            raise OptionError(
+                f"{option('columns')} names '{name}', which the model does not read; {choices(name, names)}"
+            )
+        listed = isinstance(title, list | tuple)
+        parts = list(map(str, title)) if listed else next(csv.reader([str(title)], skipinitialspace=True), [])
+        if name == self.time and len(parts) > 1 and not self.computed_time:
+            self.time_parts = [f"{name}, part {number}" for number in range(2, len(parts) + 1)]
+            self.titles |= dict(zip([name, *self.time_parts], map(str.strip, parts), strict=True))
+            self.whole_time = "" if listed else str(title)
+            vars(self).pop("required", None)
+            return parts
+        if listed and len(parts) != len(elements):
+            raise OptionError(
+                f"{option('columns')} gives {counted(len(parts), 'title')} for '{name}', which has {len(elements)}"
+            )
+        self.titles |= {element: f"{title}{element[len(name) :]}" for element in elements}
+        if len(parts) == len(elements) and (listed or len(parts) > 1):
+            self.titles |= {element: part.strip() for element, part in zip(elements, parts, strict=True)}
+            self.lists |= {} if listed else {str(title): elements}
+        return [self.titles[element] for element in elements]
 
     def title(self, name: str) -> str:
         return self.titles.get(name, name)
@@ -122,6 +146,7 @@ class WantedColumns:
             *map(self.title, self.columns.slots),
             *self._whole_titles,
             *filter(None, [self.whole_time]),
+            *(title for own in self.alternatives.values() for titles in own.values() for title in titles),
         ]
         return sum(
             any(like(title) in form for like, form in zip(LIKENESSES, forms, strict=True))
@@ -135,6 +160,7 @@ class WantedColumns:
 
     def locate(self, header: Sequence[str], place: str, notes: list[Finding]) -> dict[str, int]:
         """Each name's position in the header. A title that fits one name exactly is not offered to another."""
+        self._choose_alternatives(header)
         if self.whole_time and loosely(self.whole_time) in map(loosely, header):
             self.titles[str(self.time)], self.time_parts = self.whole_time, []
             vars(self).pop("required", None)
@@ -166,15 +192,17 @@ class WantedColumns:
                     )
                 if len(matches) == 1:
                     found[name] = matches[0]
+        self.unread = [cell.strip()[:60] for at, cell in enumerate(header) if cell.strip() and at not in found.values()]
         choice = self.choice(found)
-        required = self._required(choice)
-        if absent := [name for name in dict.fromkeys(required + bound) if name not in found]:
-            raise DataError(
-                self._absence(absent, [cell for at, cell in enumerate(header) if at not in found.values()], place)
-            )
-        found = {name: at for name, at in found.items() if name in required or name in self.optional}
-        if choice.taken:
-            notes.append(Kind.TAKEN(names=quoted(dict.fromkeys(name.partition("[")[0] for name in choice.taken))))
+        required = self.required_by(choice)
+        shared = [name for name in (self.by, self.time, *self.time_parts) if name and name not in own]
+        if absent := [n for n in dict.fromkeys(shared if self.is_partial else required + bound) if n not in found]:
+            raise DataError(self.absence(absent, self.unread, place))
+        self.located = found = {
+            name: at for name, at in found.items() if self.is_partial or name in required or name in self.optional
+        }
+        if choice.taken and not self.is_partial:
+            notes.append(taken_note(choice))
         renamed = [
             f"'{header[at].strip()}' as {name}" for name, at in found.items() if header[at].strip() != self.title(name)
         ]
@@ -182,8 +210,14 @@ class WantedColumns:
             notes.append(Kind.RENAMED(columns=f"column{('s' if len(renamed) > 1 else '')} {listing(renamed)}"))
         return found
 
-    def _absence(self, absent: list[str], others: list[str], place: str) -> str:
-        others = [cell.strip()[:60] for cell in others if cell.strip()]
+    def _choose_alternatives(self, header: Sequence[str]) -> None:
+        """Takes the last title that the header has. One of several tables may also use the model's own name."""
+        written = set(map(loosely, header))
+        for name, offered in self.alternatives.items():
+            if present := [title for title, own in offered.items() if written.issuperset(map(loosely, own))]:
+                self._bind(name, present[-1])
+
+    def absence(self, absent: list[str], others: Sequence[str], place: str) -> str:
         name = absent[0]
         near = nearest(self.title(name), others, 3)
         lines = [f"{place}: there is no column {quoted(map(self.title, absent), 'or')}"]
@@ -201,3 +235,7 @@ class WantedColumns:
     def advice(self, name: str, title: str) -> str:
         """Says how to have the column with this title read under that name."""
         return f"to read another column, use {option('columns', {name: title})}"
+
+
+def taken_note(choice: Choice) -> Finding:
+    return Kind.TAKEN(names=quoted(dict.fromkeys(name.partition("[")[0] for name in choice.taken)))

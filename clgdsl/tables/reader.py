@@ -1,8 +1,8 @@
 """The one reader behind every command: from a table to batches of numbers that a model can use."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +20,7 @@ from clgdsl.tables.dates.times import TimeReader
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.labels import Labels
 from clgdsl.tables.numbers import Numbers
-from clgdsl.tables.sources import is_live, read_cells
+from clgdsl.tables.sources import is_live, name_of, read_cells
 from clgdsl.wording import nearest, option
 
 
@@ -30,6 +30,8 @@ class Conventions(TypedDict):
     decimals: dict[str, str]
     dated: bool | None
     date_order: str | None
+    # Of merged tables, by the columns that each has.
+    tables: NotRequired[dict[str, "Conventions"]]
 
 
 class Reader:
@@ -43,8 +45,10 @@ class Reader:
         truth: bool = False,
         inputs_only: bool = False,
         tables: Mapping[str, Grid] = {},
+        is_partial: bool = False,
     ) -> None:
-        self.options = options
+        self.program, self.options = program, options
+        self.conventions_by_table: dict[str, Conventions] = {}
         self.notes: list[Finding] = []
         time, columns = program.time_column, program.columns
         sensors = [] if inputs_only else names(program.sensors)
@@ -54,7 +58,9 @@ class Reader:
         computed = [name for name in needed if name in columns.slots]
         # A simulation makes the readings, so their sources are not wanted.
         columns = columns.without(names(program.sensors) + optional) if inputs_only else columns
-        self.wanted = WantedColumns(time, declared, sensors, by, optional, columns=columns, computed=computed)
+        self.wanted = WantedColumns(
+            time, declared, sensors, by, optional, columns=columns, computed=computed, is_partial=is_partial
+        )
         if by is not None and (
             not by or by in [time or "t", *program.inputs, *names(program.sensors + program.states + program.reports)]
         ):
@@ -77,21 +83,28 @@ class Reader:
         return any(note.kind is Kind.OPEN_LINE for note in self.notes)
 
     def batches(self, data: Data) -> Iterator[Batch]:
-        found = read_cells(data, self.wanted, self.options, self.numbers, self.notes)
-        batches = (self.convert(cells) for cells in found if len(cells.places.numbers))
+        batches = self.converted(self.cells(data), is_live(data))
+        if not (first := next(batches, None)):
+            raise DataError(f"{name_of(data)}: there are no rows of data")
+        yield first
+        yield from batches
+
+    def cells(self, data: Data, unnamed: str = "the data") -> Iterator[Cells]:
+        found = read_cells(data, self.wanted, self.options, self.numbers, self.notes, unnamed)
+        return (cells for cells in found if len(cells.places.numbers))
+
+    def converted(self, blocks: Iterable[Cells], is_live: bool) -> Iterator[Batch]:
+        """A whole table that has its newest row first is turned round."""
+        batches = map(self.convert, blocks)
         first = next(batches, None)
-        if first and not is_live(data) and only_falls(first):
+        if first and not is_live and only_falls(first):
             first = joined([first, *batches])
             if only_falls(first):
                 # The last line is then the oldest, which no logger is still writing.
                 self.notes[:] = [*(note for note in self.notes if note.kind is not Kind.OPEN_LINE), Kind.NEWEST_FIRST()]
                 first = first[np.arange(len(first))[::-1]]
-        if first:
-            yield first
-            yield from batches
-        else:
-            source = "the data" if not isinstance(data, str) and not hasattr(data, "__fspath__") else data
-            raise DataError(f"{'standard input' if source == '-' else source}: there are no rows of data")
+        yield from filter(None, [first])
+        yield from batches
 
     def whole(self, data: Data) -> Batch:
         return joined(list(self.batches(data)))
@@ -128,12 +141,13 @@ class Reader:
             "decimals": self.numbers.earlier_decimals | self.numbers.decimals,
             "dated": self.times.dated,
             "date_order": self.times.style.order,
+            "tables": self.conventions_by_table,
         }
 
     def adopt(self, conventions: Conventions) -> None:
         self.numbers.earlier_decimals = conventions["decimals"]
         self.times.style.order = self.options.date_order or conventions["date_order"]
-        self.times.dated = conventions["dated"]
+        self.times.dated, self.conventions_by_table = conventions["dated"], conventions.get("tables", {})
 
     def convert(self, cells: Cells) -> Batch:
         wanted, count = self.wanted, len(cells.places.numbers)
@@ -148,11 +162,15 @@ class Reader:
             times = self.times.read(cells, str(wanted.time), keys)
         inputs, values = np.empty((len(wanted.inputs), count)), np.empty((len(wanted.sensors), count))
         for name, column in zip(wanted.inputs + wanted.sensors, [*inputs, *values], strict=True):
-            column[:] = np.nan if name in wanted.columns.slots else self.numbers.read(cells, name)
-        for name, column in zip(wanted.inputs, inputs, strict=True):
+            column[:] = (
+                np.nan if name in wanted.columns.slots or name not in cells.columns else self.numbers.read(cells, name)
+            )
+        for name, column in () if wanted.is_partial else zip(wanted.inputs, inputs, strict=True):
             cells.refuse(name, np.isnan(column), "the input is missing", input_gap_advice(name, cells.titles[name]))
         given = {
             symbol: (self.labels if symbol[0] == "label" else self.numbers).read(cells, name)
+            if name in cells.columns
+            else np.full(count, np.nan)
             for symbol, name in self.given(cells).items()
         }
         labels = self._as_written(cells, wanted.time if times else None), series

@@ -36,12 +36,17 @@ UNREAD_FORMATS = {
 
 
 def read_cells(
-    data: Data, wanted: WantedColumns, options: TableOptions, numbers: Numbers, notes: list[Finding]
+    data: Data,
+    wanted: WantedColumns,
+    options: TableOptions,
+    numbers: Numbers,
+    notes: list[Finding],
+    unnamed: str = "the data",
 ) -> Iterator[Cells]:
+    name = name_of(data, unnamed)
     if not isinstance(data, str | os.PathLike):
-        yield read_frame(data, wanted, notes)
+        yield read_frame(data, name, wanted, notes)
         return
-    name = "standard input" if data == "-" else str(data)
     try:
         if data != "-" and Path(data).is_dir():
             yield from read_parquet_folder(Path(data), wanted, notes)
@@ -53,8 +58,14 @@ def read_cells(
         raise DataError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
 
 
+def name_of(data: Data, unnamed: str = "the data") -> str:
+    return unnamed if not isinstance(data, str | os.PathLike) else "standard input" if data == "-" else str(data)
+
+
 def is_live(data: object) -> bool:
     """Whether rows may still be on their way, as from a pipe."""
+    if isinstance(data, list | tuple):
+        return any(map(is_live, data))
     if not isinstance(data, str | os.PathLike):
         return False
     try:

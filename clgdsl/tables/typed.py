@@ -33,7 +33,7 @@ def typed_cells(
     return cells
 
 
-def read_frame(data: Any, wanted: WantedColumns, notes: list[Finding]) -> Cells:
+def read_frame(data: Any, source: str, wanted: WantedColumns, notes: list[Finding]) -> Cells:
     named: list[tuple[object, object]]
     schema = None
     if isinstance(data, Mapping):
@@ -58,17 +58,17 @@ def read_frame(data: Any, wanted: WantedColumns, notes: list[Finding]) -> Cells:
             f"data must be a path, a pandas or polars frame, or a mapping of arrays, not {type(data).__name__}"
         )
     flat = [pair for title, values in named for pair in _vector_columns(str(title), values)]
-    positions = wanted.locate([title for title, _ in flat], "the data", notes)
+    positions = wanted.locate([title for title, _ in flat], source, notes)
     titles = {name: flat[position][0] for name, position in positions.items()}
     cells = typed_cells(
-        {name: flat[at][1] for name, at in positions.items()}, titles, Places("the data", "row", np.zeros(0)), schema
+        {name: flat[at][1] for name, at in positions.items()}, titles, Places(source, "row", np.zeros(0)), schema
     )
     lengths = {len(column): titles[name] for name, column in cells.columns.items()}
     if len(lengths) > 1:
         raise DataError(
             "the data's columns differ in length: " + ", ".join(f"'{title}' has {n}" for n, title in lengths.items())
         )
-    return replace(cells, places=Places("the data", "row", 1 + np.arange(next(iter(lengths), 0))))
+    return replace(cells, places=Places(source, "row", 1 + np.arange(next(iter(lengths), 0))))
 
 
 def _index_columns(frame: "pd.DataFrame", wanted: WantedColumns) -> Sequence[tuple[object, object]]:

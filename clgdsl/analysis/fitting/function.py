@@ -12,6 +12,7 @@ from clgdsl.analysis.fitting.likelihood import ParticleLikelihood, in_blocks, ka
 from clgdsl.backend.function import Function
 from clgdsl.engine.job import Compiled
 from clgdsl.errors import OptionError
+from clgdsl.findings import WARNING, texts
 from clgdsl.kernels.precision import float64
 from clgdsl.lowering.functions import traced_parameters
 from clgdsl.options.groups import LikelihoodOptions
@@ -25,9 +26,13 @@ Arrays = dict[str, jax.Array]
 FEW_ROWS = 2048
 
 
-def likelihood_function(model: Compiled, options: LikelihoodOptions) -> Callable[..., float | jax.Array]:
+def likelihood_function(
+    model: Compiled, options: LikelihoodOptions, warn: Callable[[list[str]], None]
+) -> Callable[..., float | jax.Array]:
     job = prepare_likelihood(model, options, anywhere=True).job
-    rows = advance(job, read_whole(job, options, options.data)[0])
+    batch, notes = read_whole(job, options, options.data)
+    warn(texts(notes, WARNING))
+    rows = advance(job, batch)
     if job.settings.particles:
         likelihood = ParticleLikelihood(job, rows)
 

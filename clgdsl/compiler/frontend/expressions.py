@@ -27,7 +27,7 @@ from clgdsl.compiler.graph.arrays import (
     whole_numbers,
 )
 from clgdsl.compiler.graph.indexing import IndexBound, along, picked
-from clgdsl.compiler.graph.nodes import BRANCH, NEXT_ROW, ROW, STATE, Expr, Graph, Node, Origin, array_of, traits
+from clgdsl.compiler.graph.nodes import BRANCH, NEXT_ROW, PARAM, ROW, STATE, Expr, Graph, Node, Origin, array_of, traits
 from clgdsl.language import syntax
 from clgdsl.language.diagnostics import Fault, Span
 from clgdsl.wording import counted, did_you_mean
@@ -141,6 +141,8 @@ class Expressions:
         with self.at(item.span, "an index"):
             if len(values) == 1 and (index := values[0]) is not None and index.ndim < 2 and _is_from_data(index):
                 return elementwise("index", index, detail=IndexBound(self.names.quote(item.span), size))
+            if len(values) == 1 and traits(values[0]) & PARAM:  # type: ignore[arg-type]
+                raise Misuse("an index cannot depend on a param", "it may be a constant, an input or a computed column")
             numbers = [None if value is None else whole_numbers(value, "an index") for value in values]
             if any(number is not None and number.ndim > (len(parts) == 1) for number in numbers):
                 raise Misuse("an index is a number, a slice of numbers, or a list of numbers")

@@ -27,6 +27,7 @@ from clgdsl.runs.rows.lookups import Lookups, Unlisted, unlisted_findings
 from clgdsl.runs.rows.series import Records, Sorted, last_present
 from clgdsl.tables.batch import Batch, Times, joined
 from clgdsl.tables.cells import from_numpy
+from clgdsl.tables.merging.reader import MergingReader
 from clgdsl.tables.reader import Reader
 
 FAILED = "look for a division by zero, the log or root of a negative number, or a latitude past 90 degrees"
@@ -234,9 +235,10 @@ def _inherited(op: str, args: Sequence[np.ndarray], faults: Sequence[np.ndarray 
 
 def read_whole(job: Job, options: TableOptions, data: Data) -> tuple[Batch, list[Finding]]:
     """Returns all rows with their computed columns, and the notes on them."""
-    reader = Reader(job.program, options, job.by, tables=job.tables)
+    reader = MergingReader(job.program, options, job.by, tables=job.tables)
     computing, batches = Computing(job.program, job.tables), []
-    for batch in reader.batches(data):
-        batches.append(computing(batch))
-        computing.commit()
+    with reader.explaining():
+        for batch in reader.batches(data):
+            batches.append(computing(batch))
+            computing.commit()
     return joined(batches), reader.notes + computing.findings(reader)

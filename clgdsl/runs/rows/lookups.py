@@ -53,8 +53,9 @@ class Lookups:
 def unlisted_findings(unlisted: Unlisted, labels: Labels) -> list[Finding]:
     findings, codes = [], list({code for _, key in unlisted for code in key})
     texts = dict(zip(codes, labels.texts(codes), strict=True))
-    for subject in dict.fromkeys(subject for subject, _ in unlisted):
-        counts = {key: count for (own, key), count in unlisted.most_common() if own == subject}
+    by_count = sorted(unlisted.items(), key=lambda item: (-item[1], item[0]))
+    for subject in sorted({subject for subject, _ in unlisted}):
+        counts = {key: count for (own, key), count in by_count if own == subject}
         named = (f"{' with '.join(repr(texts[code]) for code in key)} ({count:,})" for key, count in counts.items())
         findings.append(
             Kind.UNLISTED(subject=subject, count=counted(sum(counts.values()), "label"), some=listing(named))

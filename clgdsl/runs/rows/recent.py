@@ -1,12 +1,13 @@
 """The latest rows of each series, from which a forecast takes its step. A checkpoint keeps their times."""
 
+from dataclasses import replace
+
 import numpy as np
-import pyarrow as pa
 
 from clgdsl.compiler.program import Program
 from clgdsl.runs.rows.series import Sorted
-from clgdsl.tables.batch import Batch, Times, joined
-from clgdsl.tables.cells import Places, from_numpy, to_numpy
+from clgdsl.runs.rows.stored import from_bytes, to_bytes
+from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.dates.times import TimeReader
 
 # A forecast's step is the median gap among this many rows.
@@ -31,23 +32,11 @@ class Recent:
         return self.batches[0]
 
     def as_bytes(self) -> np.ndarray:
-        """Returns the series' names and the times, as an Arrow stream, which keeps the cells' types."""
-        batch, sink = self.rows(), pa.BufferOutputStream()
-        ticks = {part: from_numpy(getattr(batch.times, part)) for part in ("whole", "rest") if batch.times}
-        columns = {"row": from_numpy(batch.places.numbers), "time": batch.time_cells, "series": batch.series_cells}
-        table = pa.table({name: column for name, column in (columns | ticks).items() if column is not None})
-        with pa.ipc.new_stream(sink, table.schema) as stream:
-            stream.write_table(table)
-        return np.frombuffer(sink.getvalue(), np.uint8)
+        return to_bytes(self.rows(), with_numbers=False)
 
     @staticmethod
     def from_bytes(content: np.ndarray, program: Program, reader: TimeReader) -> "Recent":
-        table, recent = pa.ipc.open_stream(content.tobytes()).read_all(), Recent()
-        columns, times = {name: table[name].combine_chunks() for name in table.column_names}, None
-        if "whole" in columns:
-            ticks = to_numpy(columns["whole"], np.int64, 0), to_numpy(columns["rest"], np.float64, 0)
-            times = Times(*ticks, reader.ticks_per_unit, bool(reader.dated))
-        places = Places("the checkpoint", "row", to_numpy(columns["row"], np.int64, 0))
-        inputs, values = (np.zeros((len(table), len(part))) for part in (program.inputs, program.sensors))
-        recent.add(Batch(places, inputs, values, times, columns.get("time"), columns.get("series")))
+        batch, recent = from_bytes(content, reader), Recent()
+        inputs, values = (np.zeros((len(batch), len(part))) for part in (program.inputs, program.sensors))
+        recent.add(replace(batch, inputs=inputs, values=values))
         return recent

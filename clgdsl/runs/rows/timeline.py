@@ -68,8 +68,7 @@ class PackedRows:
         number = self.positions["rows"][index] - (self.bounds[index + 1] - 1 - row)
         time = f"{self.job.program.time_column} = {batch.time_cells[row]}" if batch.time_cells else f"t = {number - 1}"
         series = f"{self.job.by} '{self.names[index]}', " if self.job.by else ""
-        line = f"{batch.places.word} {batch.places.numbers[row]}, " if batch.places.word != "row" else ""
-        return f"{series}row {number} ({line}{time})"
+        return f"{series}row {number} ({batch.places.beside_the_row(row)}{time})"
 
 
 def advance(job: Job, batch: Batch, positions: np.ndarray | None = None, checks: bool = True) -> PackedRows:
@@ -119,7 +118,7 @@ def _check_order(program: Program, batch: Batch, gap: np.ndarray) -> None:
     if (backwards := np.flatnonzero(gap < 0)).size:
         row = backwards[np.argmin(batch.places.numbers[backwards])]
         cell = batch.time_cells[row] if batch.time_cells is not None else ""
-        advice = "sort the rows by time" + (
+        advice = f"sort the rows by time, or allow for late ones with {option('late')}" + (
             "" if batch.series_cells is not None else f"; for several series in one table, use {option('by')}"
         )
         if batch.times and batch.times.dated and -gap[row] * batch.times.ticks_per_unit <= 3600:

@@ -120,7 +120,7 @@ class _Body:
         start = 0
         while not self.started and (end := text.find(b"\n", start) + 1):
             line = as_text(text[start:end])
-            if not line.strip() or layout.is_comment(line):
+            if not line.strip() or self._is_comment(line):
                 self.skipped[Line.COMMENT if line.strip() else Line.EMPTY] += 1
             elif self.skipped[Line.UNITS] < 2 and self._is_units(self.splitter.split(line)):
                 self.skipped[Line.UNITS] += 1
@@ -129,6 +129,14 @@ class _Body:
                 break
             start, self.next_line = end, self.next_line + 1
         return text[start:]
+
+    def _is_comment(self, line: str) -> bool:
+        """A name in the first column may start as a comment does."""
+        return layout.is_comment(line) and not self._is_named_row(self.splitter.split(line))
+
+    def _is_named_row(self, cells: list[str]) -> bool:
+        is_full = 0 in self.textual and len(cells) >= self.splitter.width
+        return is_full and any(layout.is_value(cells[at]) for at in self.numeric)
 
     def _is_units(self, cells: list[str]) -> bool:
         tokens = {str(token).lower() for token in several(self.options.missing)}
@@ -158,19 +166,13 @@ class _Body:
 
     def _may_be_footer(self, line: str, text: bytes, start: int) -> bool:
         cells = self.splitter.split(line)
-        if not line.strip() or layout.is_comment(line):
+        if not line.strip() or self._is_comment(line):
             return True
         if not any(cell.strip() for cell in cells):
             return not self.splitter.empty_rows_count
         if self.options.footer is not None or sum(bool(held.strip()) for held in self.held) >= LONGEST_FOOTER:
             return False
-        if (
-            0 in self.textual
-            and len(cells) >= self.splitter.width
-            and any(layout.is_value(cells[at]) for at in self.numeric)
-        ):
-            return False
-        if not layout.is_footer(cells, self.numeric, len(self.header)):
+        if self._is_named_row(cells) or not layout.is_footer(cells, self.numeric, len(self.header)):
             return False
         # A label that earlier rows bear as well is data, even if it reads "total".
         labelled = any(map(layout.is_value, cells)) and cells[0].strip()

@@ -1,0 +1,224 @@
+"""Reads several tables as one, or one whose rows come late. Each has a reader of its own."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from clgdsl.compiler.builtins.columns import Choice
+from clgdsl.errors import DataError, InferenceError, OptionError
+from clgdsl.findings import Finding, Kind
+from clgdsl.options.tables import Data, tables_in
+from clgdsl.tables.batch import Batch, joined
+from clgdsl.tables.cells import Cells
+from clgdsl.tables.headers import taken_note
+from clgdsl.tables.merging.clocks import CommonClock, ComputedTime, check_time_line, time_symbols
+from clgdsl.tables.merging.ordering import Ordering, Queue, Sequel
+from clgdsl.tables.merging.truth import Truth
+from clgdsl.tables.reader import Conventions, Reader, input_gap_advice
+from clgdsl.tables.sources import is_live, name_of
+from clgdsl.wording import counted, listing, option, quoted
+
+
+class Table:
+    """One of the tables, read as far as its first cells."""
+
+    def __init__(self, data: Data, name: str, reader: Reader) -> None:
+        self.data, self.name, self.reader, self.rest = data, name, reader, reader.cells(data, name)
+        self.first: Cells | None = next(self.rest, None)
+        self.columns, self.word = set(reader.wanted.located), self.first.places.word if self.first else "row"
+        self.is_truth = self.has_failed = False
+
+    @property
+    def signature(self) -> str:
+        """Tells the pieces of one log from those of another."""
+        return ", ".join(sorted(self.columns))
+
+    def batches(self) -> Iterator[Batch | None]:
+        """None comes before a last line that may be half written."""
+        cells, self.first = chain(filter(None, [self.first]), self.rest), None
+        try:
+            for batch in self.reader.converted(cells, is_live(self.data)):
+                yield from [None, batch] if self.reader.is_in_open_line else [batch]
+        except DataError:
+            if self.reader.is_in_open_line:
+                yield None
+            self.has_failed = True
+            raise
+
+
+class MergingReader(Reader):
+    """Reads one table that is in order as any reader does."""
+
+    _ordering: Ordering | None = None
+    _tables: Sequence[Table] = ()
+
+    @property
+    def is_in_open_line(self) -> bool:
+        if not self._ordering:
+            return super().is_in_open_line
+        return self.is_provisional and any(table.reader.is_in_open_line for table in self._tables)
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether it has come to rows that a checkpoint must not count as done."""
+        return self._ordering.is_provisional if self._ordering else self.is_in_open_line
+
+    def waiting(self) -> dict[str, Batch]:
+        """Returns the rows that a checkpoint must keep, since the next run will not read them again."""
+        return self._ordering.unsettled() if self._ordering and self._ordering.sequel is Sequel.LATE_ROWS else {}
+
+    def conventions(self) -> Conventions:
+        self.conventions_by_table |= {table.signature: table.reader.conventions() for table in self._tables}
+        return super().conventions()
+
+    def batches(self, data: Data, carried: Mapping[str, Batch] = {}) -> Iterator[Batch]:
+        """`carried` are the rows that a checkpoint kept waiting, by their logs."""
+        given, late = tables_in(data), getattr(self.options, "late", None)
+        if len(given) == 1 and late is None and not carried:
+            yield from super().batches(given[0])
+            return
+        check_time_line(self.program, f"{option('late')} sorts rows" if len(given) == 1 else "tables are merged")
+        self._tables = tables = [self._opened(*pair, len(given)) for pair in zip(given, _names(given), strict=True)]
+        choice = self._choose_columns()
+        time = (
+            ComputedTime(self.program) if self.wanted.computed_time and self.wanted.time not in choice.taken else None
+        )
+        streams = self._in_one_form(time, list(carried.values()))
+        elements = {element.name: element for element in self.program.states + self.program.reports}
+        logs = (list(filter(None, streams[table])) for table in tables if table.is_truth and self.wanted.optional)
+        truths = [Truth(joined(batches), elements) for batches in logs if batches]
+        queues = [Queue("the checkpoint", "row", iter([b]), log) for log, b in zip(carried, streams[None], strict=True)]
+        queues += [Queue(t.name, t.word, streams[t], self._log_of(t)) for t in tables if not t.is_truth]
+        self._ordering = Ordering(queues, late, self._sequel(late), time_symbols(self.program))
+        try:
+            for batch in self._ordering:
+                self._refuse_missing_inputs(batch)
+                for truth in truths:
+                    batch = truth.added_to(batch)
+                yield batch
+        finally:
+            self.notes += [replace(note, text=f"{t.name}: {note.text}") for t in tables for note in t.reader.notes]
+        self.notes += self._apart() + [Kind.TRUTH_ONLY(source=table.name) for table in tables if table.is_truth]
+        if self.is_provisional:
+            self.notes.append(Kind.PROVISIONAL(rows=counted(self._ordering.provisional_rows, "row")))
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Adds to an error that the tables' times do not overlap, if so, since that is then its likely cause."""
+        try:
+            yield
+        except (DataError, InferenceError) as error:
+            if self._ordering and self._apart() and not any(t.has_failed or is_live(t.data) for t in self._tables):
+                with suppress(DataError):
+                    self._ordering.skip_the_rest()
+                    error.args = ("\n".join([str(error), *map(str, self._apart())]),)
+            raise
+
+    def _opened(self, data: Data, name: str, among: int) -> Table:
+        options = (
+            self.options if among == 1 or str(name).lower().endswith("xlsx") else replace(self.options, sheet=None)
+        )
+        reader = Reader(
+            self.program, options, self.wanted.by, truth=among > 1 or bool(self.wanted.optional), is_partial=among > 1
+        )
+        reader.labels = self.labels
+        table = Table(data, name, reader)
+        if conventions := self.conventions_by_table.get(table.signature):
+            reader.adopt(conventions)
+        return table
+
+    def _choose_columns(self) -> Choice:
+        """Checks that the tables together have what the model reads, and that each has a part in that."""
+        wanted, tables = self.wanted, self._tables
+        found = set[str]().union(*(table.columns for table in tables))
+        choice = wanted.choice(found)
+        required = wanted.required_by(choice)
+        if absent := [name for name in required if name not in found]:
+            others = [title for table in tables for title in table.reader.wanted.unread]
+            raise DataError(wanted.absence(absent, others, listing(table.name for table in tables)))
+        computes_time = wanted.computed_time and wanted.time not in choice.taken
+        timing = wanted.columns.formulas[str(wanted.time)].origins if computes_time else {wanted.time}
+        for table in tables:
+            own = table.reader.wanted
+            if absent := [name for name in required if name in timing and name not in table.columns]:
+                raise DataError(wanted.absence(absent, own.unread, table.name))
+            if len(tables) > 1 and not table.columns.intersection(required) - {*timing, *own.time_parts, wanted.by}:
+                table.is_truth = bool(table.columns.intersection(own.optional))
+                if not table.is_truth:
+                    raise DataError(
+                        f"{table.name}: the model reads none of its columns but the time; "
+                        f"the others are {quoted(own.unread) or 'none'}\n"
+                        f"  help: leave it out, or name what it has with {option('columns')}"
+                    )
+            own.agreed, own.optional = choice, wanted.optional
+        if choice.taken and len(tables) > 1:
+            self.notes.append(taken_note(choice))
+        return choice
+
+    def _in_one_form(self, time: ComputedTime | None, carried: Sequence[Batch]) -> dict[Table | None, Iterator]:
+        """Returns each table's batches, and under None the `carried` ones, with times that can be compared."""
+        streams = {table: _mapped(time.added_to if time else None, table.batches()) for table in self._tables}
+        firsts: dict[Table, Batch] = {}
+        for table, stream in streams.items():
+            start = [next(stream, None)]
+            start += [] if start[0] else [next(stream, None)]
+            streams[table] = chain(start, stream)
+            if start[-1]:
+                firsts[table] = start[-1]
+        if len({frozenset(batch.given) for batch in [*firsts.values(), *carried]}) > 1:
+            raise DataError("the rows that wait in the checkpoint were read from other columns than these")
+        if all(table.is_truth for table in firsts) and not carried:
+            raise DataError(f"{listing(table.name for table in self._tables)}: there are no rows of data")
+        if firsts:
+            self.times = max((table.reader.times for table in firsts), key=lambda times: bool(times.dated))
+        clock = CommonClock([table.reader.times for table in firsts], list(firsts.values()), carried)
+        return {None: map(clock, carried)} | {table: _mapped(clock, stream) for table, stream in streams.items()}
+
+    def _log_of(self, table: Table) -> str:
+        """Names a table so that the next piece of it, whatever its file is called, gets the same name."""
+        alike = [other for other in self._tables if other.signature == table.signature]
+        return f"{table.signature} {alike.index(table)}" if self._tables[1:] else ""
+
+    def _sequel(self, late: float | None) -> Sequel:
+        if getattr(self.options, "skip_done", False):
+            return Sequel.LONGER_TABLES
+        return Sequel.LATE_ROWS if late is not None and getattr(self.options, "checkpoint", None) else Sequel.NOTHING
+
+    def _refuse_missing_inputs(self, batch: Batch) -> None:
+        for row, column in np.argwhere(np.isnan(batch.inputs))[:1].tolist():
+            name = self.wanted.inputs[column]
+            raise DataError(
+                f"{batch.places.name(row)}: the input '{name}' is missing, as no table has it at this time\n"
+                f"  help: {input_gap_advice(name, self.wanted.title(name))}"
+            )
+
+    def _apart(self) -> list[Finding]:
+        """Warns of a table whose times meet those of no other, unless it is a piece of the same log as another."""
+        assert self._ordering
+        signatures = {table.name: table.signature for table in self._tables}
+        spans = {name: span for name, span in self._ordering.spans().items() if name in signatures}
+        for name, (first, last) in spans.items():
+            others = {other: span for other, span in spans.items() if other != name}
+            is_piece = signatures[name] in map(signatures.get, others)
+            if others and not is_piece and all(last < start or end < first for start, end in others.values()):
+                shown = (f"{own} ({' to '.join(map(self._shown, spans[own]))})" for own in (name, next(iter(others))))
+                return [Kind.TIMES_APART(tables=" and of ".join(shown))]
+        return []
+
+    def _shown(self, ticks: float) -> str:
+        return str(np.datetime64(round(ticks), "s")) if self.times.dated else f"{ticks:.15g}"
+
+
+def _names(given: Sequence[Data]) -> list[str]:
+    paths = [os.path.realpath(data) for data in given if isinstance(data, str | os.PathLike)]
+    for twice in (path for path in paths if paths.count(path) > 1):
+        raise OptionError(f"{os.path.basename(twice)} is given twice, so its readings would count twice")
+    return [name_of(data, "the data" if len(given) == 1 else f"table {n}") for n, data in enumerate(given, 1)]
+
+
+def _mapped(change: Callable[[Batch], Batch] | None, batches: Iterator[Batch | None]) -> Iterator[Batch | None]:
+    return (change(batch) if change and batch else batch for batch in batches)
