@@ -94,10 +94,10 @@ class Reader:
         return (cells for cells in found if len(cells.places.numbers))
 
     def converted(self, blocks: Iterable[Cells], is_live: bool) -> Iterator[Batch]:
-        """A whole table that has its newest row first is turned round."""
+        """A whole table that has its newest row first is turned round, unless its rows may merely be late."""
         batches = map(self.convert, blocks)
         first = next(batches, None)
-        if first and not is_live and only_falls(first):
+        if first and not is_live and getattr(self.options, "late", None) is None and only_falls(first):
             first = joined([first, *batches])
             if only_falls(first):
                 # The last line is then the oldest, which no logger is still writing.
