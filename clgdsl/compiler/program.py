@@ -15,7 +15,8 @@ from clgdsl.compiler.builtins.geometry import turned
 from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.draws import Drawn, combinations
 from clgdsl.compiler.graph.arrays import element_names
-from clgdsl.compiler.graph.nodes import PARAM, ROW, STATE, Expr, Graph, Node, array_of, traits
+from clgdsl.compiler.graph.indexing import picks_in
+from clgdsl.compiler.graph.nodes import PARAM, ROW, STATE, Expr, Graph, Node, array_of, reachable, reads, traits
 from clgdsl.compiler.graph.requirements import Requirement
 from clgdsl.language.diagnostics import Diagnostic, Source, Span
 
@@ -192,6 +193,18 @@ class Program:
             name for stage in STAGES for group in ("input", "next_input") for name in self.computed_in(stage, group)
         }
         return [name for name in self.inputs if name in read or name not in self.columns.slots]
+
+    @cached_property
+    def landmarks(self) -> list[int]:
+        """The states that never change, and among which the data pick for a measurement."""
+        means, (after, noise) = self.measurement.mean, self.transition
+        picks = set(picks_in(means))
+        options = reads([node for node in reachable(means) if node.op == "mul" and picks.intersection(node.args)])
+        return [
+            index
+            for index, symbol in enumerate(self.state_symbols)
+            if symbol.reads & options and after[index] is symbol and noise[index, index] == 0
+        ]
 
     @property
     def diffuse(self) -> np.ndarray:

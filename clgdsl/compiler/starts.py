@@ -8,6 +8,7 @@ from clgdsl import limits
 from clgdsl.compiler.builtins.lookup import without_tables
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.indexing import picks_in
 from clgdsl.compiler.graph.links import connected, reached
 from clgdsl.compiler.graph.nodes import Node, reachable, reads
 from clgdsl.compiler.partition import Partition
@@ -65,5 +66,6 @@ def wide_states(program: Program, partition: Partition) -> np.ndarray:
 def at_typical_values(program: Program, expressions: np.ndarray) -> np.ndarray:
     """Evaluates at the default params, and at an arbitrary value of every other symbol. What is not finite is 1."""
     scope = defaultdict(lambda: np.full(limits.INPUTS, 0.7), param=program.default_parameters)
-    values = evaluate_numpy(without_tables(expressions, 0.7), scope)[..., 0]
+    # Any option that an index may pick counts as picked.
+    values = evaluate_numpy(without_tables(expressions, 0.7), scope, dict.fromkeys(picks_in(expressions), 1.0))[..., 0]
     return np.nan_to_num(values, nan=1.0, posinf=1.0, neginf=1.0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
-from clgdsl.compiler.starts import params_scaling_diffuse_states
+from clgdsl.compiler.starts import params_scaling_diffuse_states, wide_states
 from clgdsl.filters.base import Filter, FilterInfo, Forecast, Record
 from clgdsl.filters.reweighting import reweighted
 from clgdsl.filters.steps import or_gaussian_prior
@@ -42,7 +42,7 @@ class State(NamedTuple):
 
     l: Tensor
     P: Tensor
-    wide: Wide
+    wide: Wide | None
     is_wide: Cell
     # As `Memo` keeps it. Checkpoints leave it out.
     memo: Array | None = None
@@ -85,20 +85,26 @@ class Stages(NamedTuple):
 
 
 class Kalman(Filter[State, None]):
-    """The whole prior starts in the wide part, and joins P as soon as it is narrow enough."""
+    """The whole prior starts in the wide part, and joins P as soon as it is narrow enough.
+
+    Landmarks never get the noise that would let them join, and a wide part costs the cube of the number of states. So
+    a filter with landmarks has none, unless it needs one.
+    """
 
     def sampled(self, program: Program, partition: Partition) -> list[int]:
         return []
 
     def wide_states(self, program: Program, partition: Partition) -> list[int]:
-        return list(range(len(program.states)))
+        is_plain = program.landmarks and not self.settings.forward and not wide_states(program, partition).any()
+        return [] if is_plain else list(range(len(program.states)))
 
     def draw(self, key: jax.Array, row_number: Array) -> None:
         return None
 
     def init(self, first_row: Row | None = None, key: int = 0) -> State:
         blank, size = self.blank_belief(), len(self.system.gaussian)
-        return State(blank.l, blank.P, Wide.blank(size, size).as_carry(1, 1), 0.0, self.memo.blank())
+        wide = Wide.blank(size, size).as_carry(1, 1) if self.system.wide else None
+        return State(blank.l, blank.P, wide, 0.0, self.memo.blank())
 
     @cached_property
     def memo(self) -> Memo:
@@ -106,9 +112,13 @@ class Kalman(Filter[State, None]):
 
     def step(self, state: State, row: Row, draws: None) -> tuple[State, FilterInfo]:
         memo, row = self.memo.recall(state.memo, row)
+        if not (wide := state.wide):
+            _, predicted, posterior, forecast, *_ = plain = self.stages(state, row, False)
+            after = state._replace(l=posterior.l.as_carry(1), P=posterior.P.as_carry(1, self.system.coupled), memo=memo)
+            return after, FilterInfo(predicted, posterior, plain.loglik.value, forecast=forecast)
 
         def shown(belief: Belief) -> Belief:
-            return belief._replace(wide=belief.wide or state.wide._replace(information=None))
+            return belief._replace(wide=belief.wide or wide._replace(information=None))
 
         def run(is_wide: bool) -> tuple[State, Belief, Belief, Forecast, Tensor]:
             stages = self.stages(state, row, is_wide)
@@ -156,6 +166,7 @@ class Kalman(Filter[State, None]):
             return self._wide_stages(state, row)
         step = self.system.transition(NOTHING, state.l, row)
         predicted = state.belief(is_wide).predicted(step.l_mean, step.A_L, step.Q_L)
+        predicted = predicted if state.wide else or_gaussian_prior(self.system, predicted, row)
         y, H, R = self.system.measurement(NOTHING, predicted.l, row)
         residual, forecast = row.reading.residual(y), Forecast.of(predicted, y, H, R)
         residual, H, R = self._iterated(predicted, row, residual, H, R)
@@ -199,7 +210,7 @@ class Kalman(Filter[State, None]):
     def _wide_stages(self, state: State, row: Row) -> Stages:
         before = self.with_known_mask(state.belief(True))
         wide = self._constant_if_possible(state.wide)
-        assert wide.information
+        assert wide and wide.information
         is_standard = row.first | wide.information.is_standard
         solution = either_way(~is_standard, wide.solution, lambda: Solution.standard(len(state.l)))
         step = self.transition(before, before.standardized(solution).l, row)

@@ -10,7 +10,7 @@ from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.gaussian.kalman import transformed
 from clgdsl.kernels.linearization.axes import Joint
 from clgdsl.kernels.particles.weights import Weights, choose, normalized
-from clgdsl.kernels.tensor import Tensor, blocks, concatenate, each, either, outer, take, where
+from clgdsl.kernels.tensor import LARGE, Tensor, blocks, concatenate, each, either, outer, take, where
 from clgdsl.lowering.emit import Emitter, States
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Moments, System, Transition
@@ -58,6 +58,10 @@ def or_gaussian_prior(system: System, predicted: Belief, row: Row) -> Belief:
     """As `or_prior`, for a belief with no sampled states."""
     prior = system.prior(predicted.n, row)
     start = predicted._replace(l=prior.l_mean, P=prior.S_ll, wide=predicted.wide and system.wide_prior(row))
+    if len(predicted.l) > LARGE and predicted.P.width == 1 and not predicted.wide:
+        # A branch saves a pass over the covariance.
+        P = lax.cond(row.first, lambda: start.P.as_carry(1), lambda: predicted.P.as_carry(1))
+        return predicted._replace(l=either(row.first, start.l, predicted.l), P=P)
     return either(row.first, start, predicted)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.kernels.gaussian.factor import root
-from clgdsl.kernels.gaussian.kalman import Reading, Update, prepare_update, transformed, wrap_marked
+from clgdsl.kernels.gaussian.kalman import Reading, Update, prepare_update, propagated, wrap_marked
 from clgdsl.kernels.gaussian.wide import Absorbed, Solution, Wide, absorb, product
 from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import NOTHING, Tensor, blocks, concatenate, each, stack
@@ -39,7 +39,7 @@ class Belief(NamedTuple):
 
     def predicted(self, mean: Tensor, A: Tensor, Q: Tensor) -> "Belief":
         """Returns the belief about `mean + A (l - self.l) + N(0, Q)`."""
-        return self._replace(l=mean, P=transformed(A, self.P) + Q, wide=self.wide and self.wide.predicted(A))
+        return self._replace(l=mean, P=propagated(A, self.P, Q), wide=self.wide and self.wide.predicted(A))
 
     def extended(self, size: int) -> "Belief":
         """Appends this many independent standard normals to l."""

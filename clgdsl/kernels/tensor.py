@@ -28,6 +28,8 @@ UNROLL = 5
 _UNROLLED = ContextVar("unrolled", default=UNROLL)
 # A sparse matrix has at most this many rows with more than this many entries.
 FEW = 3
+# Past this many states, the time goes into passes over the covariance, and each one that is saved counts.
+LARGE = 64
 
 Shape: TypeAlias = tuple[int, ...]
 # What arithmetic takes: a tensor, one cell, or known numbers.
@@ -314,6 +316,8 @@ def _combine(on_cells: Callable[..., Cell], on_arrays: Callable, *tensors: Tenso
 
 
 def _product(a: Tensor, b: Tensor) -> Array:
+    if a.held_as_cells and len(used := np.flatnonzero(a.pattern.any(0)).tolist()) * FEW < a.shape[1] > LARGE:
+        return _product(a[:, used], b[used])
     if _is_sparse(a):
         return _sparse_product(a, b.array)
     if _is_sparse(b.T) or a.width > b.width:
@@ -400,6 +404,17 @@ def blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
 def stack(parts: Sequence[Tensor]) -> Tensor:
     """Joins tensors along a new first axis."""
     return concatenate([part[None] for part in parts])
+
+
+def with_rows_and_columns(P: Tensor, indices: list[int], rows: Tensor) -> Tensor:
+    """Returns the symmetric `P` with `rows` at these sorted indices, and as its columns there. The rest is not read."""
+    width = max(P.width, rows.width)
+    whole, new = (jnp.broadcast_to(part.array, (*part.shape, width)) for part in (P, rows))
+    for run in np.split(np.arange(len(indices)), np.flatnonzero(np.diff(indices) > 1) + 1):
+        first, part = indices[run[0]], new[run[0] : run[-1] + 1]
+        whole = lax.dynamic_update_slice(whole, part, (first, 0, 0))
+        whole = lax.dynamic_update_slice(whole, part.swapaxes(0, 1), (0, first, 0))
+    return Tensor.from_array(whole)
 
 
 def diagonal_matrix(entries: Tensor) -> Tensor:

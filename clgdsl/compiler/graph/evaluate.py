@@ -35,12 +35,12 @@ def evaluate(
     return [values[output] if isinstance(output, Node) else float(output) for output in outputs]
 
 
-def evaluate_numpy(outputs: np.ndarray, scope: Scope) -> np.ndarray:
+def evaluate_numpy(outputs: np.ndarray, scope: Scope, known: dict[Node, Value] | None = None) -> np.ndarray:
     """An array of the outputs' shape, with a last axis for the batch, of length 1 if there is none."""
     if outputs.dtype != object or not outputs.size:
         return outputs.astype(float)[..., None]
     with np.errstate(all="ignore"):
-        values = [np.atleast_1d(value) for value in evaluate(np, list(outputs.flat), scope)]
+        values = [np.atleast_1d(value) for value in evaluate(np, list(outputs.flat), scope, known)]
     stacked = np.empty((len(values), max(map(len, values))))
     for row, value in zip(stacked, values, strict=True):
         row[:] = value

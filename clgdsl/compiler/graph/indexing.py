@@ -38,6 +38,11 @@ def picked(index: Expr, options: Sequence[Expr]) -> Expr:
     return chosen(index, options)
 
 
+def picks_in(values: Exprs) -> list[Node]:
+    """Lists the comparisons by which an index from the data picks one of its options."""
+    return [node for node in reachable(values) if node.op == "==" and getattr(node.args[0], "op", "") == "index"]
+
+
 def index_requirements(values: Exprs, stage: str, sensors: tuple[str, ...] = ()) -> list[Requirement]:
     """Requires each index from the data that `values` use to be in range, unless it has a gap."""
     return [

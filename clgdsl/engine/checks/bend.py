@@ -39,17 +39,24 @@ class Bend:
         if (form := curves.transition_form).curved:
             axes = curves.transition_axes(info.posterior.extended(len(self.system.noise)), onward)
             centre, misses = _missed(partial(curves.transition, onward, axes.mean), form, axes)
-            cov = transformed(centre.jacobian, axes.cov) + centre.noise
-            errors.append(TRANSITION_WEIGHT * _size(misses, cov, centre.value))
+            # Factorizing the covariance of a whole map would cost far more than the row itself.
+            own = np.delete(np.arange(len(misses)), self.system.program.landmarks).tolist()
+            cov = transformed(_finite_entries(centre.jacobian[own]), axes.cov) + centre.noise[own][:, own]
+            errors.append(TRANSITION_WEIGHT * _size(misses[own], cov, centre.value[own]))
         return jnp.max(jnp.stack(errors))
 
 
 def _missed(function: Callable[[Tensor], Local], form: Form, axes: Axes) -> tuple[Local, Tensor]:
     """Returns the function at the mean, and by how much its tangent misses at a few points."""
     steps, centre = axes.C @ Tensor.from_array(jnp.asarray(few_normal_points(form.dimension, 8))), function(axes.mean)
-    centre = centre._replace(jacobian=finite(centre.jacobian))
-    misses = (function(axes.mean + steps).value - centre.value - centre.jacobian @ steps)[form.curved]
+    misses = (function(axes.mean + steps).value - centre.value)[form.curved]
+    misses -= _finite_entries(centre.jacobian[form.curved]) @ steps
     return centre, Tensor.of(np.eye(len(centre.value))[:, form.curved]) @ finite(wrap_marked(misses, form.angles))
+
+
+def _finite_entries(x: Tensor) -> Tensor:
+    """As `finite`, keeping track of the entries that are known to be zero."""
+    return Tensor(x.shape, [finite(Tensor((), [cell])).value for cell in x.cells]) if x.held_as_cells else finite(x)
 
 
 def _size(misses: Tensor, cov: Tensor, values: Tensor) -> jax.Array:

@@ -11,8 +11,20 @@ import numpy as np
 from jax import lax
 
 from clgdsl.compiler.graph.primitives import wrap
-from clgdsl.kernels.gaussian.factor import ROUNDING, Factor, factorize, inverse_or_zero, log_or_zero
-from clgdsl.kernels.tensor import UNROLL, Tensor, as_carries, each, outer, stack, where
+from clgdsl.kernels.cells import is_known
+from clgdsl.kernels.gaussian.factor import ROUNDING, Factor, factorize, inverse_or_zero, log_or_zero, root
+from clgdsl.kernels.tensor import (
+    FEW,
+    LARGE,
+    UNROLL,
+    Tensor,
+    as_carries,
+    each,
+    outer,
+    stack,
+    where,
+    with_rows_and_columns,
+)
 from clgdsl.kernels.types import Array, Cell
 
 Carry = TypeVar("Carry")
@@ -29,6 +41,20 @@ def wrap_marked(x: Tensor, angles: np.ndarray | Tensor) -> Tensor:
 def transformed(A: Tensor, P: Tensor) -> Tensor:
     """The covariance A P A' of A x, (m, m), from `A` (m, d) and the covariance `P` (d, d) of x."""
     return (A @ (A @ P).T).symmetric()
+
+
+def propagated(A: Tensor, P: Tensor, Q: Tensor) -> Tensor:
+    """Returns A P A' + Q. Where most states never change, as in a map, it touches only the others' rows and columns."""
+    if not (A.held_as_cells and Q.held_as_cells and A.shape == P.shape and len(P) > LARGE):
+        return transformed(A, P) + Q
+    stays = [is_known(cell, 1) for cell in A.diagonal().cells] & (A.pattern.sum(1) == 1) & ~Q.pattern.any(1)
+    if len(moving := np.flatnonzero(~stays).tolist()) * FEW > len(P):
+        return transformed(A, P) + Q
+    if not moving:
+        return P
+    rows = A[moving] @ P
+    corner = (A[moving] @ rows.T).symmetric() + Q[moving][:, moving]
+    return with_rows_and_columns(P, moving, where(stays, rows, corner[:, (np.cumsum(~stays) - 1).clip(0).tolist()]))
 
 
 class Reading(NamedTuple):
@@ -156,8 +182,25 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
 
     # The values only give a scale for rounding. If they differ between particles, they must not make P differ too.
     scales = reading.values if reading.values.width == 1 else Tensor.zeros(len(rows))
+    if len(P) > LARGE and len(rows) <= UNROLL:
+        return Update(reading, noise, rows, *_in_one_pass(P, rows, noise.pivots, scales))
     P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales)
     return Update(reading, noise, rows, gains, variances, P)
+
+
+def _in_one_pass(P: Tensor, rows: Tensor, noises: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the same gains, variances and posterior covariance, changing P once and in the plain form."""
+    halves: list[Tensor] = []
+    gains, variances = [], []
+    for b, Pb, r, y in zip(rows, rows @ P, noises, scales, strict=True):
+        for half in halves:
+            Pb = Pb - half * (half @ b)
+        variances.append(each(_innovation_variance, b @ Pb, r, (b * b) @ P.diagonal(), y))
+        gains.append(Pb * each(inverse_or_zero, variances[-1]))
+        halves.append(gains[-1] * each(root, variances[-1]))
+    for half in halves:
+        P = P - outer(half, half)
+    return stack(gains), stack(variances), P
 
 
 def _innovation_variance(from_state: Cell, r: Cell, magnitude: Cell, y: Cell) -> jax.Array:
