@@ -12,6 +12,7 @@ STUDIES = (
     "race",
     "speed",
     "reading",
+    "sensors",
     "scaling",
     "release",
     "accuracy",

@@ -306,7 +306,9 @@ class Adaptive(Filter[Belief, jax.Array]):
         reading = row.reading.select(normal)
 
         def resolution(centre: Local) -> Tensor:
-            return where(reading.seen, _precisions(centre.noise.diagonal(), centre.value), 0.0)
+            return where(
+                reading.seen[curves.measurement_form.curved], _precisions(centre.noise.diagonal(), centre.value), 0.0
+            )
 
         linear = linearize(partial(curves.measurement, row), curves.measurement_form, axes, resolution, probe)
         posterior, evidence = belief.conditioned(reading, linear.at(belief.l, axes), linear.jacobian, linear.noise)
@@ -315,10 +317,14 @@ class Adaptive(Filter[Belief, jax.Array]):
     def _forecast(self, predicted: Belief, row: Row, z: Tensor) -> tuple[Belief, Forecast]:
         """Predicts the measurements. The nonlinear states are drawn in full, so each particle's moments are exact."""
         nonlinear_states, predicted = self.curves.measurement_form.nonlinear_states, predicted.standardized()
-        axes = Axes.of(predicted, nonlinear_states)
-        x = axes.mean + axes.C @ z[: len(nonlinear_states)]
+        if self.system.program.landmarks:
+            # A row reads few of them, and to draw them all would cost the cube of their number.
+            axes, nonlinear_states = self.curves.measurement_axes(predicted, row), []
+        else:
+            axes = Axes.of(predicted, nonlinear_states)
+        x = axes.mean + axes.C @ z[: axes.C.shape[1]]
         mean, B, R = self.system.measurement(NOTHING, x, row)
-        B = where(np.isin(self.system.gaussian, nonlinear_states), 0.0, B)
+        B = where(np.isin(self.system.gaussian, nonlinear_states), 0.0, B) if nonlinear_states else finite(B)
         (variances, undetermined), drawn = predicted.marginals(B), B @ axes.C
         left = each(lambda variance: jnp.maximum(variance, 0.0), variances - (drawn * drawn).T.sum())
         return predicted._replace(l=x), Forecast(mean, left + R.diagonal(), undetermined)

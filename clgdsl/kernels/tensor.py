@@ -369,7 +369,28 @@ def finite(x: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
     """`x`, with `otherwise` wherever it is not finite."""
     if x.is_zero:
         return x
+    if _is_large_and_listed(x) and isinstance(otherwise, float):
+        return Tensor(
+            x.shape, [c if isinstance(c, float) else jnp.where(jnp.isfinite(c), c, otherwise) for c in x.cells]
+        )
     return where(each(lambda cell: 1.0 if isinstance(cell, float) else jnp.isfinite(cell), x), x, otherwise)
+
+
+def added_at(x: Tensor, rows: list[int], columns: list[int], part: Tensor) -> Tensor:
+    """Returns the matrix `x` with `part` added to these rows and columns."""
+    if not _is_large_and_listed(x):
+        down, across = (Tensor.of(np.eye(size)[own]) for size, own in zip(x.shape, (rows, columns), strict=True))
+        return x + down.T @ (part if len(columns) == x.shape[1] else part @ across)
+    cells = x.cells.copy()
+    for place, cell in zip(np.add.outer(np.multiply(rows, x.shape[1]), columns).flat, part.cells, strict=True):
+        cells[place] = add(cells[place], cell)
+    return Tensor(x.shape, cells)
+
+
+def _is_large_and_listed(x: Tensor) -> bool:
+    """Tells whether `x` is a large matrix that is mostly known, which arithmetic on arrays would lose track of."""
+    is_large = x.held_as_cells and len(x.shape) == 2 and x.shape[1] > LARGE
+    return is_large and sum(not isinstance(cell, float) for cell in x.cells) * FEW < len(x.cells)
 
 
 def either(condition: Cell, a: Tree, b: Tree) -> Tree:

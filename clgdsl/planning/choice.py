@@ -108,7 +108,11 @@ def _best_filter(structure: Structure, given: Circumstances) -> tuple[Method, st
     guided, adaptive, program = METHODS["tf-guided"], METHODS["tf-adaptive"], structure.program
     if not any(condition(structure) for condition in (*PLAIN, *guided.refusals)):
         numbers = given.particles * structure.numbers_per_particle(own_covariance=True)
-        if len(program.declared_states) > MOST_ADAPTIVE_STATES or numbers > limits.PARTICLE_NUMBERS:
+        # Point particles cannot learn landmarks at all, so those do not count.
+        if (
+            len(program.declared_states) - len(program.landmarks) > MOST_ADAPTIVE_STATES
+            or numbers > limits.PARTICLE_NUMBERS
+        ):
             return guided, "it is too large for tf-adaptive to be the default. Point particles may thin out"
         if points_are_better(structure, None if given.parameters is None else np.array(given.parameters)):
             return guided, "its noise renews the state quickly, so point particles are safe, and exact for its sensors"

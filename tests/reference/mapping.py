@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def ekf_slam(guesses, sds, which, readings, range_sds):
+def ekf_slam(guesses, sds, which, readings, range_sds, starts_at_first_sight=False):
     """Returns the means and sds of the position, the heading and the landmarks. A row costs the covariance's size."""
     x, P = np.r_[0.0, 0, 0, np.ravel(guesses)], np.diag(np.r_[0.01, 0.01, 0.01, np.ravel(sds)] ** 2)
     means, spreads, Q = np.empty((len(which), len(x))), np.empty((len(which), len(x))), np.diag([4e-4, 4e-4, 25e-6])
@@ -16,6 +16,8 @@ def ekf_slam(guesses, sds, which, readings, range_sds):
             P[:, :3] = P[:, :3] @ F.T
             P[:3, :3] += Q
         own = [0, 1, 2, 3 + 2 * mark, 4 + 2 * mark]
+        if starts_at_first_sight and mark not in which[:row]:
+            x[own[3:]] = x[:2] + reading[0] * np.array([np.cos(reading[1] + x[2]), np.sin(reading[1] + x[2])])
         east, north = x[own[3:]] - x[:2]
         far = np.hypot(east, north)
         by_mark = np.array([[east / far, north / far], [-north / far**2, east / far**2]])

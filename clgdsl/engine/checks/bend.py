@@ -41,7 +41,7 @@ class Bend:
             centre, misses = _missed(partial(curves.transition, onward, axes.mean), form, axes)
             # Factorizing the covariance of a whole map would cost far more than the row itself.
             own = np.delete(np.arange(len(misses)), self.system.program.landmarks).tolist()
-            cov = transformed(_finite_entries(centre.jacobian[own]), axes.cov) + centre.noise[own][:, own]
+            cov = transformed(finite(centre.jacobian[own]), axes.cov) + centre.noise[own][:, own]
             errors.append(TRANSITION_WEIGHT * _size(misses[own], cov, centre.value[own]))
         return jnp.max(jnp.stack(errors))
 
@@ -50,13 +50,8 @@ def _missed(function: Callable[[Tensor], Local], form: Form, axes: Axes) -> tupl
     """Returns the function at the mean, and by how much its tangent misses at a few points."""
     steps, centre = axes.C @ Tensor.from_array(jnp.asarray(few_normal_points(form.dimension, 8))), function(axes.mean)
     misses = (function(axes.mean + steps).value - centre.value)[form.curved]
-    misses -= _finite_entries(centre.jacobian[form.curved]) @ steps
+    misses -= finite(centre.jacobian[form.curved]) @ steps
     return centre, Tensor.of(np.eye(len(centre.value))[:, form.curved]) @ finite(wrap_marked(misses, form.angles))
-
-
-def _finite_entries(x: Tensor) -> Tensor:
-    """As `finite`, keeping track of the entries that are known to be zero."""
-    return Tensor(x.shape, [finite(Tensor((), [cell])).value for cell in x.cells]) if x.held_as_cells else finite(x)
 
 
 def _size(misses: Tensor, cov: Tensor, values: Tensor) -> jax.Array:

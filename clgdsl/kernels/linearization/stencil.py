@@ -16,9 +16,9 @@ from jax import lax
 
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import Factor, factorize, inverse_or_zero, root
-from clgdsl.kernels.gaussian.kalman import transformed, wrap_marked
+from clgdsl.kernels.gaussian.kalman import wrap_marked
 from clgdsl.kernels.linearization.axes import Axes
-from clgdsl.kernels.tensor import FEW, Tensor, diagonal_matrix, each, finite, outer, where
+from clgdsl.kernels.tensor import FEW, LARGE, Tensor, added_at, diagonal_matrix, each, finite, outer, where
 
 # Points this many sds out match the fourth moment of a normal.
 REACH = math.sqrt(3)
@@ -128,18 +128,18 @@ def linearize(
         function: from a (d,) state to its value, Jacobian and noise.
         form: what the function's structure tells.
         axes: the Gaussian to linearize over.
-        resolution: from the function at the mean, the (m,) precisions with which errors count.
+        resolution: from the function's curved outputs at the mean, the precisions with which their errors count.
         probe: a random z for each particle, (k,), which only the linearization error needs.
     """
     centre, k = function(axes.mean), form.dimension
     if not form.curved:
         return Linear(*centre, Tensor.zeros(k, k))
     curved = _restricted(function, form.curved)
-    derivatives = where(
-        np.isin(np.arange(len(axes.mean)), form.nonlinear_states), finite(centre.jacobian), centre.jacobian
-    )
+    derivatives, every = finite(centre.jacobian), list(range(len(axes.mean)))
+    if len(every) <= LARGE:
+        derivatives = where(np.isin(every, form.nonlinear_states), derivatives, centre.jacobian)
     middle = _rows(centre._replace(jacobian=derivatives), form.curved)
-    precisions = resolution(centre._replace(jacobian=derivatives))[form.curved]
+    precisions = resolution(middle)
     resolutions = each(root, precisions)
     decided = form.nonlinear_states if form.combinations is None else []
     rest = [index for index in np.flatnonzero(form.varies.any(0)).tolist() if index not in decided]
@@ -181,8 +181,9 @@ def linearize(
 
     spread = Tensor.of(np.eye(len(centre.value))[:, form.curved])
     by_nonlinear = axes.L.solve(axes.L.lower @ odd.T).T @ axes.along(Tensor.eye(len(axes.mean)))
-    noise = centre.noise + transformed(spread, leftover + noise_change)
-    return Linear(centre.value + spread @ shift, derivatives + spread @ by_nonlinear, noise, linearization_error)
+    noise = added_at(centre.noise, form.curved, form.curved, (leftover + noise_change).symmetric()).symmetric()
+    jacobian = added_at(derivatives, form.curved, every, by_nonlinear)
+    return Linear(centre.value + spread @ shift, jacobian, noise, linearization_error)
 
 
 def quadratize(log_likelihood: Callable[[Tensor], Local], form: Form, axes: Axes, probe: Tensor) -> Quadratic:
