@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import Enum, StrEnum
 from string import Formatter
 
-from clgdsl.wording import option
+from clgdsl.wording import listing, option
 
 
 class Level(StrEnum):
@@ -18,6 +18,8 @@ class Level(StrEnum):
 
 
 NOTE, CHECK, WARNING = Level
+# More checks of one kind than this are printed as one.
+MOST_ALIKE = 2
 
 
 class Kind(Enum):
@@ -111,7 +113,7 @@ class Kind(Enum):
         WARNING,
         "the last run left its last lines to be read again, and without {--skip_done} they are left out",
     )
-    UNLISTED = WARNING, "{subject} lacks {count} of the data, which made gaps: {some}"
+    UNLISTED = WARNING, "{subject} lacks the label on {count}, which makes a gap: {some}"
     TRUTH_ONLY = NOTE, "{source} has only true states, which a plot shows and the filter does not read"
     TIMES_APART = (
         WARNING,
@@ -166,7 +168,7 @@ class Kind(Enum):
         WARNING,
         "{rows}\n  help: those particles were dropped; keep the state in range, for example by modelling its log",
     )
-    ROUNDED = WARNING, "{rows}\n  help: narrow the widest priors, or use kf, ekf or rts, which take any width"
+    ROUNDED = WARNING, "{rows}\n  help: narrow the widest priors; kf, ekf and rts take any width, except on landmarks"
     BENT = WARNING, "{rows}\n  help: the estimates from there on may be wrong and too sure; use the default, {mend}"
     ROUGH = WARNING, "{rows}\n  help: all particles may share an error from there on, beyond the stated one; {mend}"
     OUTSIDE = WARNING, "{rows}\n  help: check the units, or give a table that reaches further"
@@ -182,6 +184,15 @@ class Kind(Enum):
         CHECK,
         "{sensor}: readings are {size:.2g} sds {side} their predictions on average; "
         "the model may lack an offset or a drift",
+    )
+    LANDMARK_BIAS = (
+        CHECK,
+        "{sensor}: readings are {size:.2g} sds {side} their predictions on average; "
+        "it may be listed in the wrong place, or move",
+    )
+    LANDMARK_WIDE = (
+        CHECK,
+        "{sensor}: errors are {size:.2g} times larger than for the others; it may be listed in the wrong place, or move",
     )
     FOLLOWING = (
         CHECK,
@@ -291,6 +302,18 @@ class _Wording(Formatter):
 
 def at_level(findings: Iterable[Finding], level: Level) -> list[Finding]:
     return [finding for finding in findings if finding.kind.level is level]
+
+
+def condensed(checks: Sequence[Finding]) -> list[Finding]:
+    """Puts many checks of one kind into the line of the first, which is the largest."""
+    found = []
+    for check in checks:
+        first, *others = (other for other in checks if other.kind is check.kind)
+        if len(others) < MOST_ALIKE:
+            found.append(check)
+        elif check is first:
+            found.append(Finding(check.kind, f"{check.text} (and likewise {listing(own.about for own in others)})"))
+    return found
 
 
 def texts(findings: Iterable[Finding], level: Level) -> list[str]:

@@ -19,9 +19,10 @@ SIGNATURES = {
     clgdsl.Model.plan: "method * params tables",
     clgdsl.Model.simulate: "rows * seed inputs dt params tables step from_priors",
     clgdsl.Model.infer: f"data method * {SIZES} trajectories forward quantiles predictions horizon lag by checkpoint "
-    "tables skip_done jobs cluster accuracy gate",
-    clgdsl.Model.online: f"method * {SIZES} quantiles predictions checkpoint gate tables",
-    clgdsl.Model.fit: "data method * free particles seed params by each jobs cluster gate",
+    "tables skip_done jobs cluster accuracy gate gate_whole cov late",
+    clgdsl.Model.online: f"method * {SIZES} quantiles predictions checkpoint gate tables gate_whole cov late",
+    clgdsl.Model.fit: "data method * free particles seed params by each jobs cluster gate gate_whole late",
+    clgdsl.Online.predict: "row *",
     clgdsl.Model.sample: "data method * free particles seed params by draws chains checkpoint jobs cluster",
     clgdsl.Model.log_likelihood: "data method * particles seed params by",
     clgdsl.Model.compare: f"methods particles runs rows * {SIZES} trajectories inputs dt jobs cluster",
@@ -45,7 +46,8 @@ FLAGS = {
     "lsp": "",
     "sample": f"{COMMON} free method particles by draws chains checkpoint jobs cluster plot",
     "infer": f"{COMMON} method particles iterations trajectories resample-below jitter forward quantiles predictions "
-    "horizon lag paths plot show between summary checkpoint skip-done by jobs cluster accuracy gate",
+    "horizon lag paths plot show between summary checkpoint skip-done by jobs cluster accuracy gate "
+    "gate-whole cov late",
     "compare": f"{COMMON} methods particles runs rows inputs dt iterations trajectories resample-below jitter json "
     "plot jobs cluster",
     "fit": f"{COMMON} free method particles by each jobs cluster gate",

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -14,17 +16,21 @@ from clgdsl.compiler.graph.evaluate import Scope, evaluate_numpy
 from clgdsl.compiler.graph.nodes import reads
 from clgdsl.compiler.program import Program, names
 from clgdsl.engine.job import Job
-from clgdsl.errors import OptionError
+from clgdsl.errors import ClgError, OptionError
 from clgdsl.kernels.belief import Z_95
 from clgdsl.lowering.rows import Row
 from clgdsl.options.declaring import split_at_commas
 from clgdsl.plots import panels
 from clgdsl.plots.figures import GREY, styled
+from clgdsl.plots.landmarks import Points, landmark_pairs
 from clgdsl.plots.panels import Band, Timeline
 from clgdsl.plots.track import draw_track
 from clgdsl.runs.diagnostics.monitor import innovations
+from clgdsl.runs.diagnostics.sightings import sightings_of
 from clgdsl.runs.estimates import Estimates
+from clgdsl.runs.inference import run_again
 from clgdsl.runs.rows.timeline import advance
+from clgdsl.tables.merging.truth import interpolated
 from clgdsl.wording import choices, option, printable
 
 MOST_STATES, MOST_MEASUREMENTS = 60, 8
@@ -37,8 +43,9 @@ Between = Sequence[object] | str | None
 class Panel(NamedTuple):
     heading: str
     draw: Callable[[Axes], None]
-    # None for a track.
+    # None if time does not run along it.
     time: Timeline | None
+    is_tall: bool = False
 
 
 class Chosen(NamedTuple):
@@ -64,7 +71,7 @@ def plot_estimates(
     tracks, quantities, sensors = chosen_panels(job.program, show)
     if left_out := len(quantities[MOST_STATES:] + sensors[MOST_MEASUREMENTS:]):
         title += f" ({left_out} more not shown)"
-    run = _Run(job, estimates, horizon, between)
+    run = _Run(*_with_correlations(job, estimates, plotted_pairs(job.program, tracks)), horizon, between)
     groups_of_panels = [
         *([run.track(pair)] for pair in tracks),
         *map(run.quantity, quantities[:MOST_STATES]),
@@ -74,6 +81,23 @@ def plot_estimates(
         draw = partial(panels.draw_effective_size, run.time, run.table.ess)
         groups_of_panels.append([Panel("effective particles", draw, run.time)])
     return _laid_out(groups_of_panels, run.time, title)
+
+
+def plotted_pairs(program: Program, tracks: list[tuple[int, int]]) -> tuple[tuple[int, int], ...]:
+    """Lists the pairs whose correlations the ellipses of these tracks need."""
+    return tuple(pair for track in tracks for pair in (track, *landmark_pairs(program, track)))
+
+
+def _with_correlations(job: Job, estimates: Estimates, pairs: tuple[tuple[int, int], ...]) -> tuple[Job, Estimates]:
+    """Runs the rows again if it must. That gives other estimates if they followed a checkpoint, and is then no use."""
+    if set(pairs) <= set(job.pairs):
+        return job, estimates
+    wider = replace(job, plotted_pairs=pairs, paths=False)
+    with suppress(ClgError):
+        again = run_again(replace(wider, quantiles=()), estimates.batch)
+        if np.allclose(again.table.mean, estimates.table.mean, 1e-6, 1e-3 * np.nan_to_num(again.table.sd), True):
+            return wider, replace(estimates, correlations=again.correlations)
+    return job, estimates
 
 
 class _Run:
@@ -95,12 +119,29 @@ class _Run:
 
     def track(self, pair: tuple[int, int]) -> Panel:
         bands = [self._band(index, self.table.mean[:, index], self.table.sd[:, index]) for index in pair]
-        draw = partial(draw_track, self.job, self.scope, pair, bands, self.estimates.batch.truth, self.level)
-        return Panel("the track", draw, None)
+        landmarks, spreads = landmark_pairs(self.program, pair), None
+        if {pair, *landmarks} <= set(self.job.pairs):
+            spreads = self._points([pair], slice(None)), self._points(landmarks, slice(-1, None))
+        draw = partial(draw_track, self.job, self.scope, pair, bands, self.truth, self.level, spreads)
+        return Panel("the track", draw, None, is_tall=True)
+
+    def _points(self, pairs: list[tuple[int, int]], rows: slice) -> Points:
+        places, own = np.reshape(pairs, (-1, 2)).astype(int), [self.job.pairs.index(pair) for pair in pairs]
+        mean, sd = (part[rows][:, places].reshape(-1, 2) for part in (self.table.mean, self.table.sd))
+        return Points(mean, np.where(np.isfinite(sd), sd, np.nan), self.estimates.correlations[rows, own].ravel())
+
+    @cached_property
+    def truth(self) -> dict[str, np.ndarray]:
+        """Merged tables leave gaps in the true states, which are bridged."""
+        elements, t = {element.name: element for element in self.quantities}, self.estimates.t
+        return {
+            name: np.where(np.isnan(own), interpolated(elements[name], t, t, own), own)
+            for name, own in self.estimates.batch.truth.items()
+        }
 
     def quantity(self, index: int) -> list[Panel]:
         name, time, table = self.quantities[index].name, self.time, self.table
-        band, truth = self._band(index, table.mean[:, index], table.sd[:, index]), self.estimates.batch.truth.get(name)
+        band, truth = self._band(index, table.mean[:, index], table.sd[:, index]), self.truth.get(name)
         if probabilities := [
             column for column, element in enumerate(self.quantities) if element.probability_of == name
         ]:
@@ -131,7 +172,12 @@ class _Run:
             first = Panel(
                 f"{name}, against the smoothed state", partial(panels.draw_smoothed, time, band, curve, own), time
             )
-        errors = partial(panels.draw_errors, time, innovations(self.job, table, values)[:, index])
+        errors = partial(panels.draw_errors, time, z := innovations(self.job, table, values)[:, index])
+        if seen := sightings_of(self.job).get(index):
+            places, labels = seen.on(self.estimates.batch.inputs), seen.names
+            if seen.table:
+                places, labels = np.r_[np.argsort(np.argsort(labels)), -1][places], sorted(labels)
+            first = Panel(f"{name}: errors by landmark", partial(panels.draw_by_landmark, z, places, labels), None)
         groups = [[first, Panel(f"{name}: error of its prediction, in sds", errors, time)]]
         if 0 < (ahead := len(own) - time.forecast_from) < len(own) / SHORT_FORECAST:
             rows = slice(max(0, len(own) - max(CLOSE_UP * ahead, ahead + 5)), len(own))
@@ -158,13 +204,13 @@ def _laid_out(groups: list[list[Panel]], whole: Timeline, title: str) -> Figure:
             pairs.append(group)
     across = 1 if len(pairs) <= 8 else 2 if len(pairs) <= 24 else 3
     lines = [pairs[start : start + across] for start in range(0, len(pairs), across)]
-    heights = [(1.9 if across == 1 else 1.5) if all(pair[0].time for pair in line) else 5.0 for line in lines]
+    heights = [(1.9 if across == 1 else 1.5) if not any(pair[0].is_tall for pair in line) else 5.0 for line in lines]
     with styled((10, 16, 22)[across - 1], 0.9 + sum(heights)) as figure:
         grid, shared = figure.add_gridspec(len(lines), 2 * across, height_ratios=heights), None
         handles: dict[str, Artist] = {}
         for number, pair in enumerate(pairs):
             line, start = number // across, 2 * (number % across)
-            for side, (heading, draw, time) in enumerate(pair):
+            for side, (heading, draw, time, _) in enumerate(pair):
                 place = grid[line, start + side] if len(pair) > 1 else grid[line, start : start + 2]
                 axes = figure.add_subplot(place, sharex=shared if time is whole else None)
                 shared = axes if time is whole else shared

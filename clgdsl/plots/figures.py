@@ -16,7 +16,7 @@ from clgdsl.files import whole_file
 from clgdsl.plots.page import page_of, require_plotly
 
 PLOT_FORMATS = ("png", "svg", "pdf", "html")
-BLUE, ORANGE, GREY, BLACK = "#0072B2", "#D55E00", "#999999", "#222222"
+BLUE, ORANGE, GREEN, GREY, BLACK = "#0072B2", "#D55E00", "#009E73", "#999999", "#222222"
 CHAIN_COLOURS = [BLUE, "#E69F00", "#009E73", "#CC79A7"]
 MODE_COLOURS = ["#E2E2E2", "#E69F00", "#009E73", "#CC79A7", "#0072B2", "#F0E442"]
 STYLE: dict[Any, Any] = {

@@ -11,6 +11,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from matplotlib.text import Annotation
+from matplotlib.ticker import FixedLocator
 
 from clgdsl.errors import OptionError
 
@@ -52,11 +54,17 @@ def page_of(figure: Figure, texts: Sequence[str]) -> str:
         x, y, box = _axis_name("x", number), _axis_name("y", number), axes.get_position()
         first = 1 + next(at for at, other in enumerate(panels) if other in axes.get_shared_x_axes().get_siblings(axes))
         across = _axis(_times(axes, axes.get_xlim()), box.intervalx, axes.get_xlabel(), axes.get_xscale(), y)
+        if isinstance(axes.xaxis.get_major_locator(), FixedLocator):
+            ticks = [_inert(label.get_text()) for label in axes.get_xticklabels()]
+            across |= {"tickvals": axes.get_xticks().tolist(), "ticktext": ticks}
         layout[_axis_name("xaxis", number)] = across | ({"matches": _axis_name("x", first)} if first < number else {})
         up = _axis(axes.get_ylim(), box.intervaly, axes.get_ylabel(), axes.get_yscale(), x)
         layout[_axis_name("yaxis", number)] = up | ({} if axes.get_aspect() == "auto" else {"scaleanchor": x})
         corner = {"x": box.x0, "y": box.y1, "xref": "paper", "yref": "paper", "xanchor": "left", "yanchor": "bottom"}
         layout["annotations"].append(corner | {"text": _inert(axes.get_title("left")), "showarrow": False})
+        for name in (text for text in axes.texts if isinstance(text, Annotation)):
+            beside = {"xref": x, "yref": y, "xanchor": "left", "yanchor": "bottom", "showarrow": False}
+            layout["annotations"].append(beside | {"x": name.xy[0], "y": name.xy[1], "text": _inert(name.get_text())})
         for label, trace in _traces(axes):
             shown = not label.startswith("_")
             entry = {"name": _inert(label) * shown, "legendgroup": label, "showlegend": shown and label not in named}

@@ -12,11 +12,13 @@ from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import Element
 from clgdsl.kernels.belief import Z_95
 from clgdsl.plots.figures import BLACK, BLUE, GREY, MODE_COLOURS, ORANGE
+from clgdsl.wording import printable
 
 # A band that usually takes less than this share of its panel can hardly be seen.
 THIN = 0.03
 # A longer record is drawn as the range of its values in this many bins.
 BINS = 1500
+MOST_TICKS = 12
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,15 @@ def draw_smoothed(time: Timeline, prediction: Band, curve: np.ndarray, values: n
 def draw_errors(time: Timeline, z: np.ndarray, axes: Axes) -> None:
     axes.axhspan(-Z_95, Z_95, color=ORANGE, alpha=0.12, lw=0)
     _dots(axes, time, np.where(np.isfinite(z), z, np.nan))
+
+
+def draw_by_landmark(z: np.ndarray, places: np.ndarray, names: list[str], axes: Axes) -> None:
+    """Each landmark has a column, in which time runs to the right."""
+    axes.axhspan(-Z_95, Z_95, color=ORANGE, alpha=0.12, lw=0)
+    rows = np.flatnonzero((places >= 0) & np.isfinite(z))[:: max(1, len(z) // (3 * BINS))]
+    axes.plot(places[rows] + 0.6 * (rows / len(z) - 0.5), z[rows], ".", color=BLACK, markersize=1.5)
+    every = -(-len(names) // MOST_TICKS)
+    axes.set_xticks(range(len(names))[::every], [printable(name)[:12] for name in names[::every]])
 
 
 def _dots(axes: Axes, time: Timeline, values: np.ndarray, label: str | None = None) -> None:

@@ -13,6 +13,7 @@ from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import STAGES
 from clgdsl.engine.job import Job
 from clgdsl.plots.figures import BLACK, BLUE, ORANGE
+from clgdsl.plots.landmarks import Points, draw_landmarks
 from clgdsl.plots.panels import Band
 from clgdsl.wording import printable
 
@@ -26,9 +27,13 @@ def draw_track(
     bands: list[Band],
     truth: Mapping[str, np.ndarray],
     level: str,
+    spreads: tuple[Points, Points] | None,
     axes: Axes,
 ) -> None:
-    """`scope` has the rows and the estimated states. A cross has the interval of each coordinate by itself."""
+    """`scope` has the rows and the estimated states, and `spreads` the track's rows and the landmarks.
+
+    Without the correlations that those need, a cross has the interval of each coordinate by itself.
+    """
     (x, y), every = bands, slice(None, None, max(1, len(bands[0].mean) // MOST_POINTS))
     symbols = [job.program.state_symbols[index] for index in pair if index < len(job.program.states)]
     if len(symbols) == 2 and np.isfinite(readings := _readings(job, scope, symbols)).any():
@@ -41,7 +46,11 @@ def draw_track(
     axes.plot(x.mean[known[:1]], y.mean[known[:1]], "o", color=BLUE, markersize=5, label="start")
     rows, gap = known[:: max(1, len(known) // CROSSES)], np.full(len(x.mean), np.nan)
     arms = ([x.low, x.high, gap, x.mean, x.mean, gap], [y.mean, y.mean, gap, y.low, y.high, gap])
-    axes.plot(*(np.transpose(arm)[rows].ravel() for arm in arms), color=BLUE, alpha=0.45, lw=1, label=f"{level} ranges")
+    marks = [np.transpose(arm)[rows].ravel() for arm in arms]
+    if spreads:
+        marks = list(Points(*(part[rows] for part in spreads[0])).outlines())
+        draw_landmarks(job, pair, spreads[1], truth, axes)
+    axes.plot(*marks, color=BLUE, alpha=0.45, lw=0.8, label="95% ellipses" if spreads else f"{level} ranges")
     axes.set(xlabel=printable(x.element.name), ylabel=printable(y.element.name))
     axes.margins(0.04)
     spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)

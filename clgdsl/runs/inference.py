@@ -54,6 +54,7 @@ class Run:
         progress: Progress = no_progress,
         paths: bool = False,
         truth: bool = False,
+        plotted_pairs: tuple[tuple[int, int], ...] = (),
     ) -> None:
         draws = _draws(model, options)
         if draws is not None:
@@ -72,14 +73,12 @@ class Run:
                 (f" of the {len(draws):,}" if len(thinned) < len(draws) else ""),
             )
             self.findings.append(Kind.MIXED(count=f"{len(thinned):,}{among} draws of the params"))
-        job = self.job
+        job = self.job = replace(self.job, plotted_pairs=plotted_pairs)
         if job.settings.trajectories and not job.settings.particles and options.trajectories and not (paths or truth):
             self.findings.append(
                 Kind.NO_EFFECT(option=option("trajectories"), method=f"{job.settings.method} without paths")
             )
-        self.smoothing = (
-            whole_run(job, progress) if draws is not None or (job.settings.forward and job.lag != 0) else None
-        )
+        self.smoothing = whole_run(job, progress) if _needs_all_rows(job) else None
         self.filtering = self.smoothing.filtering if self.smoothing else Filtering(job, progress)
         self.columns, self.reader = (
             list(number_columns(job)),
@@ -255,6 +254,15 @@ class Run:
 
 def whole_run(job: Job, progress: Progress = no_progress) -> Smoothing | Mixing:
     return Smoothing(job, progress) if job.draws is None else Mixing(job, progress)
+
+
+def run_again(job: Job, batch: Batch) -> Estimates:
+    """Estimates rows that have been read and completed, from the start."""
+    return Estimates.join(list(whole_run(job).run([batch]))) if _needs_all_rows(job) else Filtering(job).feed(batch)
+
+
+def _needs_all_rows(job: Job) -> bool:
+    return job.draws is not None or bool(job.settings.forward and job.lag != 0)
 
 
 def _draws(model: Compiled, options: InferOptions) -> np.ndarray | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from clgdsl.compiler.graph.nodes import reads
 from clgdsl.engine.job import Compiled, Job
-from clgdsl.findings import CHECK, NOTE, WARNING, Finding, Kind, at_level, texts
+from clgdsl.findings import CHECK, NOTE, WARNING, Finding, Kind, at_level, condensed, texts
 from clgdsl.planning.plan import Plan
 from clgdsl.runs.accuracy import Accuracy
 from clgdsl.runs.diagnostics.verdict import (
@@ -90,7 +90,7 @@ class Summary:
             f"{self.job.program.name}: {', '.join(parts)}; log-likelihood {self.loglik:.2f}",
             f"verdict: {self._verdict(len(warnings), len(checks))}",
             *(f"error: {why}" for why in self.failures.values()),
-            *map(str, warnings + checks),
+            *map(str, warnings + condensed(checks)),
             *self._surprises(),
             *self._passed(checks),
             *self._particles(),
@@ -133,7 +133,7 @@ class Summary:
         ]
 
     def _passed(self, checks: list[Finding]) -> list[str]:
-        failed = {check.about for check in checks}
+        failed = {check.about.partition(" ")[0] for check in checks}
         passed = [
             name
             for name, own in self.diagnostics.innovations.items()

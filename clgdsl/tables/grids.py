@@ -33,6 +33,8 @@ class Tables(dict[str, Grid]):
     """The grids of a run, in the model's order. As the option `tables`, it is not read again."""
 
     findings: tuple[Finding, ...] = ()
+    # For each table with keys, those of its rows as they were written.
+    keys_of: Mapping[str, list[str]] = {}
 
     @cached_property
     def digests(self) -> dict[str, str]:
@@ -67,12 +69,15 @@ def read_tables(
                 f"  help: give them with {how}, with the columns {listing([*table.arguments, *table.value_columns])}"
             )
         try:
-            tables[table.name], findings = _read(table, given[table.name], TableOptions())
+            grid, findings = _read(table, given[table.name], TableOptions(), labels := Labels())
         except DataError:
             if not decimal:
                 raise
-            tables[table.name], findings = _read(table, given[table.name], TableOptions(decimal=decimal))
-        tables.findings += findings
+            grid, findings = _read(table, given[table.name], TableOptions(decimal=decimal), labels := Labels())
+        tables[table.name], tables.findings = grid, tables.findings + findings
+        if table.is_keyed:
+            keys = zip(*(labels.texts(own.tolist()) for own in grid.values.T[: len(table.arguments)]), strict=True)
+            tables.keys_of = {**tables.keys_of, table.name: [" ".join(map(str, key)) for key in keys]}
     return tables
 
 
@@ -108,7 +113,7 @@ def _is_number(title: str) -> bool:
     return bool(NUMBER_LIKE.fullmatch(title.strip()))
 
 
-def _read(table: LookupTable, source: Any, options: TableOptions) -> tuple[Grid, tuple[Finding, ...]]:
+def _read(table: LookupTable, source: Any, options: TableOptions, labels: Labels) -> tuple[Grid, tuple[Finding, ...]]:
     names, label = [*table.arguments, *table.value_columns], f"the table '{table.name}'"
     keys = table.arguments if table.is_keyed else ()
     if isinstance(source, Mapping) and source.keys() >= {*table.arguments, table.name}:
@@ -117,7 +122,7 @@ def _read(table: LookupTable, source: Any, options: TableOptions) -> tuple[Grid,
         source = _with_index(table, source)
     may_be_a_grid = len(table.arguments) == 2 and not (keys or table.shape)
     wanted = _EitherLayout(None, [], names, columns=Columns(labelled=set(keys)), may_be_a_grid=may_be_a_grid)
-    numbers, labels, places, blocks = Numbers(options, []), Labels(), [], []
+    numbers, places, blocks = Numbers(options, []), [], []
     for cells in read_cells(source, wanted, options, numbers, []):
         if not isinstance(source, str | os.PathLike):
             cells = replace(cells, places=replace(cells.places, source=label))

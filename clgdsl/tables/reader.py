@@ -74,7 +74,9 @@ class Reader:
             raise OptionError(f"{option('time_unit')} is for a column of the file, and the model computes '{time}'")
         self.numbers = Numbers(options, self.notes)
         keys = [tables[t.name].values[:, : len(t.arguments)] for t in program.tables if t.is_keyed and t.name in tables]
-        self.labels = Labels(self.numbers.missing, columns.labels.union(*(block.ravel().tolist() for block in keys)))
+        self.labels = Labels(
+            self.numbers.missing, set(columns.labels).union(*(block.ravel().tolist() for block in keys))
+        )
         self.times = TimeReader(program.time_unit, options, self.numbers, self.notes)
 
     @property

@@ -117,3 +117,32 @@ def test_pages_have_their_legends_levels_and_equal_scales(tmp_path):
         page.evaluate(f"Plotly.relayout({plot}, {{'xaxis.range': [0, 500]}})")
         across, up = (page.evaluate(f"{plot}._fullLayout.{axis}axis._m") for axis in "xy")
         assert across == pytest.approx(-up, rel=0.01)
+
+
+def test_a_track_has_ellipses_and_landmarks_and_names_the_odd_one(tmp_path):
+    model = compiled("""
+        table spot[2](id: key)
+        data at = spot(column("id"))
+        state { p[2] ~ normal([1, 2], cov = [[4, -1.5], [-1.5, 1]]) }
+        transition { p' ~ normal(p, sd = 0.01) }
+        measure { range ~ normal(norm(at - p), sd = 0.1) }""")
+    spots, ids = np.array([[30.0, 0], [0, 40], [-25, -25], [-30, 20]]), ["<b>", "north", "gate", "west"]
+    ranges = np.tile(np.hypot(*(spots - [1, 2]).T), 40) + np.random.default_rng(0).normal(0, [0.1, 0.1, 0.5, 0.1] * 40)
+    data = {"id": [None, *ids * 40], "range": [None, *ranges]}
+    result = model.infer(data, "ekf", tables={"spot": {"id": ids, "spot": spots}})
+    assert result.summary["diagnostics"]["landmarks"]["range"]["gate"]["count"] == 40
+    assert "check: range of 'gate': errors are" in str(result) and "of 'north'" not in str(result)
+    track, by_landmark, *_ = result.plot(tmp_path / "page.html", show="p[0]:p[1],range").axes
+    first = curves(track)["95% ellipses"][:49] - [1, 2]
+    np.testing.assert_allclose(np.sum(first @ np.linalg.inv([[4, -1.5], [-1.5, 1]]) * first, 1), 5.991465, rtol=1e-6)
+    assert {text.get_text(): list(text.xy) for text in track.texts} == dict(zip(ids, spots.tolist(), strict=True))
+    assert [label.get_text() for label in by_landmark.get_xticklabels()] == sorted(ids)
+    assert (tmp_path / "page.html").read_text().count('"text":"north"') == 1
+
+
+def test_many_checks_of_one_kind_share_a_line():
+    model = compiled("state { x = 0 }\ntransition { x' = x }\nmeasure { y[4] ~ normal(x, sd = 1) }")
+    result = model.infer({"y": np.random.default_rng(1).normal(0, [3, 9, 4, 5], (200, 4))})
+    (line,) = (line for line in str(result).splitlines() if "times larger" in line)
+    assert line.startswith("check: y[1]") and line.endswith("(and likewise y[3], y[2] and y[0])")
+    assert sum("times larger" in text for text in result.summary["diagnostics"]["findings"]) == 4

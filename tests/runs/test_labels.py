@@ -73,7 +73,7 @@ RANGES = 'table spot[2](anchor: key)\ndata at = spot(column("id"))\nparam q = 1 
 
 def test_labels_that_are_not_listed_are_counted_and_named():
     model, data = compiled(RANGES), {"id": ["7", "C3", "n/a", "C3", "8", "007"], "y": [1.0, 2, 3, 4, 5, 6]}
-    warning = "the table 'spot' lacks 3 labels of the data, which made gaps: 'C3' (2) and '8' (1)"
+    warning = "the table 'spot' lacks the label on 3 rows, which makes a gap: 'C3' (2) and '8' (1)"
     result = model.infer(data, tables={"spot": SPOTS})
     assert result.warnings == [warning] and result.summary["missing"] == 4
     for call in (model.fit, lambda data, **more: model.simulate(inputs=data, **more)):

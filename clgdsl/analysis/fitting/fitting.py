@@ -9,7 +9,7 @@ from clgdsl.analysis.fitting.gating import estimate_within_gate
 from clgdsl.analysis.fitting.result import Fit
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import DataError, InferenceError, OptionError
-from clgdsl.findings import Kind
+from clgdsl.findings import Kind, condensed
 from clgdsl.options.declaring import several
 from clgdsl.options.groups import FitOptions, InferOptions, LikelihoodOptions, Sharing, Sizes
 from clgdsl.planning.choice import exact_likelihood
@@ -86,7 +86,7 @@ class Fitting:
             if found.kind in (Kind.LOST, Kind.BENT, Kind.WILD, Kind.OUTSIDE)
         ]
         notes = fit.notes + [note.text for note in fallback_notes(job.model)]
-        checks = [finding.text for finding in innovation_checks(job, filtering.monitor)]
+        checks = [finding.text for finding in condensed(innovation_checks(job, filtering.monitor))]
         return replace(fit, warnings=[doubt.text for doubt in doubts] + fit.warnings, checks=checks, notes=notes)
 
 

@@ -77,9 +77,9 @@ class Columns:
 
     # The titles that column() names.
     sources: list[str] = field(default_factory=list)
-    # Those of them that are read as labels, and the labels that the model itself names.
+    # Those of them that are read as labels, and by their codes the labels that the model itself names.
     labelled: set[str] = field(default_factory=set)
-    labels: set[float] = field(default_factory=set)
+    labels: dict[float, str] = field(default_factory=dict)
     # By name, each after those that it reads.
     formulas: dict[str, Formula] = field(default_factory=dict)
     slots: dict[str, int] = field(default_factory=dict)

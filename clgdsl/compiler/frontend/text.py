@@ -38,7 +38,7 @@ class TextReader:
         if isinstance(node, syntax.Text):
             if not node.value.strip():
                 raise Fault(node.span, "a label cannot be empty", "an empty cell is a gap")
-            self.columns.labels.add(code := label_code(node.value.strip()))
+            self.columns.labels[code := label_code(node.value.strip())] = node.value.strip()
             return np.array(code)
         if isinstance(node, syntax.Array):
             return array_of([code for item in node.items for code in self.label(item).ravel().tolist()])
@@ -60,7 +60,6 @@ class TextReader:
             raise Fault(call.arguments[1].span, "this must be a list of labels or numbers", form)
         if len(set(codes := tuple(listed.tolist()))) < len(codes):
             raise Fault(call.arguments[1].span, "a label stands twice in this list")
-        self.columns.labels.update(codes)
         listing = Listing("the list of index()", codes=codes)
         return array_of(
             [self.graph.node("place", (label,), listing) for label in labels.ravel().tolist()], labels.shape

@@ -13,6 +13,7 @@ from clgdsl.engine.checks.edges import Edges
 from clgdsl.engine.job import Job
 from clgdsl.engine.records import Columns, RowResults
 from clgdsl.findings import Finding, Kind
+from clgdsl.runs.diagnostics.sightings import sightings_of
 from clgdsl.runs.rows.series import last_present
 from clgdsl.runs.rows.timeline import PackedRows
 from clgdsl.tables.cells import Places
@@ -108,6 +109,8 @@ class Monitor:
     lost: dict[str, LostTrack] = field(default_factory=dict)
     # By series: the states that were still unknown on its latest row, if any.
     undetermined: dict[str, list[str]] = field(default_factory=dict)
+    # By measurement and then by landmark: the first three of the SUMS.
+    by_landmark: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     @staticmethod
     def of(job: Job) -> "Monitor":
@@ -131,6 +134,10 @@ class Monitor:
         square, pairs = z * z, z * lagged
         products = np.vecdot(square, square), pairs.sum(1), np.vecdot(pairs, pairs)
         self.sums += [seen.sum(1), z.sum(1), square.sum(1), *products]
+        for sensor, sightings in sightings_of(job).items():
+            places, parts = 1 + sightings.on(rows.batch.inputs), (seen[sensor], z[sensor], square[sensor])
+            sums = np.array([np.bincount(places, part, 1 + len(sightings.names))[1:] for part in parts]).T
+            self._add_landmarks(sensors[sensor].name, dict(zip(sightings.names, sums.tolist(), strict=True)))
 
         ran = np.isfinite(table.loglik)
         self.rows += len(values)
@@ -181,6 +188,10 @@ class Monitor:
     def observe_smoothed(self, job: Job, ess: np.ndarray, places: Places) -> None:
         few = too_few(min(job.settings.particles, job.settings.trajectories or 100))
         self.thinned.add(ess < few, lambda row: Kind.THIN_PATHS_ROW(place=places.name(row), ess=ess[row]))
+
+    def _add_landmarks(self, sensor: str, sums: dict[str, list[float]]) -> None:
+        kept = self.by_landmark.setdefault(sensor, {})
+        kept |= {name: np.add(kept.get(name, 0.0), own).tolist() for name, own in sums.items() if own[0]}
 
     def _note_particles(self, table: Columns, rows: PackedRows) -> None:
         self.single_rows += int(np.count_nonzero(table.is_single > 0))
@@ -258,6 +269,8 @@ class Monitor:
         for name, runs in other.particle_rows.items():
             self._keep_runs(name, runs)
         self.undetermined |= other.undetermined
+        for sensor, sums in other.by_landmark.items():
+            self._add_landmarks(sensor, sums)
         self.gated_readings = (self.gated_readings + other.gated_readings)[:GATED_KEPT]
         for surprise in other.surprises:
             self._keep(surprise)

@@ -44,6 +44,8 @@ class Diagnostics(NamedTuple):
     lost: dict[str, str] | None
     # For the adaptive filter: how many rows needed particles, and by series the first and last of each run of them.
     particle_rows: dict[str, Any] | None
+    # For measurements that read one landmark of many: the count, bias and spread of the errors for each.
+    landmarks: dict[str, dict[str, dict[str, float]]] | None
 
 
 def diagnose(job: Job, monitor: Monitor) -> Diagnostics:
@@ -69,6 +71,14 @@ def diagnose(job: Job, monitor: Monitor) -> Diagnostics:
         {"count": monitor.rows - monitor.single_rows, "runs": monitor.particle_rows}
         if job.settings.is_adaptive
         else None,
+        {
+            sensor: {
+                name: {"count": int(n), "bias": total / n, "spread": math.sqrt(squares / n)}
+                for name, (n, total, squares) in sums.items()
+            }
+            for sensor, sums in monitor.by_landmark.items()
+        }
+        or None,
     )
 
 
@@ -142,16 +152,39 @@ def _mend(job: Job) -> str:
 
 
 def innovation_checks(job: Job, monitor: Monitor) -> list[Finding]:
-    """The effects that are both sure and of a useful size, the largest first."""
-    threshold = NormalDist().inv_cdf(1 - FALSE_ALARMS / (2 * 3 * len(job.program.sensors)))
     tests = [
         test
         for sensor, sums in zip(job.program.sensors, monitor.sums.T.tolist(), strict=True)
         for test in _tests(job, sensor, sums)
     ]
+    return _repeats(job, monitor) + _odd_landmarks(monitor) + _sure(tests, 3 * len(job.program.sensors))
+
+
+def _odd_landmarks(monitor: Monitor) -> list[Finding]:
+    """Finds the landmarks whose errors are biased, or larger than the others' and than expected, the worst first."""
+    tests: list[tuple[float, float, Finding]] = []
+    for sensor, sums in monitor.by_landmark.items():
+        all_count, _, all_squares = np.reshape(list(sums.values()), (-1, 3)).sum(0)
+        for name, (count, total, squares) in sums.items():
+            if count >= FEWEST_ROWS and squares:
+                subject, side = f"{sensor} of '{name}'", "above" if total > 0 else "below"
+                bias = Kind.LANDMARK_BIAS(sensor=subject, size=abs(total) / count, side=side)
+                ratio = math.sqrt(squares / count / max(1.0, (all_squares - squares) / max(1.0, all_count - count)))
+                wide = 2 * math.log(ratio), _spread_score(ratio, count), Kind.LANDMARK_WIDE(sensor=subject, size=ratio)
+                tests += [(abs(total) / count, abs(total) / math.sqrt(squares), bias), wide]
+    return _sure(tests, len(tests))
+
+
+def _sure(tests: list[tuple[float, float, Finding]], among: int) -> list[Finding]:
+    """Keeps the effects that are both sure, among so many tests, and of a useful size. The largest come first."""
+    threshold = NormalDist().inv_cdf(1 - FALSE_ALARMS / (2 * max(1, among)))
     ranked = sorted(tests, key=lambda test: -test[0])
-    sure = [finding for size, score, finding in ranked if size > SMALLEST_EFFECT and score > threshold]
-    return _repeats(job, monitor) + sure
+    return [finding for size, score, finding in ranked if size > SMALLEST_EFFECT and score > threshold]
+
+
+def _spread_score(spread: float, freedom: float) -> float:
+    """Turns a root mean square into a standard normal, if its square is a scaled chi-square (Wilson and Hilferty)."""
+    return (spread ** (2 / 3) - 1 + 2 / (9 * freedom)) / math.sqrt(2 / (9 * freedom))
 
 
 def _repeats(job: Job, monitor: Monitor) -> list[Finding]:
@@ -171,9 +204,7 @@ def _tests(job: Job, sensor: Element, sums: list[float]) -> list[tuple[float, fl
         return []
     bias, spread, correlation = total / count, math.sqrt(squares / count), pairs / squares
     kurtosis = max(3.0, count * fourths / squares**2)
-    # The mean square is close to a scaled chi-square with this many degrees of freedom (Wilson and Hilferty).
-    freedom = 2 * count / (kurtosis - 1)
-    spread_score = (spread ** (2 / 3) - 1 + 2 / (9 * freedom)) / math.sqrt(2 / (9 * freedom))
+    spread_score = _spread_score(spread, freedom=2 * count / (kurtosis - 1))
     side, serial = "above" if bias > 0 else "below", Kind.FOLLOWING if correlation > 0 else Kind.REVERSING
     tests = [
         (abs(bias), abs(total) / math.sqrt(squares), Kind.BIAS(sensor=name, size=abs(bias), side=side)),

@@ -57,7 +57,5 @@ def unlisted_findings(unlisted: Unlisted, labels: Labels) -> list[Finding]:
     for subject in sorted({subject for subject, _ in unlisted}):
         counts = {key: count for (own, key), count in by_count if own == subject}
         named = (f"{' with '.join(repr(texts[code]) for code in key)} ({count:,})" for key, count in counts.items())
-        findings.append(
-            Kind.UNLISTED(subject=subject, count=counted(sum(counts.values()), "label"), some=listing(named))
-        )
+        findings.append(Kind.UNLISTED(subject=subject, count=counted(sum(counts.values()), "row"), some=listing(named)))
     return findings
