@@ -83,7 +83,7 @@ def files() -> None:
         with tempfile.TemporaryDirectory() as folder:
             *apart, one = paths = [Path(folder) / f"{own}.csv" for own in ("imu", "fixes", "one")]
             for frame, path in zip((imu, fixes, imu.merge(fixes, how="outer")), paths, strict=True):
-                frame.to_csv(path, index=False)
+                frame.set_index("stamp").to_csv(path)
             merged, single = side_by_side(partial(read, *apart), partial(read, one))
             script = "import sys; from benchmarks.sensors import read; read(*sys.argv[1:])"
             peak = peak_megabytes(sys.executable, "-c", script, *apart)[0]

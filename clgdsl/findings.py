@@ -192,7 +192,8 @@ class Kind(Enum):
     )
     LANDMARK_WIDE = (
         CHECK,
-        "{sensor}: errors are {size:.2g} times larger than for the others; it may be listed in the wrong place, or move",
+        "{sensor}: errors are {size:.2g} times larger than for the others; "
+        "it may be listed in the wrong place, or move",
     )
     FOLLOWING = (
         CHECK,

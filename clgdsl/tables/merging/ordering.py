@@ -12,7 +12,7 @@ import numpy as np
 from clgdsl.errors import DataError
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.cells import MergedPlaces
-from clgdsl.tables.merging.interleaving import interleaved
+from clgdsl.tables.merging.interleaving import as_slice, interleaved
 from clgdsl.wording import option
 
 # A row that is just as late as is allowed must not be refused for the rounding of its time.
@@ -39,9 +39,7 @@ class Part(NamedTuple):
     groups: np.ndarray
 
     def at(self, chosen: np.ndarray) -> "Part":
-        rows = np.flatnonzero(chosen)
-        if len(rows) and rows[-1] - rows[0] < len(rows):
-            return Part(*(part[rows[0] : rows[-1] + 1] for part in self))  # type: ignore[arg-type]
+        rows = as_slice(np.flatnonzero(chosen))
         return Part(self.batch[rows], self.times[rows], self.groups[rows])
 
 
