@@ -179,6 +179,19 @@ class Kind(Enum):
     )
     THIN_PATHS = WARNING, "{rows}\n  help: the smoothed sds there are too small; {mend}"
 
+    # The likeliest path.
+    HUMPS = (
+        WARNING,
+        "the posterior has several humps{series}, and laplace describes only one\n  help: use {mend}",
+    )
+    UNEVEN = (
+        WARNING,
+        "the weights leave {size:.0f} effective draws of {draws:,}{series}, so the posterior is far from normal\n"
+        "  help: the estimates are rough, and may be too sure; raise {--particles}, or use {mend}",
+    )
+    BACK_TO_PARTICLES = NOTE, "particles took over from laplace, since {why}"
+    BY_LAPLACE = NOTE, "the likelihood comes from weighted draws about the likeliest path, since {why}"
+
     # The innovations.
     BIAS = (
         CHECK,
@@ -234,6 +247,10 @@ class Kind(Enum):
         WARNING,
         "the likelihood changes with '{name}' only in jumps, which the search cannot follow\n"
         "  help: make the switch gradual, as with logistic(), or compare fits with the param fixed at several values",
+    )
+    TOO_NOISY = (
+        WARNING,
+        "the likelihood's estimates are too noisy to give a standard error for {names}; raise {--particles}",
     )
     DEPENDS_ON_UNITS = (
         NOTE,

@@ -77,7 +77,7 @@ def _jobs(model: Compiled, options: CompareOptions) -> tuple[dict[tuple[str, Set
         raise OptionError("compare needs at least one method and one number of particles")
     jobs, unused = {}, set(Sizes.declared())
     for name in names:
-        plan = planned(model, name, values_of(options))
+        plan = planned(model, name, values_of(options), wants_particles=True)
         iterations = several(options.iterations)[: None if METHODS[plan.method].iterations[1:] else 1] or None
         for count in counts:
             settings = make_settings(model.structure, plan, Sizes.of(options, particles=count, iterations=iterations))

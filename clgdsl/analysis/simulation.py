@@ -13,10 +13,8 @@ from clgdsl.analysis.fitting.space import Space, with_priors
 from clgdsl.backend.driver import Driver, chunk_length
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.graph.grid import Grid
-from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import Program, names
-from clgdsl.compiler.transforms.rotations import predicted_reading
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.engine.records import Rows
 from clgdsl.errors import DataError, InferenceError, OptionError
@@ -38,9 +36,10 @@ from clgdsl.planning.parameters import ParamValues, check_requirements, find_ent
 from clgdsl.planning.settings import Settings
 from clgdsl.runs.diagnostics.failure import undefined_help
 from clgdsl.runs.draws import read_draws
-from clgdsl.runs.preparing import make_job, values_of
+from clgdsl.runs.preparing import make_job, refuse_densities, values_of
 from clgdsl.runs.rows import timeline
 from clgdsl.runs.rows.computing import Computing
+from clgdsl.runs.rows.readings import draw_others
 from clgdsl.tables.batch import Batch, Times
 from clgdsl.tables.cells import Places, from_numpy
 from clgdsl.tables.headers import loosely
@@ -133,6 +132,7 @@ def simulate(job: Job, schedule: Batch, run: str = "", computing: Computing | No
     program, computing = job.program, computing or Computing(job.program, job.tables)
     simulator = job.model.kept("simulator", lambda: Simulator(job))
     _refuse_feedback(program)
+    refuse_densities(program, "a simulation")
     distributions = [sensor.non_gaussian for sensor in program.sensors]
     batch = _completed(computing, schedule, np.zeros((len(schedule), len(program.sensors))))
     # A value that every distribution can give holds the place of each reading.
@@ -147,14 +147,7 @@ def simulate(job: Job, schedule: Batch, run: str = "", computing: Computing | No
     states, values = np.split(drawn, [len(program.states)], axis=1)
 
     scope = Row(program, rows.T, job.constants).own_scope() | {"state": states.T}
-    generator = np.random.default_rng([key, 1])
-    others = [(index, distribution) for index in simulator.sensors if (distribution := distributions[index])]
-    for (index, distribution), levels in zip(others, generator.random((len(rows), len(others))).T, strict=True):
-        values[:, index] = distribution.family.quantile(
-            levels, *evaluate_numpy(array_of(distribution.arguments), scope)
-        )
-    for own in program.rotation_sensors:
-        values[:, own] = evaluate_numpy(predicted_reading(program, own), scope | {"measured": values.T}).T
+    draw_others(program, scope, values, simulator.sensors, np.random.default_rng([key, 1]))
     elements = program.states + program.sensors
     if len(broken := np.argwhere(~np.isfinite(drawn))):
         name = elements[broken[0, 1]].name

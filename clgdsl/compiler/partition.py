@@ -46,9 +46,7 @@ def forced_nonlinear(states: list[Element], graph: Graph, obstacles: Obstacles, 
         if state.claim == "linear" and (state.variable, reason) not in told:
             told.add((state.variable, reason))
             advice = f"move '{state.variable}' to a nonlinear block, or to a state block to let the compiler decide"
-            said = "diffuse, which only a linear state can be" if state.diffuse else "declared linear"
-            advice = "give it a prior that covers what is plausible" if state.diffuse else advice
-            faults.add(reason.span, f"'{state.name}' is {said}, but it {reason.text} here", advice)
+            faults.add(reason.span, f"'{state.name}' is declared linear, but it {reason.text} here", advice)
     return reasons
 
 
@@ -74,12 +72,13 @@ def find_partition(program: Program, obstacles: Obstacles, reasons: dict[int, Re
                     advice = (
                         "move one of them to a nonlinear block, or both to a state block to let the compiler decide"
                     )
-                    said = "declared linear"
-                    if any(program.states[min(side)].diffuse for side in (fixed, clash)):
-                        said, advice = "diffuse or linear", "give one of them a prior, in a state block"
-                    faults.add(span, f"{pair} are both {said}, but they multiply each other here", advice)
+                    faults.add(span, f"{pair} are both declared linear, but they multiply each other here", advice)
                 sampled |= other
     faults.raise_any()
+    # Particles cannot cover a diffuse state, so it stays linear if it can.
+    for a, b, _ in products:
+        for one, other in ((a, b), (b, a)):
+            sampled |= other if any(program.states[index].diffuse for index in one - sampled) else set()
 
     open_products = [(a - sampled, b - sampled) for a, b, _ in products if a - sampled and b - sampled]
     sampled |= _fewest_to_sample(program, open_products, bits)

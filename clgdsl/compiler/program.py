@@ -207,6 +207,13 @@ class Program:
         ]
 
     @property
+    def densities(self) -> list[int]:
+        """The measurements that have only a log density, and so no prediction."""
+        return [
+            i for i, own in enumerate(self.sensors) if own.non_gaussian and own.non_gaussian.family.name == "density"
+        ]
+
+    @property
     def diffuse(self) -> np.ndarray:
         return np.array([state.diffuse for state in self.states])
 

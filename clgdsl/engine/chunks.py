@@ -75,7 +75,9 @@ def filter_chunks(
             data[start:stop] = outputs.admitted
         numbers = np.asfortranarray(outputs.numbers)
         table = unpacked(numbers, len(job.program.sensors))
-        quantiles = quantiles_of(job, forward, outputs.components, [table.mean, table.predicted], outputs.arguments)
+        quantiles = quantiles_of(
+            job, forward.quantities, outputs.components, [table.mean, table.predicted], outputs.arguments
+        )
         correlations, record = np.asarray(outputs.correlations if job.pairs else 0.0), np.asarray(outputs.record)
         yield Chunk(slice(start, stop), first, spans, before, rows, numbers, quantiles, correlations, record)
         start = stop

@@ -27,6 +27,7 @@ from clgdsl.kernels.precision import float64
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row, row_number
+from clgdsl.lowering.system import System
 from clgdsl.planning.methods import METHODS
 
 Result = TypeVar("Result")
@@ -194,7 +195,7 @@ class Forward:
                 )
             ),
             [part.components() for part in (*marginals, measured) if self.with_components],
-            self._arguments(info, row) if self.with_components else {},
+            sensor_arguments(self.filter.system, info, row) if self.with_components else {},
             flatten(self.filter.record(state.filter, info)) if self.keeps else None,
             correlations=self.correlations(info.posterior, row, summary[0]) if self.correlations else None,
             predicted_correlations=predicted_correlations(self.filter.system, info, row) if self.gates_lines else None,
@@ -207,17 +208,6 @@ class Forward:
             return 0.0
         before, after = (belief.weights.mean(belief.P.diagonal()).vector for belief in (info.predicted, info.posterior))
         return jnp.where(row.first, 0.0, jnp.max(jnp.nan_to_num(before / (jnp.abs(after) + 1e-300))))
-
-    def _arguments(self, info: FilterInfo, row: Row) -> dict[int, jax.Array]:
-        weights, n, l, *_ = info.points or info.predicted
-        emit = self.filter.system.emitter(n, l, row)
-        return {
-            index: jnp.broadcast_to(
-                emit(array_of(distribution.arguments)).array, (len(distribution.arguments), weights.size)
-            )
-            for index, sensor in enumerate(self.program.sensors)
-            if (distribution := sensor.non_gaussian)
-        }
 
     def _likelihood_step(
         self, state: State, inputs: Rows, draws: object, constants: Constants, _: Array
@@ -239,3 +229,14 @@ class Forward:
             return after, Prediction(weights.normalized, *parts)
 
         return self._filtered(self.driver.unflatten(flat), row, self._draw(inputs), prediction)[1]
+
+
+def sensor_arguments(system: System, info: FilterInfo, row: Row) -> dict[int, jax.Array]:
+    """Returns the predicted arguments of each measurement that is not normal, by particles."""
+    weights, n, l, *_ = info.points or info.predicted
+    emit = system.emitter(n, l, row)
+    return {
+        index: jnp.broadcast_to(emit(array_of(own.arguments)).array, (len(own.arguments), weights.size))
+        for index, sensor in enumerate(system.program.sensors)
+        if (own := sensor.non_gaussian)
+    }

@@ -102,9 +102,12 @@ class Job:
 
     def origin(self, *details: object) -> "Origin":
         """Names the compiled code that the model, the settings and these `details` decide, for the cache."""
+        return self.origin_without_sizes(self.settings, details)
+
+    def origin_without_sizes(self, *details: object) -> "Origin":
         from clgdsl.backend.function import Origin
 
-        description = None if self.model.functions else repr((self.program.source.text, self.settings, details))
+        description = None if self.model.functions else repr((self.program.source.text, details))
         return Origin(description, self.model.fallbacks)
 
     @property

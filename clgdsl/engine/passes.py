@@ -83,5 +83,7 @@ class Passes:
         return states, self._summary(outputs)
 
     def _summary(self, part: Smoothed) -> Smoothed:
-        quantiles = quantiles_of(self.job, self.backward.forward, part.components, [np.asarray(part.mean)], {})
+        quantiles = quantiles_of(
+            self.job, self.backward.forward.quantities, part.components, [np.asarray(part.mean)], {}
+        )
         return part._replace(components=[], quantiles=quantiles)

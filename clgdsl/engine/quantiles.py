@@ -6,9 +6,8 @@ import numpy as np
 
 from clgdsl.compiler.builtins.distributions import Distribution
 from clgdsl.compiler.graph.primitives import wrap
-from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job
-from clgdsl.engine.marginals import Components
+from clgdsl.engine.marginals import Components, Quantities
 from clgdsl.kernels.types import Array
 
 MOST_STEPS = 100
@@ -17,7 +16,11 @@ STAND_INS = 4096
 
 
 def quantiles_of(
-    job: Job, forward: Forward, components: list[Components], means: list[np.ndarray], arguments: Mapping[int, Array]
+    job: Job,
+    quantities: Quantities,
+    components: list[Components],
+    means: list[np.ndarray],
+    arguments: Mapping[int, Array],
 ) -> np.ndarray:
     """Rows by quantities by levels, from a step's outputs. `means` are the quantities', then any measurements'."""
     result = np.zeros((len(means[0]), sum(part.shape[1] for part in means), len(job.quantiles)))
@@ -25,7 +28,7 @@ def quantiles_of(
         return result
     program, centres, first = job.program, np.hstack(means), means[0].shape[1]
     angles = np.array([element.angle for element in program.states + program.reports + program.sensors])
-    groups = forward.quantities.layout + ([list(range(first, len(angles)))] if job.predictions else [])
+    groups = quantities.layout + ([list(range(first, len(angles)))] if job.predictions else [])
     with np.errstate(all="ignore"):
         for columns, part in zip(groups, components, strict=False):
             result[:, columns] = _of_mixtures(job, part, centres[:, columns], angles[columns])

@@ -327,19 +327,18 @@ class System:
     @cached_property
     def other_log_density(self) -> np.ndarray:
         """The expression for `other_log_likelihood`."""
+        return array_of([self.others(is_smooth=False)], ())
+
+    def others(self, is_smooth: bool) -> Expr:
+        """Returns the log density of the measurements that are not normal, or the same with its corners rounded."""
         terms = []
         for index, sensor in enumerate(self.program.sensors):
-            if sensor.non_gaussian and (log_density := sensor.non_gaussian.family.log_density):
+            if (own := sensor.non_gaussian) and (
+                density := (is_smooth and own.family.rounded) or own.family.log_density
+            ):
                 y = self.program.graph.symbol("measured", index)
-                terms.append(
-                    apply(
-                        "where",
-                        apply("==", y, y),
-                        log_density(self._reading(index), *sensor.non_gaussian.arguments),
-                        0.0,
-                    )
-                )
-        return array_of([total(terms)], ())
+                terms.append(apply("where", apply("==", y, y), density(self._reading(index), *own.arguments), 0.0))
+        return total(terms)
 
 
 def _nan_unless_covariance(cov: np.ndarray, emit: Emitter) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 from clgdsl import limits
 from clgdsl.errors import OptionError
 from clgdsl.planning.conditions import Structure, normal_transition
+from clgdsl.planning.likeliest import only_laplace_runs, why_laplace
 from clgdsl.planning.methods import CHOOSERS, METHODS, PLAIN, Method
 from clgdsl.planning.renewal import points_are_better
 from clgdsl.wording import choices, listing, option
@@ -22,6 +23,8 @@ class Circumstances(NamedTuple):
     parameters: tuple[float, ...] | None
     forward: str | None = None
     particles: int = 0
+    # Whether something rules out the likeliest path where a particle method would do.
+    wants_particles: bool = False
 
 
 class Choice(NamedTuple):
@@ -42,6 +45,9 @@ def choose(structure: Structure, requested: str, given: Circumstances) -> Choice
     elif not METHODS["hmm"].refusal(structure) and given.forward in (None, "hmm"):
         method = METHODS["hmm" if requested == "auto" else "forward-backward"]
         why = "every state is categorical, so it is exact"
+    elif requested == "smooth" and (why := laplace_reason(structure, given.wants_particles or bool(given.forward))):
+        fallback = "" if only_laplace_runs(structure) else ". If that proves poor on the data, ffbs takes over"
+        method, why = METHODS["laplace"], why + fallback
     elif requested == "smooth" and given.forward:
         method, why = METHODS["ffbs"], f"the model needs sampling; it runs over {given.forward}, as requested"
     else:
@@ -66,6 +72,11 @@ def exact_likelihood(structure: Structure) -> str:
     if structure.program.is_deterministic:
         return "ekf"
     return "" if METHODS["hmm"].refusal(structure) else "hmm"
+
+
+def laplace_reason(structure: Structure, wants_particles: bool = False) -> str:
+    """Says why `smooth`, `fit` and `sample` start with the likeliest path, if they do."""
+    return "" if wants_particles and not only_laplace_runs(structure) else why_laplace(structure)
 
 
 def resolve(structure: Structure, name: str) -> tuple[Method, str]:

@@ -258,11 +258,32 @@ def proper_priors(structure: Structure) -> str:
     return f"it needs a proper prior, and that of {structure.named(diffuse)} is diffuse" if diffuse else ""
 
 
+def linear_diffuse_states(structure: Structure) -> str:
+    program, partition = structure
+    if bent := [index for index in partition.nonlinear if program.states[index].diffuse]:
+        return (
+            f"{structure.named(bent[:1])} is diffuse, and {partition.reasons[bent[0]].text}, so no start suits a filter"
+        )
+    return ""
+
+
+def normal_priors(structure: Structure) -> str:
+    for state in structure.program.states:
+        if state.non_gaussian:
+            return f"it needs normal or diffuse priors, and that of '{state.name}' is {state.non_gaussian.family.name}"
+    return ""
+
+
+def noise_in_one_step(structure: Structure) -> str:
+    program = structure.program
+    return normal_transition(structure) or (linear_noise(structure) if program.steps > 1 else "")
+
+
 def diffuse_apart_from_particles(structure: Structure) -> str:
     """Refuses a diffuse state that drives or multiplies a nonlinear one."""
     program, partition = structure
-    if not program.diffuse.any():
-        return ""
+    if not program.diffuse.any() or linear_diffuse_states(structure):
+        return linear_diffuse_states(structure)
     derivatives, flat = derivatives_by_states(program), drives(program) @ program.diffuse
     if spoilt := [index for index in partition.nonlinear if flat[index]]:
         return f"a diffuse state drives the nonlinear {structure.named(spoilt)}, which particles could not cover"

@@ -49,7 +49,12 @@ class Method:
 
     def refusal(self, structure: Structure, first_pass: "Method | None" = None) -> str:
         """For a smoother, `first_pass` is the filter under it."""
-        over_points = self.is_smoother and first_pass and first_pass.samples and not first_pass.has_gaussian_particles
+        over_points = (
+            first_pass not in (None, self)
+            and first_pass
+            and first_pass.samples
+            and not first_pass.has_gaussian_particles
+        )
         conditions = (PLAIN if over_points else ()) + self.refusals + (first_pass.refusals if first_pass else ())
         return next(filter(None, (condition(structure) for condition in conditions)), "")
 
@@ -70,7 +75,7 @@ _one_gaussian = partial(
     Method,
     converges="if linear",
     samples=False,
-    refusals=(needs.continuous_measurements, needs.no_jumps),
+    refusals=(needs.continuous_measurements, needs.no_jumps, needs.linear_diffuse_states),
     cautions=(needs.states_seen_in_means,),
 )
 
@@ -228,6 +233,22 @@ _ROWS = [
         forward=("tf-guided", "tf-adaptive", "mpf", "mkf"),
         trajectories=lambda particles: particles,
         cautions=(needs.noise_of_their_own,),
+    ),
+    Method(
+        "laplace",
+        "likeliest path, with importance weights",
+        "engine.laplace.paths:Paths",
+        "yes",
+        resample_below=0.0,
+        # It runs over no filter.
+        forward=("laplace",),
+        trajectories=lambda particles: min(particles, 1000),
+        refusals=(
+            needs.noise_in_one_step,
+            needs.normal_priors,
+            needs.no_rotations,
+            partial(needs.noisy_sensors, all_sampled=True),
+        ),
     ),
     Method(
         "sps",

@@ -10,7 +10,7 @@ from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.errors import OptionError
 from clgdsl.findings import NOTE, WARNING, Finding, Kind, texts
 from clgdsl.planning import conditions
-from clgdsl.planning.choice import Circumstances, choose, exact_likelihood, resolve
+from clgdsl.planning.choice import Circumstances, choose, exact_likelihood, laplace_reason, resolve
 from clgdsl.planning.conditions import Structure
 from clgdsl.planning.methods import METHODS, Method
 from clgdsl.wording import USES_FLAGS, Printable, Table, html_table, listing, option, printable, quoted
@@ -19,7 +19,7 @@ WIDTH = 100
 GROUPS = {"y_L": "linear states only", "y_NL": "linear and nonlinear states", "y_N": "nonlinear states only"}
 SAMPLERS = {
     "nuts": "nuts (no-U-turn sampler): the likelihood is exact, and has a gradient",
-    "pmmh": "pmmh (particle marginal Metropolis-Hastings): only particles can estimate the likelihood",
+    "pmmh": "pmmh (particle marginal Metropolis-Hastings): only weighted draws can estimate the likelihood",
 }
 SOLVED = {
     "exact": "solved exactly, by a matrix exponential",
@@ -58,6 +58,8 @@ class Plan(Printable):
     # What `sample` would use, if any param has a prior: "nuts" or "pmmh".
     sampler: str | None
     _findings: list[Finding]
+    # Why `fit` and `sample` would start with the likeliest path, if they would.
+    _why_laplace: str = ""
 
     @property
     def notes(self) -> list[str]:
@@ -106,8 +108,9 @@ class Plan(Printable):
                 for how in SOLVED
                 if (states := [state for state, own in self.rates.items() if own == how])
             ],
-            "covariance": [sharing] if self.nonlinear and self.linear else [],
+            "covariance": [sharing] if self.nonlinear and self.linear and self.method != "laplace" else [],
             "method": [f"{self.method} ({METHODS[self.method].title}): {self.why}"],
+            "likelihood": [f"fit and sample start with laplace: {self._why_laplace}"] if self._why_laplace else [],
             "sampler": [SAMPLERS[self.sampler]] if self.sampler else [],
             "note": self.notes,
         }
@@ -167,6 +170,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
         advice = listing((option("method", name) for name in best[:2]), "or")
         if conditions.diffuse_apart_from_particles(structure):
             advice = "a prior that covers what is plausible, in place of 'diffuse'"
+            advice = f"{option('method', 'laplace')}, or {advice}" if survey["laplace"]["applies"] else advice
         raise OptionError(f"{method.name} cannot run this model: {reason}\n  help: use {advice}")
 
     notes = (
@@ -176,7 +180,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
     moving = partial(conditions.moving_particles, adaptive=first_pass.has_gaussian_particles)
     cautions: tuple[conditions.Caution, ...] = (
         *(() if first_pass.has_gaussian_particles else method.cautions),
-        *([moving] if method.samples else []),
+        *([moving] if method.samples and method.name != "laplace" else []),
     )
     notes += filter(None, (caution(structure) for caution in cautions))
     if method.samples and partition.linear_as_a_whole and partition.nonlinear:
@@ -206,6 +210,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
         why=why,
         sampler=("nuts" if exact_likelihood(structure) else "pmmh") if program.param_priors else None,
         methods=survey,
+        _why_laplace=laplace_reason(structure) if program.params else "",
         _findings=notes + [Kind.MODEL(diagnostic=source.render(warning)) for warning in program.warnings],
     )
 

@@ -27,7 +27,9 @@ def points_are_better(structure: Structure, parameters: np.ndarray | None) -> bo
     """Tells whether points are known to be safe, and the sensors call for them. `parameters` is None if they vary."""
     program, partition = structure
     reads_data = program.driving_inputs or program.time_column or program.tables or program.columns.conditions
-    is_plain = not (program.draws or program.rotations or traits(program.expressions("transition")) & ROUTINE)
+    is_plain = not (
+        program.draws or program.rotations or program.densities or traits(program.expressions("transition")) & ROUTINE
+    )
     if parameters is None or reads_data or not is_plain or len(partition.nonlinear) > MOST_SAMPLED:
         return False
     try:

@@ -36,6 +36,10 @@ class Settings:
         """A smoother can go back over a wide part only if the particles are Gaussians."""
         return self.is_adaptive if self.forward else METHODS[self.method].is_augmented
 
+    @property
+    def is_laplace(self) -> bool:
+        return self.method == "laplace"
+
     def used(self) -> dict[str, object]:
         always = ("resample_below",) if self.particles else ()
         return {name: list(v) if isinstance(v, tuple) else v for name, v in vars(self).items() if v or name in always}

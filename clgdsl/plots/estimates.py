@@ -244,7 +244,9 @@ def chosen_panels(program: Program, show: Sequence[str] | None) -> Chosen:
     )
     tracks = [(names(quantities).index(x), names(quantities).index(y)) for x, y in pairs]
     return Chosen(
-        tracks, [i for i in first if not quantities[i].probability_of or quantities[i].name in wanted], second
+        tracks,
+        [i for i in first if not quantities[i].probability_of or quantities[i].name in wanted],
+        [i for i in second if i not in program.densities],
     )
 
 

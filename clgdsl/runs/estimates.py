@@ -62,6 +62,8 @@ class Estimates:
             self.numbers[gaps[:, None], places] = self.quantiles[gaps, index] = np.nan
 
     def erase_undetermined(self, job: Job) -> None:
+        if densities := job.program.densities:
+            self.table.predicted[:, densities] = self.table.predicted_sd[:, densities] = np.nan
         if job.program.diffuse.any():
             records.erase_undetermined(table := self.table)
             self.quantiles[np.hstack([table.undetermined, table.predicted_undetermined]) > 0] = np.nan
@@ -148,8 +150,8 @@ def number_columns(job: Job) -> dict[str, int]:
 
 
 def path_columns(job: Job, estimates: Estimates, paths: dict[str, np.ndarray]) -> Columns:
-    """Long form, sorted by series, then path, then time. `paths` are rows by states by trajectories."""
-    states = names(job.program.declared_states)
+    """Long form, sorted by series, then path, then time. `paths` are rows by states, reports and measurements by paths."""
+    states = names(job.program.declared_states + job.program.reports + job.program.sensors)
     if "path" in (*states, job.by, job.program.time_column):
         raise OptionError("the table of paths uses the column 'path' for their numbers; rename the one in the model")
     groups = [(rows, paths[name]) for name, rows in estimates.batch.by_series() if name in paths]
@@ -161,4 +163,6 @@ def path_columns(job: Job, estimates: Estimates, paths: dict[str, np.ndarray]) -
         [np.zeros((len(states), 0)), *(drawn.transpose(1, 2, 0).reshape(len(states), -1) for _, drawn in groups)]
     )
     *series, time = ((name, cells.take(from_numpy(rows))) for name, cells in estimates.labels(job).items())
-    return dict([*series, ("path", numbers), time, *zip(states, values, strict=True)])
+    hidden = {report.name for report in job.program.reports if report.probability_of} | {time[0]}
+    drawn = [(name, column) for name, column in zip(states, values, strict=True) if name not in hidden]
+    return dict([*series, ("path", numbers), time, *drawn])

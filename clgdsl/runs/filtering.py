@@ -17,7 +17,9 @@ from clgdsl.runs.diagnostics import readings
 from clgdsl.runs.diagnostics.failure import explain_failure
 from clgdsl.runs.diagnostics.monitor import Monitor
 from clgdsl.runs.estimates import Estimates
+from clgdsl.runs.likeliest import estimate_series
 from clgdsl.runs.rows import timeline
+from clgdsl.runs.rows.readings import completed_paths
 from clgdsl.runs.rows.series import Records
 from clgdsl.runs.rows.timeline import PackedRows
 from clgdsl.tables.batch import Batch
@@ -40,7 +42,10 @@ class Stepped(NamedTuple):
 
 
 class Filtering:
-    """`series` has one record per series: all that is needed to go on from its last row."""
+    """`series` has one record per series: all that is needed to go on from its last row.
+
+    The method `laplace` must be fed whole series. If asked, it leaves their sampled paths in `paths`.
+    """
 
     def __init__(
         self,
@@ -51,12 +56,13 @@ class Filtering:
         self.job, self.progress, self.on_chunk = job, progress, on_chunk
         self.monitor = Monitor.of(job)
         self.failures: dict[str, str] = {}
+        self.paths: dict[str, np.ndarray] = {}
         self.failures_to_explain = FAILURES_EXPLAINED
         self.series = Records(
             [
                 ("position", timeline.position_type(job.program)),
                 *((name, "<f8", (len(job.program.sensors),)) for name in ("latest_z", *readings.FIELDS)),
-                ("state", "<f8", self.forward.driver.blank.shape),
+                ("state", "<f8", (0,) if job.settings.is_laplace else self.forward.driver.blank.shape),
             ],
             latest_reading=np.nan,
         )
@@ -77,6 +83,8 @@ class Filtering:
         estimates, offered = Estimates.blank(self.job, rows.batch, rows.times), rows.batch.values
         if stepped:
             series["state"], estimates.numbers[:] = stepped
+        elif self.job.settings.is_laplace:
+            self._by_the_likeliest_path(rows, estimates)
         else:
             self._filter(rows, series["state"], estimates)
         if self.job.gate:
@@ -94,6 +102,24 @@ class Filtering:
         if not self.job.by:
             raise InferenceError(message)
         self.failures[name] = message
+
+    def _by_the_likeliest_path(self, rows: PackedRows, estimates: Estimates) -> None:
+        for name, own, failure, is_alone, drawn in estimate_series(self.job, rows, estimates):
+            table = estimates[own].table
+            if not failure and len(broken := np.argwhere(~np.isfinite(table.mean + table.sd))):
+                element = (self.job.program.states + self.job.program.reports)[broken[0, 1]]
+                failure = f"has no finite estimate of '{element.name}' at {rows.place(own.start + broken[0, 0])}"
+            if failure:
+                self.note_failure(
+                    name, f"laplace {failure}" if not name else f"{self.job.by} '{name}': laplace {failure}"
+                )
+                estimates.erase(own)
+                continue
+            self.monitor.effective_draws[name] = float(table.ess[0])
+            self.monitor.humped += [] if is_alone else [name]
+            if drawn is not None:
+                self.paths[name] = completed_paths(self.job, rows.data[own], drawn, name)
+            self.progress(own.stop - own.start)
 
     def _filter(self, rows: PackedRows, states: np.ndarray, estimates: Estimates) -> None:
         """Fills in the estimates, and moves the states on."""

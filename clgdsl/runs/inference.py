@@ -16,21 +16,25 @@ from clgdsl.findings import Kind
 from clgdsl.options.groups import InferOptions, Sharing
 from clgdsl.options.params import ParamDraws
 from clgdsl.options.tables import tables_in
+from clgdsl.planning.likeliest import only_laplace_runs
 from clgdsl.planning.parameters import parameter_values
+from clgdsl.planning.settings import make_settings
 from clgdsl.processes import Workers
 from clgdsl.runs import checkpoint
 from clgdsl.runs.accuracy import Accuracy, calibrate
 from clgdsl.runs.draws import central, read_draws
 from clgdsl.runs.estimates import Estimates, number_columns
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
+from clgdsl.runs.likeliest import why_poor
 from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.parallel.fleet import feed_shared, whole_series
 from clgdsl.runs.parallel.mixing import Mixing
-from clgdsl.runs.preparing import prepare
+from clgdsl.runs.preparing import planned, prepare, values_of
 from clgdsl.runs.rows.computing import Computing
 from clgdsl.runs.rows.horizon import Horizon
 from clgdsl.runs.rows.recent import Recent
-from clgdsl.runs.smoothing import Smoothing
+from clgdsl.runs.rows.timeline import advance
+from clgdsl.runs.smoothing import Smoothing, WholeSeries, smoothing_of
 from clgdsl.runs.summary import Summary
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.merging.reader import MergingReader
@@ -123,6 +127,9 @@ class Run:
         sharing = self.options if self.job.by or self.job.draws is not None else Sharing()
         with open_workers(sharing) as workers, self.reader.explaining():
             batches = self._new_batches()
+            if self.job.settings.is_laplace and self.plan.requested == "smooth":
+                batches = iter([whole := joined(list(batches))])
+                self._check_the_likeliest_path(whole)
             if self.smoothing:
                 yield from self._smoothed(self.smoothing, workers, batches)
                 return
@@ -148,6 +155,16 @@ class Run:
                 save()
             if forecast:
                 yield self._filtered(workers, forecast)
+
+    def _check_the_likeliest_path(self, batch: Batch) -> None:
+        """Goes back to particles, if they can run and the Gaussian about that path is poor."""
+        job, options = self.job, self.options
+        if not only_laplace_runs(job.model.structure) and (why := why_poor(job, advance(job, batch))):
+            self.plan = planned(job.model, "smooth", values_of(options), options, wants_particles=True)
+            self.job = replace(job, settings=make_settings(job.model.structure, self.plan, options))
+            self.smoothing = whole_run(self.job, self.filtering.progress)
+            self.filtering = self.smoothing.filtering
+            self.findings.append(Kind.BACK_TO_PARTICLES(why=why))
 
     def _filtered(self, workers: Workers, batch: Batch) -> Estimates:
         estimates = feed_shared(workers, self.filtering, batch) if workers.are_remote else self.filtering.feed(batch)
@@ -207,7 +224,7 @@ class Run:
         return batch
 
     def _smoothed(
-        self, smoothing: Smoothing | Mixing, workers: Workers, batches: Iterator[Batch]
+        self, smoothing: Smoothing | WholeSeries | Mixing, workers: Workers, batches: Iterator[Batch]
     ) -> Iterator[Estimates]:
         def with_forecast() -> Iterator[Batch]:
             yield from batches
@@ -241,7 +258,7 @@ class Run:
     def summary(self) -> Summary:
         notes = self.reader.notes + self.computing.findings(self.reader)
         summary, job = Summary.of(self.plan, self.filtering, notes + self.findings), self.job
-        if not (job.settings.particles or job.paths):
+        if (job.settings.is_laplace or not job.settings.particles) and not job.paths:
             job = replace(job, settings=replace(job.settings, trajectories=0))
         rows, missing = (
             summary.rows - self.forecast_rows,
@@ -252,8 +269,8 @@ class Run:
         )
 
 
-def whole_run(job: Job, progress: Progress = no_progress) -> Smoothing | Mixing:
-    return Smoothing(job, progress) if job.draws is None else Mixing(job, progress)
+def whole_run(job: Job, progress: Progress = no_progress) -> Smoothing | WholeSeries | Mixing:
+    return smoothing_of(job, progress) if job.draws is None else Mixing(job, progress)
 
 
 def run_again(job: Job, batch: Batch) -> Estimates:

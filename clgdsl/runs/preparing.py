@@ -25,6 +25,8 @@ from clgdsl.planning.settings import Settings, make_settings, unused_sizes
 from clgdsl.wording import USES_FLAGS, choices, option
 
 DEFAULT_SIZES = Sizes()
+# With any of these, `smooth` runs over a filter.
+FOR_FILTERS = ("lag", "gate", "horizon", "accuracy", "iterations", "resample_below", "jitter")
 
 
 class Prepared(NamedTuple):
@@ -34,11 +36,20 @@ class Prepared(NamedTuple):
     findings: list[Finding]
 
 
-def planned(model: Compiled, method: str, params: Mapping[str, ArrayLike] | None, sizes: Sizes = DEFAULT_SIZES) -> Plan:
+def planned(
+    model: Compiled,
+    method: str,
+    params: Mapping[str, ArrayLike] | None,
+    sizes: Sizes = DEFAULT_SIZES,
+    wants_particles: bool = False,
+) -> Plan:
     """The plan for these param values, or, with None, for any."""
     values = tuple(parameter_vector(model.structure.program, params).tolist())
     given = Circumstances(
-        None if params is None and values else values, sizes.forward and str(sizes.forward), sizes.particles or 0
+        None if params is None and values else values,
+        sizes.forward and str(sizes.forward),
+        sizes.particles or 0,
+        wants_particles,
     )
     name = method if isinstance(method, str) else repr(method)
     return model.kept(("plan", name, given), lambda: make_plan(model.structure, name, given))
@@ -77,16 +88,18 @@ def prepare(
     model: Compiled, options: InferOptions, plan: Plan | None = None, paths: bool = False, mixes: bool = False
 ) -> Prepared:
     """Checks that the options suit the method and each other. `paths` asks a smoother for its trajectories."""
-    plan = plan or _plan_to_resume(model, options)
+    plan = plan or _plan_to_resume(model, options, mixes)
     settings = make_settings(model.structure, plan, options)
     job = replace(
         make_job(model, settings, options, options.by),
         quantiles=tuple(dict.fromkeys(several(options.quantiles))),
-        predictions=bool(options.predictions or options.horizon),
+        predictions=bool(options.predictions or (options.horizon and not model.structure.program.densities)),
         cov=_places_of(model.structure.program, several(options.cov)),
         lag=options.lag,
     )
     method = METHODS[plan.method]
+    for name in (name for name in ("predictions", "gate") if getattr(options, name)):
+        refuse_densities(job.program, option(name))
     if options.accuracy and options.checkpoint is not None:
         raise OptionError(
             f"{option('accuracy')} changes the number of particles, which a checkpoint fixes; "
@@ -94,6 +107,11 @@ def prepare(
         )
     if options.lag is not None and not method.forward:
         raise _use_smooth(f"{option('lag')} needs a smoother, and {method.name} is a filter")
+    for name in ("lag", "gate") if settings.is_laplace else ():
+        if getattr(options, name) is not None:
+            raise OptionError(
+                f"laplace takes all of a series at once and runs no filter, so it takes no {option(name)}"
+            )
     if options.lag and method.weighs_every_pair:
         raise _use_smooth(f"{method.name} needs whole trajectories, so it takes no {option('lag')}")
     if options.checkpoint is not None and method.forward:
@@ -108,6 +126,12 @@ def prepare(
     if options.is_shared and not (options.by or mixes):
         findings.append(Kind.NOT_SHARED(when=f"without {option('by')}"))
     return Prepared(plan, with_paths(job) if paths else job, findings)
+
+
+def refuse_densities(program: Program, work: str) -> None:
+    for index in program.densities[:1]:
+        name = program.sensors[index].variable
+        raise OptionError(f"{work} needs the distribution of '{name}', and density() gives only its log density")
 
 
 def _places_of(program: Program, wanted: tuple[object, ...]) -> tuple[int, ...]:
@@ -146,9 +170,11 @@ def _use_smooth(cause: str) -> OptionError:
     return OptionError(f"{cause}; use {option('method', 'smooth')}")
 
 
-def _plan_to_resume(model: Compiled, options: InferOptions) -> Plan:
+def _plan_to_resume(model: Compiled, options: InferOptions, mixes: bool) -> Plan:
     """Makes the plan. With `auto`, a checkpoint goes on with the filter that wrote it."""
-    plan = planned(model, options.method, values_of(options), options)
+    of_filters = (getattr(options, name) for name in FOR_FILTERS)
+    wants_particles = mixes or options.predictions or any(value is not None for value in of_filters)
+    plan = planned(model, options.method, values_of(options), options, wants_particles)
     if options.method != "auto" or options.checkpoint is None or not model.structure.needs_sampling:
         return plan
     from clgdsl.runs.checkpoint import saved_method

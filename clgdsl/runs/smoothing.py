@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from clgdsl import limits
-from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import names
 from clgdsl.engine.archive import Archive
 from clgdsl.engine.backward import Backward, Smoothed
@@ -16,6 +15,7 @@ from clgdsl.errors import OptionError
 from clgdsl.runs.diagnostics.failure import UNDEFINED_HELP
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
+from clgdsl.runs.rows.readings import completed_paths
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.wording import option
 
@@ -72,18 +72,21 @@ class Smoothing:
             yield self._merged(filtered, smoothed, name)
 
     def _whole(self, passes: Passes, rows: int, name: str) -> Smoothed:
-        smoother = self.backward.smoother
-        if self.job.paths and rows * smoother.count * (len(self.job.program.states) + 2) > limits.TABLE_NUMBERS:
+        smoother, program = self.backward.smoother, self.job.program
+        if (
+            self.job.paths
+            and rows * smoother.count * (len(program.states + program.reports + program.sensors) + 2)
+            > limits.TABLE_NUMBERS
+        ):
             raise OptionError(
                 f"so many paths of {rows:,} rows pass the limit of {limits.TABLE_NUMBERS:,} numbers; "
                 f"lower {option('trajectories')}"
             )
+        data = np.concatenate(self.archive.rows) if self.job.paths else np.zeros(0)
         smoothed = passes.whole(self.archive, self.filtering.progress)
         if smoothed.paths is not None:
-            paths = np.where(
-                smoother.system.angles[: smoothed.paths.shape[1], None], wrap(np, smoothed.paths), smoothed.paths
-            )
-            self.paths[name] = np.where(smoothed.undetermined[:, : paths.shape[1], None], np.nan, paths)
+            paths = np.where(smoothed.undetermined[:, : smoothed.paths.shape[1], None], np.nan, smoothed.paths)
+            self.paths[name] = completed_paths(self.job, data, paths, name)
         return smoothed
 
     def _release(self, passes: Passes, waiting: list[Estimates], lag: int, name: str) -> Iterator[Estimates]:
@@ -125,3 +128,19 @@ class Smoothing:
         estimates.erase_undetermined(job)
         estimates.erase_gaps(job)
         return estimates
+
+
+class WholeSeries:
+    """Takes the place of a `Smoothing` for the method `laplace`, which needs no backward pass after it."""
+
+    def __init__(self, job: Job, progress: Progress = no_progress) -> None:
+        self.filtering = Filtering(job, progress)
+        self.paths = self.filtering.paths
+
+    def run(self, batches: Iterable[Batch]) -> Iterator[Estimates]:
+        yield self.filtering.feed(joined(list(batches)))
+        self.filtering.series.forget()
+
+
+def smoothing_of(job: Job, progress: Progress = no_progress) -> Smoothing | WholeSeries:
+    return (WholeSeries if job.settings.is_laplace else Smoothing)(job, progress)

@@ -47,6 +47,7 @@ class Summary:
         switched = [Kind.SWITCHED(why=plan.why)] if plan.requested not in (plan.method, "auto", "smooth") else []
         switched += fallback_notes(job.model)
         unseen = [sensor.name for sensor, count in zip(job.program.sensors, monitor.sums[0], strict=True) if not count]
+        unseen = [name for name in unseen if name not in [job.program.sensors[i].name for i in job.program.densities]]
         if unseen and monitor.missing >= len(unseen) * monitor.rows > 0:
             findings = [*findings, Kind.NEVER_MEASURED(sensors=quoted(unseen, "or"))]
         return Summary(
@@ -81,7 +82,7 @@ class Summary:
         settings = self.job.settings
         parts = [settings.method + (f" over {settings.forward}" if settings.method == "ffbs" else "")]
         if settings.particles:
-            parts.append(counted(settings.particles, "particle"))
+            parts.append(counted(settings.particles, "draw" if settings.is_laplace else "particle"))
         if settings.trajectories:
             parts.append(f"{settings.trajectories:,} trajectories")
         parts += [counted(self.rows, "row") + (f" ({counted(self.missing, 'missing value')})" if self.missing else "")]
@@ -145,6 +146,8 @@ class Summary:
 
     def _particles(self) -> list[str]:
         parts, ess, error = [], self.diagnostics.ess, self.diagnostics.monte_carlo_error
+        if self.job.settings.is_laplace and ess and error:
+            return [f"draws: Monte Carlo error about {error:.1g} posterior sds; {ess['min']:,.0f} are effective"]
         if (needed := self.diagnostics.particle_rows) and needed["count"] < self.rows:
             if not needed["count"]:
                 return ["particles: no row needed them, as one Gaussian would do"]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clgdsl.analysis.fitting.gradient import GradientSearch
+from clgdsl.analysis.fitting.laplace import LaplaceLikelihood
 from clgdsl.analysis.fitting.likelihood import KalmanLikelihood, ParticleLikelihood
 from clgdsl.analysis.fitting.result import Fit
 from clgdsl.analysis.fitting.search import Evaluate, Optimum
@@ -45,6 +46,8 @@ class Task(NamedTuple):
 
 def find_optimum(job: Job, rows: PackedRows, space: Space, task: Task) -> tuple[Optimum, Evaluate]:
     search: GradientSearch | StochasticSearch
+    if job.settings.is_laplace:
+        return _by_the_likeliest_path(job, rows, space, task)
     shared = SharedLikelihood(job, rows, task.workers) if task.workers.are_remote else None
     if job.settings.particles:
         search = StochasticSearch(shared or ParticleLikelihood(job, rows), space, task.tick)
@@ -52,6 +55,19 @@ def find_optimum(job: Job, rows: PackedRows, space: Space, task: Task) -> tuple[
     else:
         search = GradientSearch(shared or KalmanLikelihood(job, rows), space, task.tick)
         optimum = search.maximize(space.start())
+    if not np.isfinite(optimum.loglik):
+        raise no_likelihood(job, rows.batch)
+    return optimum, search.evaluate
+
+
+def _by_the_likeliest_path(job: Job, rows: PackedRows, space: Space, task: Task) -> tuple[Optimum, Evaluate]:
+    """Laplace's approximation leads near to the maximum, and that is all that a sampler needs."""
+    search = GradientSearch(LaplaceLikelihood(job, rows), space, task.tick)
+    optimum = search.maximize(space.start())
+    if np.isfinite(optimum.loglik) and not space.for_sampling:
+        search = GradientSearch(weighted := LaplaceLikelihood(job, rows, space.parameters(optimum.u)), space, task.tick)
+        optimum = search.polish(optimum.u)
+        optimum.loglik_se = weighted.with_error(space.parameters(optimum.u))[1]
     if not np.isfinite(optimum.loglik):
         raise no_likelihood(job, rows.batch)
     return optimum, search.evaluate
@@ -186,7 +202,18 @@ def _judge(optimum: Optimum, space: Space, evaluate: Evaluate) -> tuple[np.ndarr
     tangled = (axes[:, ridges] ** 2).sum(1) > 0.01
     root = (axes[:, ~ridges] / np.sqrt(curvatures[~ridges]) * (space.jacobian(u)[kept] / scale)[:, None])[~tangled]
     cov[np.ix_(kept[~tangled], kept[~tangled])] = root @ root.T
-    if tangled.any():
+    directions = axes[:, ridges] / scale[:, None]
+    if optimum.noise and tangled.any() and not any(_is_level(u, kept, own, evaluate, slack) for own in directions.T):
+        remarks.append(Kind.TOO_NOISY(names=quoted(space.names[index] for index in kept[tangled])))
+    elif tangled.any():
         together = quoted(space.names[index] for index in kept[tangled])
         remarks.append(Kind.RIDGE(names=together + (" separately" if tangled.sum() > 1 else "")))
     return values, cov, remarks
+
+
+def _is_level(u: np.ndarray, kept: np.ndarray, direction: np.ndarray, evaluate: Evaluate, slack: float) -> bool:
+    """Tells whether the likelihood stays as high for a long way in one sense of this direction, as along a ridge."""
+    step = np.zeros(len(u))
+    step[kept] = direction / np.abs(direction).max()
+    here, *far = evaluate([u, u - FAR / 3 * step, u + FAR / 3 * step])
+    return bool(max(far) > here - slack)

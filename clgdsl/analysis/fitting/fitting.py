@@ -9,29 +9,41 @@ from clgdsl.analysis.fitting.gating import estimate_within_gate
 from clgdsl.analysis.fitting.result import Fit
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import DataError, InferenceError, OptionError
-from clgdsl.findings import Kind, condensed
+from clgdsl.findings import Finding, Kind, condensed
 from clgdsl.options.declaring import several
 from clgdsl.options.groups import FitOptions, InferOptions, LikelihoodOptions, Sharing, Sizes
-from clgdsl.planning.choice import exact_likelihood
+from clgdsl.planning.choice import exact_likelihood, laplace_reason
+from clgdsl.planning.likeliest import only_laplace_runs
 from clgdsl.planning.parameters import parameter_vector
 from clgdsl.runs.diagnostics.verdict import innovation_checks, troubles
 from clgdsl.runs.filtering import Filtering, Progress, no_progress
+from clgdsl.runs.likeliest import why_poor
 from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.preparing import Prepared, planned, prepare, values_of
 from clgdsl.runs.rows.computing import read_whole
+from clgdsl.runs.rows.timeline import advance
 from clgdsl.runs.summary import fallback_notes
 from clgdsl.tables.batch import Batch
 from clgdsl.wording import option
 
 # The likelihood is estimated hundreds of times, and the fitted surface averages its noise away, so particles are fewer.
 FIT_THINNING = 2
+# With this share of the default draws effective, the log-likelihood about the likeliest path is good to 0.2.
+EVEN_ENOUGH = 0.05
 
 
-def prepare_likelihood(model: Compiled, options: LikelihoodOptions, anywhere: bool = False) -> Prepared:
-    """The filter suits the starting values, or, with `anywhere`, any."""
-    method = (exact_likelihood(model.structure) or "auto") if options.method == "auto" else options.method
+def prepare_likelihood(
+    model: Compiled, options: LikelihoodOptions, anywhere: bool = False, wants_particles: bool = False
+) -> Prepared:
+    """The method suits the starting values, or, with `anywhere`, any."""
+    structure, method = model.structure, options.method
+    if method == "auto":
+        wants_particles = wants_particles or anywhere or bool(getattr(options, "gate", None))
+        method = exact_likelihood(structure) or ("laplace" if laplace_reason(structure, wants_particles) else "auto")
+    elif method == "laplace" and not structure.needs_sampling:
+        method = "kf"
     plan = planned(model, method, None if anywhere else values_of(options), Sizes.of(options))
-    if plan.forward:
+    if plan.forward and plan.method != "laplace":
         raise OptionError(
             f"the likelihood comes from a filter, and {plan.method} is a smoother; leave out {option('method')}"
         )
@@ -51,10 +63,39 @@ class Fitting:
 
     def fits(self, progress: Progress = no_progress) -> dict[str, Fit]:
         """Returns the fits by series, or one under the empty name. A series that fails goes into `failures`."""
+        if self.job.settings.is_laplace and self.options.method == "auto":
+            return self._by_laplace_or_particles(progress)
+        return self._fits(progress)
+
+    def _by_laplace_or_particles(self, progress: Progress) -> dict[str, Fit]:
+        """Goes back to particles if the likeliest path proves poor at the answer, for any series."""
+        job, structure, series = self.job, self.job.model.structure, dict(self.batch.by_series())
+        fits, note = dict[str, Fit](), Kind.BY_LAPLACE(why=laplace_reason(structure))
+        if only_laplace_runs(structure):
+            return _with_note(self._fits(progress), note)
+        with suppress(InferenceError):
+            fits = self._fits(progress)
+        doubts = ["no likeliest path was found"] if self.failures or not fits else []
+        for name, fit in fits.items():
+            rows = advance(job, self.batch[series[name]] if self.options.each else self.batch)
+            doubts.append(
+                why_poor(replace(job, parameters=parameter_vector(job.program, fit.params)), rows, EVEN_ENOUGH)
+            )
+        if why := next(filter(None, doubts), ""):
+            self.plan, self.job, self.findings = prepare_likelihood(job.model, self.options, wants_particles=True)
+            self.failures.clear()
+            fits, note = self._fits(progress), Kind.BACK_TO_PARTICLES(why=why)
+        return _with_note(fits, note)
+
+    def _fits(self, progress: Progress) -> dict[str, Fit]:
         if not self.options.each:
             if self.options.is_shared and not self.job.by:
                 self.findings.append(Kind.NOT_SHARED(when=f"without {option('by')}"))
-            with open_workers(self.options if self.job.by else Sharing()) as workers:
+            elif self.options.is_shared and self.job.settings.is_laplace:
+                self.findings.append(Kind.NOT_SHARED(when="on a joint fit by laplace, which uses this machine's cores"))
+            with open_workers(
+                self.options if self.job.by and not self.job.settings.is_laplace else Sharing()
+            ) as workers:
                 task = Task(self.free, progress, workers)
                 return {"": self._checked(estimate_within_gate(self.job, self.batch, task), self.batch, task)}
         if not self.job.by:
@@ -74,20 +115,26 @@ class Fitting:
         """A search may lead to values at which the filter that `auto` began with is not safe. It then goes on."""
         plan, job = self.plan, self.job
         if (plan.requested, plan.method) == ("auto", "tf-guided"):
-            plan, job, _ = prepare_likelihood(self.job.model, replace(self.options, params=fit))
+            plan, job, _ = prepare_likelihood(self.job.model, replace(self.options, params=fit), wants_particles=True)
             fit = fit if plan.method == fit.method else estimate_within_gate(job, batch, task)
         doubts = self.findings + [note for note in plan._findings if note.kind in (Kind.APPROXIMATE, Kind.CANNOT_LEARN)]
         filtering = Filtering(replace(job, parameters=parameter_vector(job.program, fit.params)))
         with suppress(InferenceError):  # By probability, particles can fail on one run in many.
             filtering.feed(batch)
+        fewest = min(filtering.monitor.effective_draws.values(), default=0.0)
         doubts += [
             found
             for found in troubles(job, filtering.monitor)
-            if found.kind in (Kind.LOST, Kind.BENT, Kind.WILD, Kind.OUTSIDE)
+            if found.kind in (Kind.LOST, Kind.BENT, Kind.WILD, Kind.OUTSIDE, Kind.HUMPS)
+            or (found.kind is Kind.UNEVEN and fewest < EVEN_ENOUGH * job.settings.particles)
         ]
         notes = fit.notes + [note.text for note in fallback_notes(job.model)]
         checks = [finding.text for finding in condensed(innovation_checks(job, filtering.monitor))]
         return replace(fit, warnings=[doubt.text for doubt in doubts] + fit.warnings, checks=checks, notes=notes)
+
+
+def _with_note(fits: dict[str, Fit], note: Finding) -> dict[str, Fit]:
+    return {name: replace(fit, notes=[note.text, *fit.notes]) for name, fit in fits.items()}
 
 
 def _fit_one(job: Job, task: tuple[Batch, Task]) -> Fit | str:

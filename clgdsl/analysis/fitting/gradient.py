@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
+from clgdsl.analysis.fitting.laplace import LaplaceLikelihood
 from clgdsl.analysis.fitting.likelihood import KalmanLikelihood
 from clgdsl.analysis.fitting.search import WIDE_STEPS, Optimum, scan
 from clgdsl.analysis.fitting.sharing import SharedLikelihood
@@ -25,11 +26,16 @@ DIFFERENCE = 1e-4
 
 class GradientSearch:
     def __init__(
-        self, likelihood: KalmanLikelihood | SharedLikelihood, space: Space, tick: Callable[[int], None]
+        self,
+        likelihood: KalmanLikelihood | LaplaceLikelihood | SharedLikelihood,
+        space: Space,
+        tick: Callable[[int], None],
     ) -> None:
         self.likelihood, self.space, self.tick = likelihood, space, tick
         # Whether the gradient has proved wrong, so that differences take its place.
         self.by_differences = False
+        # A likelihood that rests on a search has fewer digits, so its differences are wider.
+        self.widening = 30.0 if isinstance(likelihood, LaplaceLikelihood) else 1.0
 
     def evaluate(self, points: Sequence[np.ndarray]) -> np.ndarray:
         self.tick(len(points))
@@ -50,8 +56,8 @@ class GradientSearch:
             if better <= value + 1e-3:
                 break
             u, value = self._climb(moved)
-        optimum = self._polish(u)
-        return self._polish(self._climb(optimum.u)[0]) if self.by_differences else optimum
+        optimum = self.polish(u)
+        return self.polish(self._climb(optimum.u)[0]) if self.by_differences else optimum
 
     def _slope(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         self.tick(1)
@@ -61,11 +67,11 @@ class GradientSearch:
             (gradient + self.space.prior_gradient(u)) * self.space.jacobian(u),
         )
         if np.isfinite(value) and (self.by_differences or not np.isfinite(gradient).all()):
-            steps = DIFFERENCE * np.eye(len(u))
+            steps = DIFFERENCE * self.widening**0.5 * np.eye(len(u))
             sides = self.evaluate([*(u + steps), *(u - steps)]).reshape(2, -1)
             # Beside a region with no likelihood, the difference is taken on one side.
             is_finite = np.isfinite(sides)
-            gradient = np.subtract(*np.where(is_finite, sides, value)) / (DIFFERENCE * np.maximum(is_finite.sum(0), 1))
+            gradient = np.subtract(*np.where(is_finite, sides, value)) / (steps[0, 0] * np.maximum(is_finite.sum(0), 1))
         return value, gradient
 
     def _climb(self, u: np.ndarray) -> tuple[np.ndarray, float]:
@@ -102,11 +108,11 @@ class GradientSearch:
         curvature = (np.log(self.space.jacobian(u + 1e-5)) - np.log(self.space.jacobian(u - 1e-5))) / 2e-5
         return (columns + columns.T) / 2 + np.diag(gradient * curvature)
 
-    def _polish(self, u: np.ndarray) -> Optimum:
+    def polish(self, u: np.ndarray) -> Optimum:
         widths = np.full(len(u), 1e-4)
         value, gradient = self._slope(u)
         for count in range(NEWTON_STEPS):
-            information = self._information(u, gradient, widths)
+            information = self._information(u, gradient, widths * self.widening)
             scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-2))
             widths = np.minimum(1e-4, 1e-3 / scale)
             curvatures, axes = np.linalg.eigh(information / np.outer(scale, scale))

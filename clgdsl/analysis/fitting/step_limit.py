@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from clgdsl.analysis.fitting.estimation import Task, estimate
-from clgdsl.analysis.fitting.likelihood import KalmanLikelihood, ParticleLikelihood
+from clgdsl.analysis.fitting.laplace import unbiased_likelihood
+from clgdsl.analysis.fitting.likelihood import KalmanLikelihood
 from clgdsl.analysis.fitting.result import Fit
 from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.engine.job import Job
@@ -29,7 +30,7 @@ def _is_enough(job: Job, batch: Batch, steps: int) -> bool:
     def loglik(job: Job) -> float:
         rows = advance(job, batch)
         if job.settings.particles:
-            return ParticleLikelihood(job, rows).value(job.parameters, 0)
+            return unbiased_likelihood(job, rows, job.parameters).value(job.parameters, 0)
         return KalmanLikelihood(job, rows).values([job.parameters])[0]
 
     return loglik(replace(job, most_steps=steps)) == loglik(job)

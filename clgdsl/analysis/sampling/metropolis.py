@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from clgdsl.analysis.fitting.likelihood import ParticleLikelihood
+from clgdsl.analysis.fitting.laplace import unbiased_likelihood
 from clgdsl.analysis.sampling.chains import Block, Moves
 from clgdsl.engine.job import Job
 from clgdsl.planning.settings import most_particles
@@ -21,7 +21,8 @@ FEWEST, FEWEST_ADAPTIVE, MOST = 32, 128, 16_384
 
 
 def run_block(job: Job, block: Block) -> Moves:
-    space, likelihood = block.space(job), ParticleLikelihood(job, advance(job, block.batch))
+    space = block.space(job)
+    likelihood = unbiased_likelihood(job, advance(job, block.batch), space.parameters(block.shape.centre))
     generator, size = np.random.default_rng(block.key), len(space)
     (u, density, log_step), centre, root = block.chain, block.shape.centre, np.linalg.cholesky(block.shape.cov)
     whitening, moves = np.linalg.inv(root * WIDTH), []
@@ -55,7 +56,7 @@ def run_block(job: Job, block: Block) -> Moves:
 
 def noise_of(job: Job, rows: PackedRows, parameters: np.ndarray) -> float:
     """The sd of one estimate of the log-likelihood."""
-    values = ParticleLikelihood(job, rows).values([parameters] * REPEATS, range(-REPEATS, 0))
+    values = unbiased_likelihood(job, rows, parameters).values([parameters] * REPEATS, range(-REPEATS, 0))
     return float(values.std(ddof=1)) if np.isfinite(values).all() else 10.0
 
 
@@ -63,6 +64,8 @@ def with_enough_particles(job: Job, rows: PackedRows, parameters: np.ndarray) ->
     """Each size costs a compilation, so it goes down once at most, and then only up."""
     fewest = FEWEST_ADAPTIVE if job.settings.is_adaptive else FEWEST
     fewest = max(fewest, 8 * job.program.mode_values.shape[1], 8 * job.program.categorical_values.shape[1])
+    if job.settings.is_laplace:
+        job = replace(job, settings=replace(job.settings, particles=fewest))
     most, noise = min(MOST, most_particles(job.model.structure, job.settings)), noise_of(job, rows, parameters)
     while True:
         wanted = job.settings.particles * (noise / NOISE) ** 2

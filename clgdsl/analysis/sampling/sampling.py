@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import repeat
 from pathlib import Path
@@ -10,20 +11,23 @@ import numpy as np
 
 from clgdsl.analysis.fitting.estimation import Task, find_optimum, measured_rows, no_likelihood
 from clgdsl.analysis.fitting.fitting import prepare_likelihood
+from clgdsl.analysis.fitting.search import Optimum
 from clgdsl.analysis.fitting.space import Space, with_priors
 from clgdsl.analysis.sampling import metropolis, nuts, saving
 from clgdsl.analysis.sampling.chains import BLOCK, WARM_UP_BLOCKS, Block, Chain, Moves, Shape, reshaped
 from clgdsl.analysis.sampling.judging import ENOUGH_DRAWS, LARGEST_R_HAT, described, posterior_of
 from clgdsl.analysis.sampling.result import Posterior
 from clgdsl.engine.job import Compiled
-from clgdsl.errors import OptionError
+from clgdsl.errors import InferenceError, OptionError
 from clgdsl.findings import Kind
 from clgdsl.options.declaring import several
 from clgdsl.options.groups import SampleOptions
+from clgdsl.planning.likeliest import only_laplace_runs
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.processes import CANCELLED, THREADS, Workers
 from clgdsl.runs.checkpoint import Processed, identity
 from clgdsl.runs.filtering import Progress, no_progress
+from clgdsl.runs.likeliest import why_poor
 from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.rows.computing import read_whole
 from clgdsl.runs.rows.timeline import advance
@@ -57,7 +61,12 @@ class Sampling:
         data = Processed()
         data.count(self.batch)
         given = {"method": options.method, "particles": options.particles, "chains": options.chains}
-        self.run = identity(self.job) | given | {"free": self.space.names, "data": data.rows_crc}
+        # The pilot may change the method, so the checkpoint names the one that `auto` has without the likeliest path.
+        self.run = (
+            identity(prepare_likelihood(model, self.options, wants_particles=True).job)
+            | given
+            | {"free": self.space.names, "data": data.rows_crc}
+        )
         self.checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
         if self.checkpoint and self.checkpoint.exists():
             particles, method, self.shape, self.moves = saving.load(self.checkpoint, self.run)
@@ -142,16 +151,37 @@ class Sampling:
 
     def _pilot(self) -> None:
         """Finds the posterior's peak and width, the filter that is safe there, and how many particles that needs."""
-        optimum = find_optimum(self.job, self.rows, self.space, Task(self.free))[0]
+        optimum = self._optimum()
         curvatures, axes = np.linalg.eigh(optimum.information)
         # A lost filter can give any curvature, and the shape must still have a Cholesky factor.
         self.shape = Shape(optimum.u, axes / np.clip(curvatures, 0.5, 1e12) @ axes.T)
         peak = self.space.parameters(optimum.u)
         at_the_peak = replace(self.options, params=parameter_values(self.job.program, peak))
-        self.plan, job, _ = prepare_likelihood(self.job.model, at_the_peak)
+        self.plan, job, _ = prepare_likelihood(
+            self.job.model, at_the_peak, wants_particles=not self.job.settings.is_laplace
+        )
         self.job = replace(self.job, settings=job.settings)
         if self.options.particles is None:
             self.job = metropolis.with_enough_particles(self.job, self.rows, peak)
+
+    def _optimum(self) -> Optimum:
+        """Goes back to particles if the likeliest path is poor there. Resampling copes with uneven weights."""
+        job, task, structure = self.job, Task(self.free), self.job.model.structure
+        if not job.settings.is_laplace:
+            return find_optimum(job, self.rows, self.space, task)[0]
+        has_choice, why = (
+            self.options.method == "auto" and not only_laplace_runs(structure),
+            "no likeliest path was found",
+        )
+        with suppress(*[InferenceError] * has_choice):
+            optimum = find_optimum(job, self.rows, self.space, task)[0]
+            why = why_poor(replace(job, parameters=self.space.parameters(optimum.u)), self.rows, least_share=0)
+            if not (why and has_choice):
+                self.findings += [Kind.HUMPS(series="", mend="proper priors and particles")] if why else []
+                return optimum
+        self.findings.append(Kind.BACK_TO_PARTICLES(why=why))
+        self.plan, self.job, _ = prepare_likelihood(job.model, self.options, wants_particles=True)
+        return self._optimum()
 
     def _is_done(self) -> bool:
         count, patience = self._count, PATIENCE[self.sampler]

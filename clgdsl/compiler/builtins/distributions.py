@@ -14,6 +14,8 @@ from clgdsl.compiler.graph.nodes import Expr, apply, total
 Formula = Callable[..., Expr]
 # From here on, five terms of Stirling's series are exact to rounding.
 STIRLING_FROM = 15.0
+# Likewise for the asymptotic series of the Bessel function I0.
+BESSEL_FROM = 20.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Distribution:
     quantile: Callable[..., np.ndarray]
     cdf: Callable[..., np.ndarray]
     log_density: Formula | None = None
+    # If that has a corner: a smooth one like it, whose curvature at the centre suits the variance.
+    rounded: Formula | None = None
     # The variance of a normal that pulls on the centre as this distribution does. It guides particles.
     guide_variance: Formula | None = None
     # For counts: the greatest possible value.
@@ -41,6 +45,7 @@ class Distribution:
     support: tuple[float, float] = (-math.inf, math.inf)
     # An argument that must be given by name, since other libraries take another in its place.
     named: str = ""
+    is_angle: bool = False
 
 
 def _log(x: Expr) -> Expr:
@@ -123,6 +128,42 @@ def _beta(y: Expr, a: Expr, b: Expr) -> Expr:
     return _shares(a, b, y, 1.0 - y) + _log(a) + _log(b) - _log(a + b) - _log(y) - apply("log1p", -y)
 
 
+def _von_mises(y: Expr, mean: Expr, concentration: Expr) -> Expr:
+    half = apply("sin", (y - mean) / 2.0)
+    return -2.0 * concentration * half * half - math.log(math.tau) - _log_scaled_bessel(_checked(concentration))
+
+
+def _log_scaled_bessel(x: Expr) -> Expr:
+    """Returns log I0(x) - x, by its power series or else its asymptotic one."""
+    small, large = apply("min", x, BESSEL_FROM), apply("max", x, BESSEL_FROM)
+    series: Expr = 1.0
+    for k in range(36, 0, -1):
+        series = 1.0 + series * (small * small) / (4.0 * k * k)
+    tail: Expr = 1.0
+    for k in range(16, 0, -1):
+        tail = 1.0 + tail * ((2.0 * k - 1) ** 2 / (8 * k)) / large
+    return apply("where", apply("<", x, BESSEL_FROM), _log(series) - small, _log(tail) - _log(math.tau * large) / 2.0)
+
+
+def _von_mises_cdf(x: np.ndarray, mean: np.ndarray, concentration: np.ndarray) -> np.ndarray:
+    """Counts from the point opposite the mean."""
+    return _from_scipy("vonmises", lambda kappa: (kappa,))["cdf"](
+        np.clip(x - mean, -np.pi, np.pi), concentration + 1e-300
+    )
+
+
+def _von_mises_quantile(q: np.ndarray, mean: np.ndarray, concentration: np.ndarray) -> np.ndarray:
+    """Bisects all at once, where SciPy would solve for one value at a time."""
+    x = np.zeros(np.broadcast(q, mean, concentration).shape)
+    for halving in range(1, 45):
+        x += np.where(_von_mises_cdf(x, np.zeros(1), concentration) < q, np.pi, -np.pi) / 2**halving
+    return mean + x
+
+
+def _no_values(x: np.ndarray, logp: np.ndarray) -> np.ndarray:
+    return np.full(np.broadcast(x, logp).shape, np.nan)
+
+
 def _share_of_gammas(draw: Formula, a: Expr, b: Expr) -> Expr:
     first = draw("gamma", a)
     return first / (first + draw("gamma", b))
@@ -194,6 +235,9 @@ _ROWS = [
         centre=lambda loc, scale: loc,
         variance=lambda loc, scale: 2.0 * scale * scale,
         log_density=lambda y, loc, scale: -apply("abs", y - loc) / scale - _log(2.0 * scale),
+        rounded=lambda y, loc, scale: (
+            1.0 - apply("sqrt", (y - loc) * (y - loc) / (scale * scale) + 4.0) - _log(2.0 * scale)
+        ),
         guide_variance=lambda y, loc, scale: scale * apply("max", apply("abs", y - loc), 2.0 * scale),
         heavy_tailed=True,
         drawn=lambda draw, loc, scale: -2.0 * _checked(scale) * scale * _log(draw("uniform")),
@@ -283,6 +327,27 @@ _ROWS = [
         drawn=_share_of_gammas,
         support=(0, 1),
         **_from_scipy("beta", lambda a, b: (a, b)),
+    ),
+    Distribution(
+        "von_mises",
+        {"mean": "finite", "concentration": "not negative"},
+        centre=lambda mean, concentration: mean,
+        # Within a quarter of the true one, and right at both ends.
+        variance=lambda mean, concentration: apply("div", 1.0, concentration + 3 / math.pi**2),
+        log_density=_von_mises,
+        quantile=_von_mises_quantile,
+        cdf=_von_mises_cdf,
+        is_angle=True,
+    ),
+    # It has no moments. A vast variance keeps it from guiding any particle.
+    Distribution(
+        "density",
+        {"logp": "anything"},
+        centre=lambda logp: 0.0,
+        variance=lambda logp: 1e100,
+        log_density=lambda y, logp: logp,
+        quantile=_no_values,
+        cdf=_no_values,
     ),
     # Its formulas take the probabilities one by one.
     Distribution(

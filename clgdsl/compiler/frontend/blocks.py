@@ -1,10 +1,11 @@
 """Reads the lines of the blocks, and the reports. Those of the transition go to transition.py."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from itertools import zip_longest
+from functools import partial, reduce
+from itertools import islice, zip_longest
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from clgdsl.compiler.frontend.randomness import STARTS, Draw, Line, subject_of, 
 from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.frontend.transition import Transition, indices_of, unwrapped
 from clgdsl.compiler.graph.arrays import describe, element_names
-from clgdsl.compiler.graph.nodes import ROW, STATE, Expr, Node, apply, array_of, nodes_in
+from clgdsl.compiler.graph.nodes import ROW, STATE, Expr, Node, apply, array_of, nodes_in, reachable
 from clgdsl.compiler.program import Element, NonGaussian
 from clgdsl.compiler.transforms.modes import Modes
 from clgdsl.compiler.transforms.rotations import measured_angles
@@ -155,11 +156,10 @@ class Blocks:
                 raise Fault(word.span, f"a rotation cannot be {word.text}", "write normal([1, 0, 0, 0], sd = 2)")
             if word.text == "stationary":
                 self.stationary[index] = word.span
-            elif state.claim == "nonlinear" or state.angle:
-                advice = "give it a prior, such as uniform(-pi, pi)" if state.angle else "move it to a state block"
-                raise Fault(word.span, "only a linear state that is no angle can be diffuse", advice)
+            elif state.angle:
+                raise Fault(word.span, "an angle cannot be diffuse", "give it a prior, such as uniform(-pi, pi)")
             else:
-                self.states[index] = replace(state, diffuse=True, claim="linear")
+                self.states[index] = replace(state, diffuse=True)
 
     def finish(self) -> None:
         """What needs the whole model, once each line is known to be sound."""
@@ -226,7 +226,10 @@ class Blocks:
         shapes = [self.expressions.shape(target.subscripts) for target in targets]
         rotation = any(map(is_rotation, targets, shapes))
         shapes = [(4,)] * len(targets) if rotation else shapes
-        sized = rotation or any(target.subscripts for target in targets)
+        is_density = isinstance(equation.right, syntax.Call) and equation.right.function.text == "density"
+        sized = rotation or is_density or any(target.subscripts for target in targets)
+        if is_density:
+            context = replace(context, local={**context.local, **self._readings(targets, shapes)})
         shape = None if not sized else shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
         variables = tuple(target.name.text for target in targets)
         line = Line(
@@ -249,9 +252,12 @@ class Blocks:
         for element, distribution in zip(elements, draw.distributions, strict=True):
             if element.angle and distribution and distribution.family.largest:
                 raise Fault(element.span, f"a {distribution.family.name} count cannot be an angle")
-            self.sensors.append(replace(element, non_gaussian=distribution))
+            if distribution and is_density:
+                distribution = replace(distribution, arguments=(self._if_all_present(*distribution.arguments),))
+            is_circular = bool(distribution and distribution.family.is_angle)
+            self.sensors.append(replace(element, non_gaussian=distribution, angle=element.angle or is_circular))
         draw = replace(draw, mean=unwrapped(draw.mean, [element.angle for element in elements]))
-        self.written_means += draw.mean.tolist()
+        self.written_means += [math.nan] * len(elements) if is_density else draw.mean.tolist()
         if rotation:
             readings = array_of([self.declared.graph.symbol("measured", first + index) for index in range(4)])
             with self.expressions.at(equation.span, "a measured rotation"):
@@ -264,6 +270,20 @@ class Blocks:
             if (entry := self.scope.entries.get(target.name.text)) and entry.name is target.name:
                 indices = [index for index, sensor in enumerate(self.sensors) if sensor.span == target.span]
                 entry.value = array_of([self.declared.graph.symbol("measured", i) for i in indices], own_shape)
+
+    def _readings(self, targets: list[syntax.Target], shapes: list[tuple[int, ...]]) -> dict[str, np.ndarray]:
+        """Returns the values of the measurements that come next, for a density to read."""
+        symbols = (self.declared.graph.symbol("measured", index) for index in itertools.count(len(self.sensors)))
+        return {
+            target.name.text: array_of(list(islice(symbols, math.prod(shape))), shape)
+            for target, shape in zip(targets, shapes, strict=True)
+        }
+
+    @staticmethod
+    def _if_all_present(log_density: Expr) -> Expr:
+        """A joint density says nothing on a row that lacks any of its readings."""
+        readings = [node for node in reachable(log_density) if node.op == "symbol" and node.detail[0] == "measured"]
+        return reduce(lambda value, y: apply("where", apply("==", y, y), value, 0.0), readings, log_density)
 
     def _condition(self, written: syntax.Expression, context: Context, sensors: range) -> None:
         value = self.expressions.value(written, replace(context, place="'when'", allowed=ROW, over_rows=True))

@@ -22,6 +22,8 @@ def with_prior(param: Param, symbols: list[Node], draw: Draw, span: Span, defaul
     if distributions[0].family.largest:
         advice = "for a choice among a few values, use a categorical state that never changes"
         raise Fault(span, f"a param is continuous, and {distributions[0].family.name} gives whole numbers", advice)
+    if distributions[0].family.is_angle and np.any(param.high - param.low > math.tau * (1 + 1e-9)):
+        raise Fault(span, "this prior repeats with each turn", f"give '{param.name}' bounds, such as in (-pi, pi)")
     param = replace(param, priors=distributions)
     for distribution, symbol, low, high in zip(distributions, symbols, param.low.flat, param.high.flat, strict=True):
         arguments = evaluate_numpy(array_of(distribution.arguments), {"param": defaults})

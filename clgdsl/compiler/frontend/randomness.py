@@ -130,6 +130,11 @@ class Randomness:
             raise Fault(
                 right.span, f"{name} can be a prior or a noise, but not a measurement", choices("", ["normal", *others])
             )
+        if name == "density" and line.stage != "measure":
+            raise Fault(right.span, "density() can be a measurement, but not a prior or a noise")
+        if name == "von_mises" and line.stage == "transition":
+            advice = "for an angle, normal(mean, var = 1 / concentration) is nearly the same"
+            raise Fault(right.span, "von_mises can be a measurement or a prior, but not a noise", advice)
         if name in ("categorical", "multinomial"):
             return self._with_probabilities(right, line, context)
         return self._other(DISTRIBUTIONS[name], right, line, context)
@@ -269,8 +274,11 @@ class Randomness:
         shape = max((value.shape for value in values.values()), key=math.prod) if line.shape is None else line.shape
         shaped = replace(line, shape=shape)
         for name, rule in family.arguments.items():
-            values[name] = self._fitted(bound[name], values[name], shaped).ravel()
-            self._require(values[name], rule, f"'{name}' of {family.name}", bound[name].span, line)
+            # One log density for several elements is their joint one, which they share.
+            whole = math.prod(shape) if family.name == "density" and values[name].size == 1 else 1
+            values[name] = self._fitted(bound[name], elementwise("div", values[name], float(whole)), shaped).ravel()
+            if rule != "anything":
+                self._require(values[name], rule, f"'{name}' of {family.name}", bound[name].span, line)
         with self.expressions.at(call.span, f"{family.name}()"):
             if family.name == "uniform":
                 width = elementwise("sub", values["high"], values["low"])

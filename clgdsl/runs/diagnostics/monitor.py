@@ -109,6 +109,9 @@ class Monitor:
     lost: dict[str, LostTrack] = field(default_factory=dict)
     # By series: the states that were still unknown on its latest row, if any.
     undetermined: dict[str, list[str]] = field(default_factory=dict)
+    # For the likeliest path: each series' effective number of draws, and the series that have several humps.
+    effective_draws: dict[str, float] = field(default_factory=dict)
+    humped: list[str] = field(default_factory=list)
     # By measurement and then by landmark: the first three of the SUMS.
     by_landmark: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
@@ -177,7 +180,7 @@ class Monitor:
             self.ess_total += float(table.ess.sum(where=ran))
             self.ess_least = float(table.ess.min(where=ran, initial=self.ess_least))
             self.collapsed.add(
-                table.ess < too_few(particles),
+                (table.ess < too_few(particles)) & (not job.settings.is_laplace),
                 lambda row: Kind.COLLAPSED_ROW(place=place(row), ess=table.ess[row], particles=particles),
             )
             undefined = np.maximum(table.undefined, job.predictions * table.unpredicted)
@@ -269,6 +272,8 @@ class Monitor:
         for name, runs in other.particle_rows.items():
             self._keep_runs(name, runs)
         self.undetermined |= other.undetermined
+        self.effective_draws |= other.effective_draws
+        self.humped += other.humped
         for sensor, sums in other.by_landmark.items():
             self._add_landmarks(sensor, sums)
         self.gated_readings = (self.gated_readings + other.gated_readings)[:GATED_KEPT]

@@ -1,6 +1,7 @@
 """Judges whether a run can be trusted, and whether the model describes the data."""
 
 import math
+from collections.abc import Collection
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from clgdsl.engine.job import Job
 from clgdsl.findings import Finding, Kind
 from clgdsl.planning import conditions as needs
 from clgdsl.planning.choice import exact_likelihood
+from clgdsl.planning.likeliest import only_laplace_runs
 from clgdsl.planning.methods import METHODS
 from clgdsl.runs.diagnostics.monitor import LostTrack, Monitor, Surprise, Tally
 from clgdsl.wording import counted, listing, option, quoted
@@ -28,6 +30,8 @@ FREQUENT = 0.05
 # A value that is held for two rows repeats on just under half of them.
 REPEATING = 0.45
 GATED_SHOWN = 5
+# With fewer effective draws, an estimate is off by over a tenth of an sd.
+FEWEST_DRAWS = 100
 
 
 class Diagnostics(NamedTuple):
@@ -94,6 +98,7 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         states = dict.fromkeys(state for states in monitor.undetermined.values() for state in states)
         series = f" in the series {quoted(monitor.undetermined)}" if job.by else ""
         findings.append(Kind.UNDETERMINED(states=quoted(states), series=series))
+    findings += _poor_paths(job, monitor)
     if job.gate:
         some = [f"'{at['measurement']}' on {at['row']}" for at in monitor.gated_readings[:GATED_SHOWN]]
         if monitor.gated > len(some):
@@ -119,6 +124,21 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
     ):
         if tally.rows:
             findings.append(kind(rows=_with_others(tally), mend=mend, method=other))
+    return findings
+
+
+def _poor_paths(job: Job, monitor: Monitor) -> list[Finding]:
+    def among(series: Collection[str]) -> str:
+        return f" in the series {quoted(series)}" if job.by else ""
+
+    particles, findings = job.settings.particles, []
+    uneven = {name: size for name, size in monitor.effective_draws.items() if size < min(FEWEST_DRAWS, particles / 5)}
+    mend = "proper priors in place of 'diffuse', with " if only_laplace_runs(job.model.structure) else ""
+    mend += option("method", "ffbs")
+    if monitor.humped:
+        findings.append(Kind.HUMPS(series=among(monitor.humped), mend=mend))
+    if uneven:
+        findings.append(Kind.UNEVEN(size=min(uneven.values()), draws=particles, series=among(uneven), mend=mend))
     return findings
 
 

@@ -12,7 +12,7 @@ from clgdsl.processes import Workers
 from clgdsl.runs.diagnostics.monitor import LostTrack, Monitor
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.filtering import Filtering
-from clgdsl.runs.smoothing import Smoothing
+from clgdsl.runs.smoothing import Smoothing, WholeSeries, smoothing_of
 from clgdsl.tables.batch import Batch, joined
 
 
@@ -37,7 +37,7 @@ class ShardResult(NamedTuple):
 
 def work_on(job: Job, shard: Shard) -> ShardResult:
     if shard.smooths:
-        smoothing = Smoothing(job)
+        smoothing = smoothing_of(job)
         estimates, filtering = Estimates.join(list(smoothing.run([shard.batch]))), smoothing.filtering
         return ShardResult(
             estimates, filtering.series.array[:0], filtering.failures, filtering.monitor, smoothing.paths
@@ -52,7 +52,9 @@ def work_on(job: Job, shard: Shard) -> ShardResult:
     )
 
 
-def feed_shared(workers: Workers, filtering: Filtering, batch: Batch, smoothing: Smoothing | None = None) -> Estimates:
+def feed_shared(
+    workers: Workers, filtering: Filtering, batch: Batch, smoothing: Smoothing | WholeSeries | None = None
+) -> Estimates:
     """As `filtering.feed`. The series' states stay here between batches, so a worker's death loses nothing."""
     series, codes = batch.series()
     parts = min(len(series), 2 * workers.count)

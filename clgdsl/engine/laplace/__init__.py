@@ -1,0 +1,1 @@
+"""Runs the method `laplace` over whole series."""

@@ -1,0 +1,129 @@
+"""One row of the estimates: it draws the same paths again, and sums them up under their final weights."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from clgdsl.backend.driver import Driver, chunk_length
+from clgdsl.engine.checks.edges import Edges
+from clgdsl.engine.correlations import Correlations
+from clgdsl.engine.forward import Outputs, sensor_arguments
+from clgdsl.engine.job import Job
+from clgdsl.engine.marginals import Quantities, measurement_marginals, summarized, where_defined
+from clgdsl.engine.records import RowResults, Rows, packed
+from clgdsl.filters.base import FilterInfo
+from clgdsl.kernels.belief import Belief
+from clgdsl.kernels.linearization.axes import Axes
+from clgdsl.kernels.particles import draws as random
+from clgdsl.kernels.particles.weights import Weights
+from clgdsl.kernels.tensor import NOTHING, Tensor, as_carries, each, either, where
+from clgdsl.kernels.types import Array
+from clgdsl.lowering.noise_form import NoiseForm
+from clgdsl.lowering.rows import Constants, Row
+from clgdsl.smoothers.laplace import predicting
+from clgdsl.smoothers.laplace.gaussian import Point, Steering
+from clgdsl.smoothers.laplace.weighing import normals
+
+PREDICTION = 2
+
+
+class Series(NamedTuple):
+    """What all rows of a series share. `picks` are the draws that serve as its sampled paths."""
+
+    first_point: Array
+    first_steering: Array
+    log_weights: Array
+    picks: Array
+
+
+class State(NamedTuple):
+    x: Tensor
+    on_the_path: Tensor
+    # Of the distance from the path, for each of the `predicting.WIDTHS`.
+    filtered: tuple[tuple[Tensor, Tensor], ...]
+
+
+class Inputs(NamedTuple):
+    rows: Rows
+    point: Array
+    steering: Array
+    # Whether no reading follows, so that the weighted draws are the prediction.
+    is_ahead: Array
+
+
+class Summing:
+    def __init__(self, job: Job, form: NoiseForm) -> None:
+        self.form, self.count, self.with_components = form, job.settings.particles, bool(job.quantiles)
+        self.with_paths, self.quantities, self.edges = job.paths, Quantities(form.system), Edges(job.program)
+        self.correlations = job.pairs and Correlations(self.quantities, job.pairs)
+        zeros, size = Tensor.zeros(form.size), form.size
+        filtered = as_carries(((zeros, Tensor.zeros(size, size)),) * len(predicting.WIDTHS))
+        example = State(zeros.as_carry(self.count), zeros.as_carry(1), filtered)
+        per_row = 4 * size + job.settings.trajectories * size * job.paths + self.with_components * self.count * size
+        origin = job.origin("summing", self.with_components, job.pairs, job.paths)
+        self.driver = Driver(self._step, lambda inputs: None, origin, example, chunk_length(per_row))  # type: ignore[arg-type]
+
+    @staticmethod
+    def of(job: Job, form: NoiseForm) -> "Summing":
+        key = "summing", job.settings, bool(job.quantiles), job.pairs, job.paths
+        return job.model.kept(key, partial(Summing, job, form))
+
+    def _step(
+        self, state: State, inputs: Inputs, draws: None, shared: tuple[Constants, Series], _: Array
+    ) -> tuple[State, Outputs]:
+        (constants, series), form, key = shared, self.form, inputs.rows.keys
+        row, read = Row(form.program, inputs.rows.data, constants), len(form.read)
+
+        def started() -> tuple:
+            move, scope, path = form.start, row.own_scope(), Point.of(series.first_point, form.size)
+            steering, B = Steering.of(series.first_steering, move, read), move.slopes(scope, NOTHING, path.z)[1]
+            x = steering.drawn(move, scope, NOTHING, path, normals(key, row, move, self.count))[0]
+            beliefs = [predicting.started(move, B, path.z, steering, width) for width in predicting.WIDTHS]
+            return x.as_carry(self.count), *as_carries((path.x, steering.readings, [own[2:4] for own in beliefs]))
+
+        def stepped() -> tuple:
+            move, scope, path = form.step, row.transition_scope(), Point.of(inputs.point, form.size)
+            steering, slopes = Steering.of(inputs.steering, move, read), move.slopes(scope, state.on_the_path, path.z)
+            x = steering.drawn(move, scope, state.x, path, normals(key, row, move, self.count))[0]
+            beliefs = [predicting.predicted(Belief.gaussian(*own), *slopes, path.z) for own in state.filtered]
+            return x.as_carry(self.count), *as_carries((path.x, steering.readings, [own[2:4] for own in beliefs]))
+
+        x, centre, readings, moments = lax.cond(row.first, started, stepped)
+        axes = [Axes.of(Belief.gaussian(*own), form.read) for own in moments]
+        filtered, log_integrals = zip(*(predicting.updated(own, readings) for own in axes), strict=True)
+        slopes = form.system.measurement_jacobian(centre, NOTHING, row)
+        narrow, wide = (own.belief.marginals(slopes)[0] for own in axes)
+        undetermined = each(lambda narrow, wide: 1.0 * (wide > 2 * narrow), narrow, wide)
+
+        none = NOTHING, Tensor.zeros(0, 0)
+        posterior = Belief(Weights.from_logs(series.log_weights), x, *none)
+        z = Tensor.from_array(random.normal(random.subkey(inputs.rows.key, PREDICTION), read, self.count))
+        foreseen = centre + where(undetermined.sum(), 0.0, axes[0].mean + axes[0].C @ z)
+        predicted = either(inputs.is_ahead, posterior, Belief(Weights.uniform(self.count), foreseen, *none))
+        info = FilterInfo(predicted, posterior, (form.log_density(row, centre) + log_integrals[0]).value)
+        after = State(x, centre, as_carries(tuple(own[2:4] for own in filtered)))
+        return after, self._outputs(info, row, (undetermined.sum().vector > 0) & ~inputs.is_ahead, series.picks)
+
+    def _outputs(self, info: FilterInfo, row: Row, is_undetermined: jax.Array, picks: Array) -> Outputs:
+        system, posterior = self.form.system, info.posterior
+        marginals = self.quantities.marginals(posterior, row, None)
+        measured, unpredicted = where_defined(measurement_marginals(system, info, row))
+        summary, (mean, sd, blank) = summarized(marginals), summarized([measured])
+        size = posterior.weights.effective_size
+        results = RowResults(
+            *summary,
+            *(mean, sd, blank + is_undetermined * 1.0),
+            *(info.loglik, size, 0.0, unpredicted, 0.0, self.edges.first_outside(system, posterior, row)),
+            *(0.0, 0.0, lax.rsqrt(size), 0.0, 0.0),
+        )
+        return Outputs(
+            packed(results),
+            [part.components() for part in (*marginals, measured) if self.with_components],
+            sensor_arguments(system, info, row) if self.with_components else {},
+            jnp.asarray(posterior.n.array)[:, picks.astype(np.int32)] if self.with_paths else None,
+            correlations=self.correlations(posterior, row, summary[0]) if self.correlations else None,
+        )

@@ -1,0 +1,121 @@
+"""The Gaussian about a path, as a Kalman smoother in information form finds it.
+
+The backward pass carries what the rows from here on say of the state, as a quadratic in its distance from the path.
+That gives each row's noise a normal distribution given the state before, along which a forward pass moves or draws. It
+needs no inverse of a covariance, takes a flat prior as it is, and takes readings whose log density is not concave.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.compiler.graph.evaluate import Scope
+from clgdsl.kernels.gaussian.factor import factorize, inverse_or_zero, root
+from clgdsl.kernels.tensor import Tensor, diagonal_matrix, each
+from clgdsl.kernels.types import Array, Cell
+from clgdsl.lowering.noise_form import Move
+
+
+class Message(NamedTuple):
+    """The function slope @ e - e @ information @ e / 2, of the distance e from the path."""
+
+    slope: Tensor
+    information: Tensor
+
+    def at(self, e: Tensor) -> Tensor:
+        return (self.slope - self.information @ e * 0.5) @ e
+
+    def damped(self, share: Cell) -> "Message":
+        """With a `share` of 1 the information is diagonally dominant, in units that make its diagonal even."""
+        sizes = each(abs, self.information)
+        scale = each(lambda size: jnp.where(size > 0, root(size), 1.0), sizes.diagonal())
+        added = (sizes @ each(inverse_or_zero, scale)) * scale * share
+        return self._replace(information=self.information + diagonal_matrix(added))
+
+
+class Point(NamedTuple):
+    """A row of the path: the state, and the noise that leads to it."""
+
+    x: Tensor
+    z: Tensor
+
+    def flat(self) -> jax.Array:
+        return jnp.concatenate([self.x.vector, self.z.vector])
+
+    @staticmethod
+    def of(flat: Array, states: int) -> "Point":
+        return Point(Tensor.from_array(flat[:states, None]), Tensor.from_array(flat[states:, None]))
+
+
+class Steering(NamedTuple):
+    """A row's noise is that of the path, plus `step - gain @ miss + spread @ normals`.
+
+    The miss is how far from the path the state would land with the path's own noise.
+    `readings` is the row's own message.
+    """
+
+    step: Tensor
+    gain: Tensor
+    spread: Tensor
+    # What the row adds to the log weight of every draw.
+    level: Tensor
+    readings: Message
+
+    def flat(self) -> jax.Array:
+        return jnp.concatenate([part.vector.ravel() for part in (*self[:-1], *self.readings)])
+
+    @staticmethod
+    def shapes(move: Move, read: int) -> list[tuple[int, ...]]:
+        return [(move.size,), (move.size, len(move.symbols)), (move.size, move.size), (), (read,), (read, read)]
+
+    @staticmethod
+    def width(move: Move, read: int) -> int:
+        return sum(map(math.prod, Steering.shapes(move, read)))
+
+    @staticmethod
+    def of(flat: Array, move: Move, read: int) -> "Steering":
+        shapes = Steering.shapes(move, read)
+        edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        step, gain, spread, level, *readings = (
+            Tensor.from_array(flat[a:b].reshape(*shape, 1))
+            for a, b, shape in zip(edges, edges[1:], shapes, strict=False)
+        )
+        return Steering(step, gain, spread, level, Message(*readings))
+
+    def moved(self, move: Move, scope: Scope, before: Tensor, path: Point, change: Tensor) -> Point:
+        """Moves on from the state `before`, with this `change` of the noise besides the feedback."""
+        z = path.z + change - self.gain @ (move(scope, before, path.z) - path.x)
+        return Point(move(scope, before, z), z)
+
+    def drawn(self, move: Move, scope: Scope, before: Tensor, path: Point, normals: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns draws of the state, and the log ratio of their noise's true density to the one that drew it."""
+        x, z = self.moved(move, scope, before, path, self.step + self.spread @ normals)
+        return x, self.level + normals @ normals * 0.5 + log_prior(move, z)
+
+
+class Retraced(NamedTuple):
+    """`promise` is twice the rise that Newton's step expects from this row. It is NaN if the Gaussian has no peak."""
+
+    steering: Steering
+    earlier: Message
+    promise: jax.Array
+
+
+def log_prior(move: Move, z: Tensor) -> Tensor:
+    return (z * move.is_proper) @ z * -0.5
+
+
+def retraced(move: Move, A: Tensor, B: Tensor, z: Tensor, later: Message, readings: Message) -> Retraced:
+    """Takes the message back through a move with the Jacobians `A` and `B`. `later` includes the row's `readings`."""
+    cross, pull = B.T @ later.information, B.T @ later.slope - z * move.is_proper
+    factor = factorize((cross @ B).symmetric() + np.diag(move.is_proper * 1.0))
+    step, half = factor.solve(pull), factor.whiten(cross)
+    log_volume = each(jnp.log, factor.pivots).sum() * -0.5
+    level = log_volume + float((~move.is_proper).sum()) * math.log(math.tau) / 2
+    steering = Steering(step, factor.solve(cross), factor.whiten(Tensor.eye(move.size)).T, level, readings)
+    information = (A.T @ (A.T @ (later.information - half.T @ half)).T).symmetric()
+    earlier = Message(A.T @ (later.slope - cross.T @ step), information)
+    return Retraced(steering, earlier, (pull @ step).vector + 0 * log_volume.vector)
