@@ -1,11 +1,22 @@
-"""Whether particle fits find the truth as often as they claim."""
+"""Whether fits find the truth as often as they claim, and how soon the likeliest path answers."""
+
+import re
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import duration, example, publish, timed
+import clgdsl
+from benchmarks.common import COMMAND, duration, example, process, publish, side_by_side, timed
 
 TRUTH = {"system_b": {"q": 0.02, "r": 0.003}, "volatility": {"mean": -0.5, "memory": 0.95, "shock": 0.25}}
 ROWS = 500
+MONTHLY = """param level_var = 0.001 in (0, inf)
+state { level ~ normal(2.3, sd = 0.3); season[11] ~ normal(0, sd = 0.15) }
+transition { level' ~ normal(level, var = level_var); season' = companion(-ones(11)) @ season }
+measure { y ~ poisson(exp(level + season[0])) }"""
 
 
 def calibration() -> None:
@@ -23,4 +34,28 @@ def calibration() -> None:
     publish("calibration", ["Model", "Within two standard errors, of 20", "Converged", "Median time", "Longest"], rows)
 
 
-PARTS = [calibration]
+def likeliest_path() -> None:
+    """The defaults beside particles, which need a proper prior in place of the diffuse one."""
+    counts = clgdsl.compile(MONTHLY).simulate(192, seed=1)[["y"]]
+    returns = example("volatility").simulate(945, seed=1)[example("volatility").measurements]
+    with_priors = re.sub(r"(?m)^(param .*?)\s*(#.*)?$", r"\1 ~ normal(0, sd = 3)", example("volatility").source)
+    diffuse, table = re.sub(r"state \{.*\}", "state { [level, season[11]] ~ diffuse }", MONTHLY), []
+    importing = min(timed(process, sys.executable, "-c", "import jax, pandas, scipy.stats")[0] for _ in range(3))
+    for title, call, source, proper, data in (
+        ("`fit`: 192 monthly counts, 12 diffuse states", "fit", diffuse, MONTHLY, counts),
+        ("`sample`: 945 returns, stochastic volatility", "sample", with_priors, with_priors, returns),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            files = Path(folder, "model.clg"), Path(folder, "data.csv")
+            files[0].write_text(source)
+            data.to_csv(files[1], index=False)
+            cold = timed(process, *COMMAND, call, *files)[0]
+        ours = side_by_side(partial(getattr(clgdsl.compile(source), call), data), rounds=2)[0]
+        method = clgdsl.compile(proper).plan().method
+        slow = timed(getattr(clgdsl.compile(proper), call), data, method)[0]
+        figures = duration(ours), f"`{method}`: {duration(slow)}", f"**{slow / ours:.2g}×**"
+        table.append([title, *figures, f"{duration(cold)}, {cold / importing:.1f} imports"])
+    publish("likeliest path", ["Job", "Once compiled", "With particles", "Faster by", "As a command"], table)
+
+
+PARTS = [calibration, likeliest_path]

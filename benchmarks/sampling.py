@@ -125,22 +125,31 @@ def _fifths(ranks: Iterable[float]) -> str:
 
 
 def calibration() -> None:
-    rows = []
-    for name, sizes in (("counts", {"particles": 64}), ("nile", {})):
-        model, ranks, exact = _model(name), {}, []
+    """Exits with an error if the ranks of a default sampler are not uniform, or are off the exact ones too often."""
+    rows, faults = [], []
+    for name in ("counts", "nile"):
+        model, ranks, exact, by_laplace = _model(name), {}, [], 0
         for seed in range(RECORDS):
             data = model.simulate(30, seed=seed, from_priors=True)
-            posterior = model.sample(data, chains=2, draws=500, seed=seed, **sizes)
+            posterior = model.sample(data, chains=2, draws=1000, seed=seed)
+            by_laplace += posterior.method == "laplace"
             for param, draws in posterior.draws.items():
                 ranks.setdefault(param, []).append((draws < data[param][0]).mean())
             if name == "counts":
                 exact.append(_exact_ranks(data["count"].to_numpy(float), data.iloc[0]))
         for param, own in ranks.items():
             theirs = np.array([record[param] for record in exact])
-            beside = [_fifths(theirs), np.sum(np.abs(theirs - own) > 0.1)] if exact else ["", ""]
-            rows.append([f"`{name}`, {posterior.sampler}", f"`{param}`", _fifths(own), *beside])
+            apart = np.sum(np.abs(theirs - own) > 0.1) if exact else 0
+            how = f"{posterior.sampler}, {by_laplace} by `laplace`" if by_laplace else posterior.sampler
+            rows.append(
+                [f"`{name}`, {how}", f"`{param}`", _fifths(own), *([_fifths(theirs), apart] if exact else ["", ""])]
+            )
+            if stats.kstest(own, "uniform").pvalue < 0.002 or apart > RECORDS / 20:
+                faults.append(f"{name}: {param}")
     header = ["Model", "Param", f"Ranks in each fifth, of {RECORDS}", "Exact ranks", "Records over 0.1 apart"]
     publish("ranks", header, rows)
+    if faults:
+        raise SystemExit(f"not calibrated: {', '.join(faults)}")
 
 
 PARTS = [speed, calibration]

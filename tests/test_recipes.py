@@ -6,13 +6,15 @@ import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.stats import poisson
+from scipy.special import factorial
+from scipy.stats import norm, poisson
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from support import ROOT, assert_same, compiled
+from reference.chain import on_a_grid
+from support import ROOT, assert_same, compiled, distance
 
 RECIPES = dict(re.findall(r'(?ms)^```clg title="(\w+).clg"\n(.*?)^```', (ROOT / "docs/recipes.md").read_text("utf-8")))
 random = np.random.default_rng(0)
@@ -96,3 +98,15 @@ def test_compartments():
     track = solve_ivp(rates, (0, 21), [997, 0, 3], t_eval=days, rtol=1e-11, atol=1e-11).y.T
     result = compiled(RECIPES["compartments"]).infer({"day": days, "y": counts}, particles=10)
     assert_same(result, track, 0 * track, poisson.logpmf(counts, track[:, 2]).sum(), tolerance=1e-5)
+
+
+@pytest.mark.parametrize("name", ["zeros", "clutter"])
+def test_a_density(name):
+    x, y = np.linspace(-3, 5, 801), np.array([2, 0, 1, 0, 7, 2, 1.0])[:, None]
+    likelihoods = {
+        "zeros": 0.3 * (y == 0) + 0.7 * poisson.pmf(y, np.exp(x)) * factorial(y),
+        "clutter": 0.8 * norm.pdf(y, x, 0.4) + 0.2 / 30,
+    }[name]
+    mean, sd, loglik = on_a_grid(x, norm.pdf(x, 1, 0.5), norm.pdf(x, x[:, None], 0.1), likelihoods)
+    result = compiled(RECIPES[name]).infer({"y": y[:, 0]}, "smooth", particles=4000)
+    assert max(distance(result, mean, sd)) < 0.1 and abs(result.loglik - loglik) < 0.1

@@ -126,7 +126,8 @@ class Model:
         from clgdsl.runs.inference import Run
 
         run = Run(self._compiled, options, truth=True)
-        result = Result(run.job, run.gathered(list(run.estimates(run.save))), run.summary())
+        estimates = run.gathered(list(run.estimates(run.save)))
+        result = Result(run.job, estimates, run.summary())
         warn_of([*result.warnings, *result.failures.values()])
         return result
 

@@ -150,7 +150,7 @@ def number_columns(job: Job) -> dict[str, int]:
 
 
 def path_columns(job: Job, estimates: Estimates, paths: dict[str, np.ndarray]) -> Columns:
-    """Long form, sorted by series, then path, then time. `paths` are rows by states, reports and measurements by paths."""
+    """Long form, sorted by series, then path, then time. `paths` are as `completed_paths` gives them."""
     states = names(job.program.declared_states + job.program.reports + job.program.sensors)
     if "path" in (*states, job.by, job.program.time_column):
         raise OptionError("the table of paths uses the column 'path' for their numbers; rename the one in the model")

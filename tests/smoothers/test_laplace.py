@@ -8,25 +8,9 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import clgdsl
+from reference.chain import on_a_grid
 from reference.joint import posterior
 from support import compiled, distance, run
-
-
-def on_a_grid(grid, prior, step, likelihoods):
-    """Returns the smoothed means and sds, and the log-likelihood, of a chain whose densities are given on the grid."""
-    width, forward, loglik = grid[1] - grid[0], [], 0.0
-    for row, likelihood in enumerate(likelihoods):
-        belief = (forward[-1] @ step if row else prior) * likelihood * width
-        loglik += np.log(belief.sum())
-        forward.append(belief / belief.sum())
-    later = np.ones(len(grid))
-    for row in reversed(range(len(forward))):
-        forward[row] = forward[row] * later / (forward[row] @ later)
-        later = step @ (later * likelihoods[row])
-        later /= later.max()
-    mean = np.array(forward) @ grid
-    return mean[:, None], np.sqrt(np.array(forward) @ grid**2 - mean**2)[:, None], loglik
-
 
 LINEAR = """
 param F = eye(2); param L = [[1, 0], [0, 1]]; param g = [1, 1]; param scale = 1

@@ -47,7 +47,7 @@ def prepare_likelihood(
         raise OptionError(
             f"the likelihood comes from a filter, and {plan.method} is a smoother; leave out {option('method')}"
         )
-    _, job, findings = prepare(model, InferOptions.of(options, jobs=None, cluster=None), plan)
+    _, job, findings = prepare(model, InferOptions.of(options, jobs=None, cluster=None, checkpoint=None), plan)
     if options.particles is None:
         job = replace(job, settings=replace(job.settings, particles=job.settings.particles // FIT_THINNING))
     return Prepared(plan, job, findings)
