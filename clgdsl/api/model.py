@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -176,6 +177,15 @@ class Model:
         comparison = compare(self._compiled, options)
         warn_of(comparison.warnings)
         return comparison
+
+    @takes(groups.ExportOptions)
+    def export(self, options: groups.ExportOptions) -> list[Path]:
+        """Writes a filter as a C header and source, and gives the files' paths."""
+        from clgdsl.export.exporting import export
+
+        exported = export(self._compiled, options)
+        warn_of(texts(exported.findings, WARNING))
+        return exported.paths
 
     @takes(TransitionPoint)
     def transition(self, point: TransitionPoint) -> jax.Array:

@@ -29,10 +29,12 @@ Value: TypeAlias = Register | Constant
 
 
 class Memory(NamedTuple):
-    """Bytes from `offset` in one of the call's pointers, by its `number`, or in a variable on the stack."""
+    """`size` bytes from `offset` in one of the call's pointers, by its `number`, or in a variable on the stack."""
 
     on_stack: bool
     number: int
+    dtype: str
+    size: int
     offset: int = 0
 
 
@@ -122,14 +124,10 @@ class Scratch(NamedTuple):
 
 
 class Code(NamedTuple):
-    """After the pointers to the lengths, the arguments and the results come one to `tables`, and one to each `scratch`.
-
-    Attributes:
-        stack: the bytes of each variable on the stack.
-    """
+    """After the pointers to the lengths, the arguments and the results come those to `tables` and each `scratch`."""
 
     body: Block
     pointers: int
-    stack: list[int]
+    stack: list[Memory]
     tables: bytes
     scratch: list[Scratch]

@@ -115,7 +115,7 @@ class Function:
         target = targets.host()
 
         def printed() -> tuple[str, Binary]:
-            with GRAPHS, float64(), _without_garbage_collection():
+            with GRAPHS, float64(), without_garbage_collection():
                 return translate(self.function, structure, forms, lengths, target)
 
         def assembled(text: str, rest: Binary) -> Binary:
@@ -156,7 +156,7 @@ def translate(
 
 
 @contextmanager
-def _without_garbage_collection() -> Iterator[None]:
+def without_garbage_collection() -> Iterator[None]:
     """Nearly all that is made here lives to the end, and searching it again and again takes a third of the time."""
     was_on = gc.isenabled()
     gc.disable()

@@ -15,7 +15,15 @@ from clgdsl.cli.examples import catalogue, copy_example, example_names
 from clgdsl.cli.files import check_outputs
 from clgdsl.cli.options import Json, ModelFile, Output, ParamsFile, Plot, own_flag, with_options
 from clgdsl.cli.terminal import is_watched, progress_bar, show, tell
-from clgdsl.options.groups import CompareOptions, FitOptions, InferOptions, PlanOptions, SampleOptions, SimulateOptions
+from clgdsl.options.groups import (
+    CompareOptions,
+    ExportOptions,
+    FitOptions,
+    InferOptions,
+    PlanOptions,
+    SampleOptions,
+    SimulateOptions,
+)
 from clgdsl.options.params import FIT_FORMAT
 from clgdsl.options.tables import tables_in
 
@@ -179,6 +187,17 @@ def sample(
         posterior.plot(plot)
     if sampling.interrupted:
         raise KeyboardInterrupt
+
+
+@app.command(epilog="Example: clgdsl export model.clg --method ekf -o filter --example")
+@with_options
+def export(model: ModelFile, options: ExportOptions, params_file: ParamsFile = None) -> None:
+    """Write a filter as C."""
+    loaded = clgdsl.load(model)
+    from clgdsl.export import exporting
+
+    exported = exporting.export(loaded._compiled, options)
+    tell(*loaded.warnings, *map(str, exported.findings), str(exported))
 
 
 @app.command(epilog="Example: clgdsl example radar")

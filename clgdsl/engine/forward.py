@@ -90,7 +90,7 @@ class Forward:
             self.merging = Merging(self.filter)
         if METHODS[settings.forward or settings.method].converges == "if linear" and not program.is_deterministic:
             self.bend = Bend(self.filter.system, is_iterated=bool(settings.iterations))
-        example, count, states = self._initial(), self.filter.count, len(program.states)
+        example, count, states = self.initial(), self.filter.count, len(program.states)
         size = len(flatten(example))
         per_row = count * max(1, len(self.filter.system.sampled)) + 4 * (states + len(program.sensors))
         per_row += (
@@ -101,9 +101,9 @@ class Forward:
         length = chunk_length(per_row)
         spans = int(np.clip(2**17 // size, 1, min(MOST_SPANS, length))) if job.by and not keeps else 1
         self.origin = job.origin("forward", self.with_components, keeps, job.gate, job.gate_whole, job.pairs)
-        self.driver = Driver(self._step, self._draw, self.origin, example, length, spans)
+        self.driver = Driver(self.step, self.draw, self.origin, example, length, spans)
         # Puts out nothing but each row's log-likelihood, which is NaN where the row has failed.
-        self.likelihood = Driver(self._likelihood_step, self._draw, job.origin("likelihood"), example, length)
+        self.likelihood = Driver(self._likelihood_step, self.draw, job.origin("likelihood"), example, length)
         # From a flat state, a row and the constants: runs that row again, to look inside it.
         self.prediction = Function(self._prediction, job.origin("prediction"))
 
@@ -114,12 +114,12 @@ class Forward:
 
     def start(self, first_row: Row, key: int) -> Array:
         """The flat state before a series' first row."""
-        return flatten(self._initial(first_row, key)) if self.draws_priors else self.driver.blank
+        return flatten(self.initial(first_row, key)) if self.draws_priors else self.driver.blank
 
     def row(self, inputs: Rows, constants: Constants) -> Row:
         return inputs.row(self.program, constants, self.filter.settings.particles)
 
-    def _initial(self, first_row: Row | None = None, key: int = 0) -> State:
+    def initial(self, first_row: Row | None = None, key: int = 0) -> State:
         with float64():
             others: list[Any] = [part and part.init() for part in (self.watch, self.augmented, self.merging)]
             return State._make([self.filter.init(first_row, key), *others, self.quantities.blank_attitudes()])
@@ -143,11 +143,13 @@ class Forward:
         start, (after, result) = self.augmented.step(state.filter, state.start, row, draws, finished, plain)
         return after._replace(start=start), result
 
-    def _draw(self, inputs: Rows) -> object:
+    def draw(self, inputs: Rows) -> object:
         return self.filter.draw(inputs.key, row_number(inputs.data))
 
-    def _step(self, state: State, inputs: Rows, draws: object, constants: Constants, _: Array) -> tuple[State, Outputs]:
-        def step(row: Row) -> tuple[tuple[State, Outputs], Predicted]:
+    def step(
+        self, state: State, inputs: Rows, draws: object, constants: Constants, _: object = None
+    ) -> tuple[State, Outputs]:
+        def attempt(row: Row) -> tuple[tuple[State, Outputs], Predicted]:
             after, outputs = self._row(state, row, draws)
             table = unpacked(outputs.numbers, len(self.program.sensors))
             sd = jnp.where(table.predicted_undetermined, jnp.inf, table.predicted_sd)
@@ -157,7 +159,7 @@ class Forward:
         row = self.row(inputs, constants)
         if not self.gate:
             return self._row(state, row, draws)
-        (after, outputs), row = gated(step, row, self.gate)
+        (after, outputs), row = gated(attempt, row, self.gate)
         return after, outputs._replace(admitted=row.data)
 
     def _row(self, state: State, row: Row, draws: object) -> tuple[State, Outputs]:
@@ -228,7 +230,7 @@ class Forward:
             parts = (part.as_carry(weights.size).array for part in (n, l, P.diagonal(), y.values, y.variances))
             return after, Prediction(weights.normalized, *parts)
 
-        return self._filtered(self.driver.unflatten(flat), row, self._draw(inputs), prediction)[1]
+        return self._filtered(self.driver.unflatten(flat), row, self.draw(inputs), prediction)[1]
 
 
 def sensor_arguments(system: System, info: FilterInfo, row: Row) -> dict[int, jax.Array]:

@@ -1,5 +1,7 @@
 """What goes into a step and what comes out. Only this file knows how a row's numbers are laid out."""
 
+import operator
+from functools import reduce
 from itertools import accumulate, pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -105,5 +107,6 @@ def erase_undetermined(table: Columns) -> None:
 def failed(table: Columns, with_predictions: bool) -> np.ndarray:
     """For each row, whether it has no usable estimate."""
     vectors = (table.mean, table.sd, *((table.predicted, table.predicted_sd) if with_predictions else ()))
-    finite = np.logical_and.reduce([np.isfinite(part).all(-1) for part in vectors])
-    return ~(finite & np.isfinite(table.loglik) & (table.undefined <= MOST_UNDEFINED))
+    xp = table.mean.__array_namespace__()
+    finite = reduce(operator.and_, [xp.isfinite(part).all(-1) for part in vectors])
+    return ~(finite & xp.isfinite(table.loglik) & (table.undefined <= MOST_UNDEFINED))

@@ -47,17 +47,24 @@ def has_checks(program: Program) -> bool:
 
 
 def _is_sound(program: Program, data: jax.Array, constants: Constants) -> jax.Array:
-    """True only if `timeline.check_rows` would pass this row, which is not a series' first."""
-    row, sound = Row(program, data, constants), jnp.array(True)
-    for requirement in program.requirements:
-        if requirement.needs_a_run and requirement.stage == "transition":
-            sound &= _holds(requirement, Emitter(row.transition_scope()))
-        elif requirement.needs_a_run and requirement.stage == "measure":
-            own = np.flatnonzero([sensor.variable in requirement.sensors for sensor in program.sensors])
-            sound &= jnp.isnan(row.values[own]).all() | _holds(requirement, Emitter(row.own_scope()))
-        elif requirement.stage == "report":
-            sound &= _holds(requirement, Emitter(row.own_scope()))
-    for sensor, value in zip(program.sensors, row.values, strict=False):
+    """True only if `timeline.check_rows` would pass this row."""
+    row = Row(program, data, constants)
+    return meets_requirements(row) & readings_are_possible(row)
+
+
+def meets_requirements(row: Row) -> jax.Array:
+    program, sound = row.program, jnp.array(True)
+    for requirement in (requirement for requirement in program.requirements if requirement.needs_a_run):
+        own = np.flatnonzero([sensor.variable in requirement.sensors for sensor in program.sensors])
+        exempt = {"prior": ~row.first, "transition": row.first, "measure": jnp.isnan(row.values[own]).all()}
+        scope = row.transition_scope() if requirement.stage == "transition" else row.own_scope()
+        sound &= exempt.get(requirement.stage, False) | holds(requirement, Emitter(scope))
+    return sound
+
+
+def readings_are_possible(row: Row) -> jax.Array:
+    sound = jnp.array(True)
+    for sensor, value in zip(row.program.sensors, row.values, strict=False):
         if (distribution := sensor.non_gaussian) and distribution.family.largest:
             bound = array_of([distribution.family.largest(*distribution.arguments)], ())
             most = jnp.inf if traits(bound) & STATE else Emitter(row.own_scope())(bound).value
@@ -67,16 +74,16 @@ def _is_sound(program: Program, data: jax.Array, constants: Constants) -> jax.Ar
     return sound
 
 
-def _holds(requirement: Requirement, emit: Emitter) -> jax.Array:
+def holds(requirement: Requirement, emit: Emitter) -> jax.Array:
     tensor = emit(requirement.values)
     values = tensor.vector
-    holds = jnp.isfinite(values).all()
+    sound = jnp.isfinite(values).all()
     if requirement.rule not in ("finite", "covariance"):
-        holds &= requirement.rules[-1][0](values).all()  # type: ignore[arg-type]
+        sound &= requirement.rules[-1][0](values).all()  # type: ignore[arg-type]
     if requirement.rule == "chances":
-        holds &= (jnp.abs(values.sum(-1) - 1) < SUM_ROUNDING).all()
+        sound &= (jnp.abs(values.sum(-1) - 1) < SUM_ROUNDING).all()
     if requirement.rule == "covariance":
         # It is this close to a matrix that is a covariance for certain.
         lower, sds = factorize(tensor).lower.vector, jnp.sqrt(values.diagonal())
-        holds &= (jnp.abs(lower @ lower.T - values) <= ROUNDING / (2 * len(sds)) * jnp.outer(sds, sds)).all()
-    return holds
+        sound &= (jnp.abs(lower @ lower.T - values) <= ROUNDING / (2 * len(sds)) * jnp.outer(sds, sds)).all()
+    return sound

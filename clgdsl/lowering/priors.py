@@ -1,45 +1,63 @@
-"""Draws from the priors that are not normal. This runs in NumPy, once for each series."""
+"""Draws from the priors that are not normal. This runs once for each series: in NumPy, or traced for export."""
 
 import math
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.compiler.graph.evaluate import evaluate_numpy
-from clgdsl.compiler.graph.nodes import STATE, array_of, traits
+from clgdsl.compiler.graph.evaluate import Scope, evaluate_numpy
+from clgdsl.compiler.graph.nodes import STATE, Expr, array_of, reachable, traits
+from clgdsl.compiler.program import NonGaussian
+from clgdsl.kernels.types import Array
+from clgdsl.language.diagnostics import Fault
+from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Row
 
 
-def draw_priors(
-    first_row: Row, states: list[int], count: int, key: int, kept: float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
+def draw_priors(first_row: Row, states: list[int], count: int, key: int, kept: float = 0.0) -> tuple[Any, ...]:
     """Turns each non-normal prior into a stratified mixture. Returns means and variances, states by particles.
 
     The state is taken as a function of a standard normal, of whose variance each particle keeps the share `kept`.
     A count keeps none, so that it stays whole.
     """
-    generator = np.random.default_rng(key)
-    means, variances = np.zeros((2, len(states), count))
+    generator, elements = np.random.default_rng(key), first_row.program.states
+    means: dict[int, Any] = dict.fromkeys(states, np.zeros(count))
+    variances = means.copy()
     # A distribution may read the states that are declared before its own.
-    drawn = dict(zip(states, means, strict=True))
-    in_order = any(
-        traits(distribution.arguments) & STATE
-        for state in first_row.program.states
-        if (distribution := state.non_gaussian)
-    )
-    for row, index in sorted(enumerate(states), key=lambda pair: pair[in_order]):
-        state = first_row.program.states[index]
-        if not state.non_gaussian:
+    in_order = any(traits(own.arguments) & STATE for state in elements if (own := state.non_gaussian))
+    for index in sorted(states) if in_order else states:
+        if not (distribution := elements[index].non_gaussian):
             continue
         levels = (generator.permutation(count) + generator.random(count)) / count
-        arguments = evaluate_numpy(array_of(state.non_gaussian.arguments), first_row.own_scope() | {"state": drawn})
-        if not kept or state.non_gaussian.family.largest:
-            means[row] = state.non_gaussian.family.quantile(levels, *arguments)
+        scope = first_row.own_scope() | {"state": means}
+        if not kept or distribution.family.largest:
+            means[index] = _quantiles(distribution, levels, scope)
             continue
         from scipy.special import ndtr, ndtri
 
         z = math.sqrt(1 - kept) * ndtri(levels) + math.sqrt(3 * kept) * np.array([[-1], [0], [1]])
-        points = state.non_gaussian.family.quantile(ndtr(z), *arguments)
-        masses = np.array([1, 4, 1]) / 6
-        means[row] = masses @ points
-        variances[row] = masses @ (points - means[row]) ** 2
-    return means, variances
+        points, masses = _quantiles(distribution, ndtr(z), scope), np.array([1, 4, 1]) / 6
+        means[index] = masses @ points
+        variances[index] = masses @ (points - means[index]) ** 2
+    xp = jnp if _is_traced(*means.values()) else np
+    return tuple(xp.array(list(own.values())).reshape(-1, count) for own in (means, variances))
+
+
+def _quantiles(distribution: NonGaussian, levels: np.ndarray, scope: Scope) -> Array:
+    def argument(value: Expr) -> object:
+        symbols = (node.detail for node in reachable(value) if node.op == "symbol")
+        if _is_traced(*(scope[group][index] for group, index in symbols)):
+            return Emitter(scope)(array_of([value], ())).value
+        return evaluate_numpy(array_of([value], ()), scope)
+
+    try:
+        return distribution.family.quantile(levels, *map(argument, distribution.arguments))
+    except jax.errors.TracerArrayConversionError:
+        cause = f"C cannot draw from a {distribution.family.name} prior whose shape depends on params or on data"
+        raise Fault(distribution.span, cause, "give that argument a number, or make its param a const") from None
+
+
+def _is_traced(*values: object) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)

@@ -27,7 +27,11 @@ _CHECKPOINT = Option("Resume from this file if it exists, and save to it.", "FIL
 _GATE = "Treat a reading as missing if it is more than this many sds from its prediction."
 _DATA = "The table: CSV, xlsx or Parquet, or - for standard input. Several are merged by their time."
 _LATE = "Take rows that are up to this much older than the newest, as if they had come in order."
-_STEP = "The longest step in solving differential equations. By default the error decides."
+_PREDICTIONS = Option("Add each measurement's one-step prediction.", written=bool)
+_COV = listed(Option("Add the covariances of these states and reports.", "NAME"))
+_STEP = real(
+    "The longest step in solving differential equations. By default the error decides.", "H", "above 0", lambda x: x > 0
+)
 _ACCURACY = "Raise the particles until independent runs agree to this many posterior sds."
 
 
@@ -43,7 +47,7 @@ class Values(Options):
 
 class Seeded(Values):
     seed: Annotated[int, whole("The same seed gives the same output.", least=0)] = 0
-    step: Annotated[float | None, real(_STEP, "H", "above 0", lambda x: x > 0)] = None
+    step: Annotated[float | None, _STEP] = None
 
 
 class Particles(Options):
@@ -68,8 +72,8 @@ class Sizes(Trajectories, Tuning, Particles):
 
 class Outputs(Options):
     quantiles: Annotated[Sequence[float] | float | None, listed(_QUANTILE, limits.QUANTILES)] = None
-    predictions: Annotated[bool, Option("Add each measurement's one-step prediction.", written=bool)] = False
-    cov: Annotated[Names, listed(Option("Add the covariances of these states and reports.", "NAME"))] = None
+    predictions: Annotated[bool, _PREDICTIONS] = False
+    cov: Annotated[Names, _COV] = None
     checkpoint: Annotated[str | os.PathLike[str] | None, _CHECKPOINT] = None
 
 
@@ -125,6 +129,21 @@ class InferOptions(TableOptions, Late, Sharing, Series, Outputs, Gate, Seeded, S
 
 class OnlineOptions(TableOptions, Late, Outputs, Gate, Seeded, Tuning, Particles, kw_only=False):
     method: Method = "auto"
+
+
+class Destination(Options, kw_only=False):
+    folder: Annotated[str | os.PathLike[str], Option("Where the files go. It is made if need be.", "FOLDER", Path)] = (
+        "."
+    )
+    method: Method = "auto"
+
+
+class ExportOptions(Gate, Values, Tuning, Particles, Destination):
+    name: Annotated[str | None, Option("Of the files, types and functions. Default the model's.", "NAME")] = None
+    example: Annotated[bool, Option("Add main.c, which filters a CSV file, and a CMake file.", written=bool)] = False
+    predictions: Annotated[bool, _PREDICTIONS] = False
+    cov: Annotated[Names, _COV] = None
+    step: Annotated[float | None, _STEP] = None
 
 
 class LikelihoodOptions(TableOptions, Late, Series, Seeded, Particles, Source):

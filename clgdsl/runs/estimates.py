@@ -89,13 +89,11 @@ class Estimates:
 
 def covariances(job: Job, sd: np.ndarray, correlations: np.ndarray) -> np.ndarray:
     """Returns the upper triangle of the matrix for `job.cov`, for one row or many. What is undetermined has none."""
-    first, second = np.triu_indices(len(job.cov))
-    sd, apart = sd[..., list(job.cov)], first != second
-    triangle = (
-        np.where(np.isfinite(sd[..., first] + sd[..., second]) | ~apart, sd[..., first], np.nan) * sd[..., second]
-    )
-    triangle[..., apart] *= correlations[..., : apart.sum()]
-    return triangle + 0.0
+    xp, (first, second) = sd.__array_namespace__(), np.triu_indices(len(job.cov))
+    sd, apart = sd[..., np.array(job.cov, int)], first != second
+    factors = xp.concat([xp.ones((*sd.shape[:-1], 1)), correlations], axis=-1)[..., np.cumsum(apart) * apart]
+    known = xp.where(xp.isfinite(sd[..., first] + sd[..., second]) | ~apart, sd[..., first], np.nan)
+    return known * sd[..., second] * factors + 0.0
 
 
 def as_matrices(triangle: np.ndarray, size: int) -> np.ndarray:

@@ -28,7 +28,7 @@ BETWEEN_POLLS = 200_000_000
 
 
 def print_ir(code: Code, triple: str) -> str:
-    printer = Printer(code, set(), {}, [Memory(True, number) for number in range(len(code.stack))], polls=True)
+    printer = Printer(set(), {}, code.stack, polls=True)
     printer.block(code.body)
     pointers = range(code.pointers + 1 + len(code.scratch))
     return "\n".join(
@@ -51,10 +51,10 @@ class Printer(Instructions):
     """Of one function, which has these `variables` on its stack. Only the outermost one `polls`."""
 
     def __init__(
-        self, code: Code, declarations: set[str], routines: dict[str, int], variables: Sequence[Memory], polls: bool
+        self, declarations: set[str], routines: dict[str, int], variables: Sequence[Memory], polls: bool
     ) -> None:
         super().__init__(declarations)
-        self.code, self.routines, self.polls, self.label = code, routines, polls, "b0"
+        self.routines, self.polls, self.label = routines, polls, "b0"
         self.variables = {memory: f"%s{number}" for number, memory in enumerate(variables)}
         self.parameters: dict[Register | Memory, str] = {}
 
@@ -69,8 +69,7 @@ class Printer(Instructions):
         return self.parameters.setdefault(memory, f"%a{len(self.parameters)}"), 0
 
     def text(self) -> str:
-        sizes = ((name, self.code.stack[memory.number]) for memory, name in self.variables.items())
-        allocations = (f"{name} = alloca [{size} x i8], align 16" for name, size in sizes)
+        allocations = (f"{name} = alloca [{memory.size} x i8], align 16" for memory, name in self.variables.items())
         return "\n".join([*allocations, *self.lines, "br label %end\nend:\nret void\n}"])
 
     def block(self, steps: Block) -> int:
@@ -97,7 +96,7 @@ class Printer(Instructions):
         return work
 
     def routine(self, step: Routine) -> int:
-        inner = Printer(self.code, self.declarations, self.routines, step.variables, polls=False)
+        inner = Printer(self.declarations, self.routines, step.variables, polls=False)
         work, parameters, arguments = inner.block(step.body), [], []
         for source, name in inner.parameters.items():
             kind = "ptr" if isinstance(source, Memory) else type_of(source.dtype, source.width)

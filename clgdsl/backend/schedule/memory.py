@@ -64,7 +64,7 @@ class MemoryPlan:
             buffer: Storage([buffer], bit, liveness.conflicts[buffer] & ~liveness.overwritten[buffer])
             for buffer, bit in liveness.bits.items()
         }
-        self.stack: list[int] = []
+        self.stack: list[Memory] = []
         self.tables, self.scratch = bytearray(), [Scratch(0)]
         self._join_copies()
         # Buffers that only share a slot may be laid out differently, so neither can replace the other.
@@ -117,24 +117,26 @@ class MemoryPlan:
         tables, arena, slots = self.program.pointers, 0, list[Storage]()
         for storage in sorted(dict.fromkeys(self.storages.values()), key=lambda own: -self._bytes(own.members[0])):
             buffer, pointers = storage.members[0], [own.pointer for own in storage.members if own.pointer is not None]
-            size = self._bytes(buffer)
+            dtype, size = buffer.dtype, self._bytes(buffer)
+            # A slot holds one type, as C requires.
+            free = (slot for slot in reversed(slots) if not slot.clashes(storage) and slot.members[0].dtype == dtype)
             if pointers:
-                storage.memory = Memory(False, pointers[0])
+                storage.memory = Memory(False, pointers[0], dtype, size)
             elif buffer in self.program.graph.tables:
-                storage.memory = Memory(False, tables, len(self.tables))
+                storage.memory = Memory(False, tables, dtype, size, len(self.tables))
                 self.tables += self.program.graph.tables[buffer].tobytes().ljust(_in_lines(size), b"\0")
             elif buffer.lengths:
-                storage.memory = Memory(False, tables + 1 + len(self.scratch))
+                storage.memory = Memory(False, tables + 1 + len(self.scratch), dtype, size)
                 self.scratch.append(Scratch(size, tuple(length.detail.offset for length in buffer.lengths)))
             elif size <= VARIABLE_BYTES or is_variable(buffer):
-                storage.memory = Memory(True, len(self.stack))
-                self.stack.append(size)
-            elif slot := next((slot for slot in reversed(slots) if not slot.clashes(storage)), None):
+                storage.memory = Memory(True, len(self.stack), dtype, size)
+                self.stack.append(storage.memory)
+            elif slot := next(free, None):
                 storage.memory = slot.memory
                 slot.take_in(storage)
             else:
-                storage.memory = Memory(False, tables + 1, arena)
-                slots.append(Storage([], storage.bits, storage.conflicts, storage.memory))
+                storage.memory = Memory(False, tables + 1, dtype, size, arena)
+                slots.append(Storage([buffer], storage.bits, storage.conflicts, storage.memory))
                 # An odd number of lines, so that equal buffers do not all compete for the same sets of the cache.
                 arena += _in_lines(size) | CACHE_LINE
         self.scratch[0] = Scratch(arena)

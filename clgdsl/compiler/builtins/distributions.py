@@ -192,17 +192,23 @@ def _size_and_chance(mean: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np
     return size, size / (size + mean)
 
 
-def _from_scipy(name: str, arguments: Callable[..., tuple[object, ...]]) -> dict[str, Any]:
-    def method(which: str) -> Callable[..., np.ndarray]:
-        def call(x: np.ndarray, *values: np.ndarray) -> np.ndarray:
-            from scipy import stats
+def _from_scipy(name: str, arguments: Callable[..., tuple[Any, ...]]) -> dict[str, Any]:
+    def cdf(x: np.ndarray, *values: np.ndarray) -> np.ndarray:
+        from scipy import stats
 
-            with np.errstate(all="ignore"):
-                return getattr(getattr(stats, name), which)(x, *arguments(*values))
+        with np.errstate(all="ignore"):
+            return getattr(stats, name).cdf(x, *arguments(*values))
 
-        return call
+    def quantile(q: np.ndarray, *values: np.ndarray) -> np.ndarray:
+        """Moves and scales the standard form here, so that JAX can trace a location and a scale."""
+        from scipy import stats
 
-    return {"quantile": method("ppf"), "cdf": method("cdf")}
+        with np.errstate(all="ignore"):
+            family, own = getattr(stats, name), arguments(*values)
+            standard = family.ppf(q, *own[: family.numargs])
+            return own[-2] + own[-1] * standard if own[family.numargs :] else standard
+
+    return {"quantile": quantile, "cdf": cdf}
 
 
 _ROWS = [
@@ -294,7 +300,7 @@ _ROWS = [
         drawn=lambda draw, mu, sd: apply("exp", mu + _checked(sd) * draw("normal")),
         support=(0, math.inf),
         named="sd",
-        **_from_scipy("lognorm", lambda mu, sd: (sd, 0, np.exp(mu))),
+        **_from_scipy("lognorm", lambda mu, sd: (sd, 0, math.e**mu)),
     ),
     Distribution(
         "gamma",
@@ -355,7 +361,7 @@ _ROWS = [
         {"p": "chances"},
         centre=_mean_of,
         variance=lambda *p: _mean_of(*p, power=2) - _mean_of(*p) * _mean_of(*p),
-        quantile=lambda q, *p: np.asarray(sum(1.0 * (q * sum(p) > edge) for edge in accumulate(p))),
+        quantile=lambda q, *p: sum((1.0 * (q * sum(p) > edge) for edge in accumulate(p)), 0 * q),
         cdf=lambda x, *p: np.asarray(sum(probability * (value <= x) for value, probability in enumerate(p))),
         log_density=lambda y, *p: log_of_probability(chosen(y, p)),
         largest=lambda *p: len(p) - 1.0,

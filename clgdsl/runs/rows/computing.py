@@ -5,8 +5,9 @@ A gap is NaN. A value that has failed, such as the log of a negative number, is 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
-from typing import NamedTuple
+from functools import cached_property
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -141,13 +142,7 @@ class Evaluation:
         result = Value.of(np.asarray(PRIMITIVES[node.op].run(np, args, node.detail)))
         if result.is_finite and all(operand.is_finite for operand in operands):
             return result
-        # For each operand: 0 where it is sound, NaN at a gap, and infinity where it has failed.
-        faults = [
-            np.where(np.isfinite(x), 0.0, np.abs(x)) if isinstance(arg, Node) else np.inf if arg != arg else 0.0
-            for arg, x in zip(node.args, args, strict=True)
-        ]
-        fault = _inherited(node.op, args, faults)
-        return Value.of(np.where(fault != 0, fault, np.where(np.isfinite(result.numbers), result.numbers, np.inf)))
+        return Value.of(with_faults(np, node, args, result.numbers))
 
     def _symbol(self, group: str, index: int) -> np.ndarray:
         if (group, index) in self.batch.given:
@@ -218,19 +213,29 @@ class Evaluation:
         return DataError(f"{places.name(int(places.numbers.argmin()))}: {cause} ({line})\n  help: {advice}")
 
 
-def _inherited(op: str, args: Sequence[np.ndarray], faults: Sequence[np.ndarray | float]) -> np.ndarray:
+def with_faults(xp: ModuleType, node: Node, args: Sequence[Any], result: Any) -> Any:
+    """Puts gaps and failures into a node's result, under NumPy or jax.numpy."""
+    # For each operand: 0 where it is sound, NaN at a gap, and infinity where it has failed.
+    faults = [
+        xp.where(xp.isfinite(x), 0.0, xp.abs(x)) if isinstance(arg, Node) else np.inf if arg != arg else 0.0
+        for arg, x in zip(node.args, args, strict=True)
+    ]
+    fault = _inherited(xp, node.op, args, faults)
+    return xp.where(fault != 0, fault, xp.where(xp.isfinite(result), result, np.inf))
+
+
+def _inherited(xp: ModuleType, op: str, args: Sequence[Any], faults: Sequence[Any]) -> Any:
     """An operand's fault passes on, unless the result is settled without that operand."""
     if op == "where":
-        return faults[0] + np.where(args[0] != 0, faults[1], faults[2])
+        return faults[0] + xp.where(args[0] != 0, faults[1], faults[2])
     if op == "fill":
-        return np.where(np.isnan(args[0]), faults[1], faults[0])
+        return xp.where(xp.isnan(args[0]), faults[1], faults[0])
     if op == "differs":
-        return np.zeros(())
-    fault = np.asarray(reduce(np.add, faults))
+        return 0.0
     if op in ("and", "or"):
         settles = [(own == 0) & ((x != 0) == (op == "or")) for x, own in zip(args, faults, strict=True)]
-        return np.where(settles[0] | settles[1], 0.0, fault)
-    return fault
+        return xp.where(settles[0] | settles[1], 0.0, sum(faults))
+    return sum(faults)
 
 
 def read_whole(job: Job, options: TableOptions, data: Data) -> tuple[Batch, list[Finding]]:

@@ -1,0 +1,1 @@
+"""Prints code as C: `operations` has the single steps, and `printer` the functions around them."""

@@ -1,0 +1,130 @@
+"""The JAX functions that an exported filter is made of, from flat vectors to flat vectors, and their text in C."""
+
+import inspect
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from clgdsl.backend.c.printer import CFunction, print_c
+from clgdsl.backend.driver import FlatLayout, flatten
+from clgdsl.backend.scalarize.interpreter import scalarize
+from clgdsl.backend.schedule.memory import schedule
+from clgdsl.compiler.graph.nodes import PARAM, traits
+from clgdsl.engine import records
+from clgdsl.engine.forward import Forward
+from clgdsl.engine.job import Job
+from clgdsl.engine.stepping import holds
+from clgdsl.export.rows import Packing
+from clgdsl.export.statuses import Status
+from clgdsl.export.structs import GATED, estimate_struct
+from clgdsl.kernels.types import Array
+from clgdsl.lowering.emit import Emitter
+from clgdsl.lowering.rows import Constants, Row, row_entries
+from clgdsl.runs.estimates import covariances, gap_places, number_columns
+
+# The lanes of AVX2, for which the step is written a second time.
+WIDE = 4
+
+
+class Printed(NamedTuple):
+    """`common` are the functions besides the step. `sizes` has the lengths of the vectors, by name."""
+
+    common: list[CFunction]
+    step: CFunction
+    wide_step: CFunction
+    sizes: dict[str, int]
+
+
+class Functions:
+    """Each function's arguments have the names of vectors, and it returns a mapping of others."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.forward, self.packing = job, Forward.of(job), Packing(job.program)
+        # Nothing in C reads the watch's verdict.
+        blank = self.forward.initial()._replace(watch=None)
+        self.states, self.histories = FlatLayout(blank), FlatLayout(self.packing.blank)
+        inputs, sensors = job.program.inputs, job.program.sensors
+        self.sizes = {
+            "params": max(1, len(job.parameters)),
+            "fields": max(1, len(self.packing.columns)),
+            "history": self.histories.edges[-1],
+            "packed": len(row_entries([0.0] * 4, inputs, inputs, sensors)),  # type: ignore[arg-type, type-var]
+            "state": self.states.edges[-1],
+            "estimate": len(estimate_struct(job).columns),
+        }
+
+    def printed(self) -> Printed:
+        common = [self._in_c(function, 1)[0] for function in (self.check, self.pack, self.start)]
+        step, wide_step = self._in_c(self.step, 1, WIDE)
+        return Printed(common, step, wide_step, self.sizes)
+
+    def check(self, params: jax.Array) -> dict[str, Array]:
+        program, is_sound = self.job.program, jnp.isfinite(params).all()
+        for param in program.params:
+            own = params[param.entries]
+            is_sound &= ((param.low.ravel() <= own) & (own <= param.high.ravel())).all()
+        for requirement in program.requirements:
+            if traits(requirement.values) & PARAM and not requirement.needs_a_run:
+                is_sound &= holds(requirement, Emitter({"param": params}))
+        return {"status": jnp.where(is_sound, float(Status.OK), float(Status.BAD_PARAMS))}
+
+    def pack(self, params: jax.Array, fields: jax.Array, history: jax.Array) -> dict[str, Array]:
+        status, packed, after = self.packing(fields, self.histories.restore(history), self._constants(params))
+        return {"status": status, "packed": packed, "next_history": flatten(after)}
+
+    def start(self, params: jax.Array, packed: jax.Array) -> dict[str, Array]:
+        first_row = Row(self.job.program, packed, self._constants(params)) if self.forward.draws_priors else None
+        state = self.forward.initial(first_row, self.job.key(""))._replace(watch=None)
+        # Part by part, so that what is the same for all particles is not stored for each.
+        return {"state": jnp.concatenate([jnp.ravel(part) * 1.0 for part in jax.tree.leaves(state)])}
+
+    def step(self, params: jax.Array, key: jax.Array, packed: jax.Array, state: jax.Array) -> dict[str, Array]:
+        job, inputs, constants = self.job, records.Rows(packed, key[0]), self._constants(params)
+        after, outputs = self.forward.step(self.states.restore(state), inputs, self.forward.draw(inputs), constants)
+        numbers, row = jnp.asarray(outputs.numbers), Row(job.program, packed, constants)
+        failed = records.failed(records.unpacked(numbers, len(row.values)), job.predictions)
+        numbers = self._erased(numbers, row)
+        if job.cov:
+            sd = records.unpacked(numbers, len(row.values)).sd
+            numbers = jnp.concatenate([numbers, covariances(job, sd, outputs.correlations)])  # type: ignore[arg-type]
+        places = number_columns(job) | {GATED: len(numbers)}
+        if job.gate:
+            shut_out = jnp.isnan(row.with_data(outputs.admitted).values) & ~jnp.isnan(row.values)  # type: ignore[arg-type]
+            numbers = jnp.append(numbers, shut_out.sum())
+        return {
+            "status": jnp.where(failed, float(Status.FAILED), float(Status.OK)),
+            "next_state": flatten(after),
+            "estimate": jnp.stack([numbers[places[column]] for column in estimate_struct(job).columns]),
+        }
+
+    def _erased(self, numbers: jax.Array, row: Row) -> jax.Array:
+        """Marks what is undetermined, and what reads a gap, as the columns of `infer` do."""
+        program, entries = self.job.program, list(numbers)
+        at = records.places(len(program.states + program.reports), len(program.sensors))
+        for means, sds, flags in (at[:3], at[3:6]) if program.diffuse.any() else ():
+            for mean, sd, flag in zip(means, sds, flags, strict=True):
+                entries[mean] = jnp.where(numbers[flag] > 0, jnp.nan, entries[mean])
+                entries[sd] = jnp.where(numbers[flag] > 0, jnp.inf, entries[sd])
+        for needs, places in gap_places(program):
+            for place in places:
+                entries[place] = jnp.where(jnp.isnan(row.inputs[np.array(needs)]).any(), jnp.nan, entries[place])
+        return jnp.stack(entries)
+
+    def _constants(self, params: jax.Array) -> Constants:
+        return self.job.constants._replace(parameters=params)
+
+    def _in_c(self, function: Callable[..., dict[str, Array]], *widths: int) -> list[CFunction]:
+        """Its parameters are the arguments, and then the results in the order of their names."""
+        arguments = list(inspect.signature(function).parameters)
+        forms = [
+            jax.ShapeDtypeStruct((1,), np.uint64) if name == "key" else jax.ShapeDtypeStruct((self.sizes[name],), float)
+            for name in arguments
+        ]
+        program, results = jax.make_jaxpr(function, return_shape=True)(*forms)
+        parameters = [f"const {'uint64_t' if name == 'key' else 'double'} *{name}" for name in arguments]
+        parameters += [f"double *{name}" for name in sorted(results)]
+        graph = scalarize(program, [])
+        return [print_c(schedule(graph, width), function.__name__, parameters) for width in widths]

@@ -1,0 +1,112 @@
+/* The filter that $name.h describes. The public functions are at the end. */
+#include "$name.h"
+
+#include <float.h>
+#include <math.h>
+#include <string.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "A missing reading is a NAN, so compile this file without -ffast-math."
+#endif
+#if DBL_MANT_DIG != 53 || FLT_EVAL_METHOD == 2
+#error "This file needs doubles of 64 bits. On 32-bit x86, compile it with -msse2 -mfpmath=sse."
+#endif
+
+#define WORK ${name}_work
+#ifdef __GNUC__
+#define INLINE inline __attribute__((always_inline))
+#define NOINLINE __attribute__((noinline))
+#else
+#define INLINE inline
+#define NOINLINE
+#endif
+
+/* Subnormal numbers are slow and their inverses overflow, so a call has the processor take them as zero. */
+#if defined(__SSE2__) || defined(_M_X64)
+#include <xmmintrin.h>
+#define FLUSHING(mode) ((mode) | 0x8040u)
+static uint32_t get_mode(void) { return _mm_getcsr(); }
+static void set_mode(uint32_t mode) { _mm_setcsr(mode); }
+#elif defined(__GNUC__) && defined(__aarch64__)
+#define FLUSHING(mode) ((mode) | 0x1000000u)
+static uint32_t get_mode(void) { uint64_t mode; __asm__ volatile("mrs %0, fpcr" : "=r"(mode)); return (uint32_t)mode; }
+static void set_mode(uint32_t mode) { __asm__ volatile("msr fpcr, %0" : : "r"((uint64_t)mode) : "memory"); }
+#elif defined(__GNUC__) && defined(__ARM_FP)
+#define FLUSHING(mode) ((mode) | 0x1000000u)
+static uint32_t get_mode(void) { uint32_t mode; __asm__ volatile("vmrs %0, fpscr" : "=r"(mode)); return mode; }
+static void set_mode(uint32_t mode) { __asm__ volatile("vmsr fpscr, %0" : : "r"(mode) : "memory"); }
+#else
+#define FLUSHING(mode) (mode)
+static uint32_t get_mode(void) { return 0; }
+static void set_mode(uint32_t mode) { (void)mode; }
+#endif
+
+/* The structs are copied as vectors of doubles, so they must have no padding. */
+typedef char has_no_padding[
+  sizeof(${name}_params) + sizeof(${name}_row) + sizeof(${name}_estimate) == 8 * ($params + $fields + $estimate) ? 1 : -1];
+
+$shared
+#if defined(__GNUC__) && defined(__AVX2__)
+/* The step on four numbers at a time. */
+#include <immintrin.h>
+$wide
+#else
+/* The same step in plain C. */
+$plain
+#endif
+
+${name}_params ${name}_default_params(void) {
+  static const double values[$params] = {$defaults};
+  ${name}_params params;
+  memcpy(&params, values, sizeof params);
+  return params;
+}
+
+${name}_row ${name}_blank_row(void) {
+  double fields[$fields];
+  ${name}_row row;
+  for (int i = 0; i < $fields; i++) fields[i] = (double)NAN;
+  memcpy(&row, fields, sizeof row);
+  return row;
+}
+
+int ${name}_init(${name}_filter *filter, const ${name}_params *params, uint64_t seed) {
+  double values[$params], status;
+  memcpy(values, params, sizeof values);
+  check(values, &status, &filter->work);
+  if (status != ${NAME}_OK) return (int)status;
+  memset(filter, 0, sizeof *filter);
+  memcpy(filter->params, values, sizeof values);
+  /* Neighbouring seeds get keys that have nothing in common. */
+  seed = (seed ^ seed >> 32) * 0xd6e8feb86659fd93ULL;
+  filter->key = ${key}ULL ^ seed ^ seed >> 32;
+  filter->is_started = 1;
+  return ${NAME}_OK;
+}
+
+int ${name}_update(${name}_filter *filter, const ${name}_row *row, ${name}_estimate *estimate) {
+  double fields[$fields], history[$history], packed[$packed], numbers[$estimate], status;
+  const uint32_t mode = get_mode();
+  if (filter->is_started != 1) return ${NAME}_NOT_STARTED;
+  memcpy(fields, row, sizeof fields);
+  set_mode(FLUSHING(mode));
+  pack(filter->params, fields, filter->history, history, packed, &status, &filter->work);
+  if (status == ${NAME}_OK) {
+    /* The history begins with the number of rows so far. */
+    if (filter->history[0] == 0) start(filter->params, packed, filter->state, &filter->work);
+    step(filter->params, &filter->key, packed, filter->state, numbers, filter->next_state, &status, &filter->work);
+  }
+  set_mode(mode);
+  if (status != ${NAME}_OK) return (int)status;
+  memcpy(filter->history, history, sizeof history);
+  memcpy(filter->state, filter->next_state, sizeof filter->state);
+  memcpy(estimate, numbers, sizeof numbers);
+  return ${NAME}_OK;
+}
+
+const char *${name}_status_text(int status) {
+  switch (status) {
+$status_texts
+    default: return "no such status";
+  }
+}
