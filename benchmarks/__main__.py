@@ -23,6 +23,7 @@ STUDIES = (
     "integrating",
     "switching",
     "sampling",
+    "exporting",
 )
 
 warnings.simplefilter("ignore", clgdsl.ClgWarning)

@@ -1,0 +1,120 @@
+"""Exported C beside an Eigen filter and beside `infer`, and its size on a Cortex-M7.
+
+It needs gcc, g++, and Debian's libeigen3-dev, gcc-arm-none-eabi and libnewlib-arm-none-eabi.
+"""
+
+import re
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import clgdsl
+from benchmarks.common import EXAMPLES, ROOT, duration, example, process, publish
+from clgdsl.export.structs import row_struct
+
+PEERS = ROOT / "benchmarks" / "peers"
+BUILDS = ("-O2", "-O2 -march=native")
+CORTEX_M7 = "arm-none-eabi-gcc -std=c99 -O2 -mcpu=cortex-m7 -mthumb -mfloat-abi=hard -mfpu=fpv5-d16"
+PARTICLE_FILTERS = (
+    ("system_c", "tf"),
+    ("system_c", "pf"),
+    ("system_a", "mpf"),
+    ("growth", "tf-adaptive"),
+    ("manoeuvre", "mkf"),
+)
+
+
+def navigator() -> clgdsl.Model:
+    """The inertial example with its states alone, which is what the peer gives."""
+    return clgdsl.compile(re.sub(r"(?m)^report.*", "", example("inertial").source))
+
+
+def run_in_c(
+    model: clgdsl.Model, data: pd.DataFrame, folder: Path, flags: str, source: Path
+) -> tuple[float, np.ndarray]:
+    """Returns the seconds for a row, and the last estimate."""
+    compiler = ["g++", "-DNDEBUG", "-I/usr/include/eigen3"] if source.suffix == ".cpp" else ["gcc"]
+    process(*compiler, *flags.split(), f"-I{folder}", PEERS / "timed.c", source, "-lm", "-o", folder / "timed")
+    rows = data[row_struct(model._program).columns].to_numpy(float).tobytes()
+    output = np.frombuffer(subprocess.run([folder / "timed"], input=rows, capture_output=True, check=True).stdout)
+    return output[0] / len(data), output[1:]
+
+
+def eigen() -> None:
+    model, data, table = navigator(), pd.read_csv(EXAMPLES / "inertial.csv"), []
+    with tempfile.TemporaryDirectory() as folder:
+        _, source = model.export(folder, "ekf", name="demo")
+        for flags in BUILDS:
+            (ours, last), (theirs, peer) = (
+                run_in_c(model, data, Path(folder), flags, own) for own in (source, PEERS / "with_eigen.cpp")
+            )
+            # The position, in its sds.
+            apart = np.abs((last - peer)[8:11] / last[11:14]).max()
+            table.append([f"`{flags}`", duration(ours), duration(theirs), f"{theirs / ours:.1f}", f"{apart:.3f} sd"])
+    publish("exported navigator", ["Flags", "Exported `ekf`", "Eigen", "Ratio", "Last positions differ by"], table)
+
+
+def particles(rows: int = 500) -> None:
+    table = []
+    for name, method in PARTICLE_FILTERS:
+        model = example(name)
+        data, times = model.simulate(rows=rows), []
+        for _ in range(8):
+            began = time.process_time()
+            model.infer(data, method)
+            times.append((time.process_time() - began) / rows)
+        with tempfile.TemporaryDirectory() as folder:
+            _, source = model.export(folder, method, name="demo")
+            ratios = [run_in_c(model, data, Path(folder), flags, source)[0] / min(times) for flags in BUILDS]
+        table.append([f"`{name}`", f"`{method}`", duration(min(times)), *(f"{ratio:.1f}" for ratio in ratios)])
+    publish(
+        "exported particles",
+        ["Model", "Method", "`infer`, a row", *(f"C over `infer`, `{own}`" for own in BUILDS)],
+        table,
+    )
+
+
+def cortex() -> None:
+    table = []
+    for name, method, count in (
+        ("nile", "kf", None),
+        ("inertial", "ekf", None),
+        ("system_c", "tf", 200),
+        ("radar", "tf-adaptive", 200),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            header, source = example(name).export(folder, method, name="demo", particles=count)
+            objects, linked = Path(folder, "demo.o"), Path(folder, "demo.elf")
+            process(*CORTEX_M7.split(), "-fstack-usage", "-c", source, "-o", objects)
+            # With what it needs of the C and mathematics libraries, and nothing else.
+            process(
+                *CORTEX_M7.split(),
+                "--specs=nano.specs",
+                "-nostartfiles",
+                "-Wl,-e,demo_update",
+                objects,
+                "-lm",
+                "-o",
+                linked,
+            )
+            sizes = subprocess.run(["arm-none-eabi-size", linked], capture_output=True, text=True, check=True).stdout
+            flash = sum(map(int, sizes.splitlines()[1].split()[:2]))
+            frames = {
+                own[0].rpartition(":")[2]: int(own[1]) for own in map(str.split, objects.with_suffix(".su").open())
+            }
+            # The deepest call goes through one function of each kind.
+            stack = sum(
+                max((size for function, size in frames.items() if function.startswith(kind)), default=0)
+                for kind in ("demo_", ("check", "pack", "start", "step"), "routine")
+            )
+            ram = int(re.findall(r"FILTER_BYTES (\d+)", header.read_text())[0])
+        sizes = (f"{size / 1024:.1f} kB" for size in (flash, ram, stack))
+        table.append([f"`{name}`", f"`{method}`" + (f", {count} particles" if count else ""), *sizes])
+    publish("cortex", ["Model", "Method", "Flash", "Filter in RAM", "Stack"], table)
+
+
+PARTS = [eigen, particles, cortex]
