@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import clgdsl
-from benchmarks.common import EXAMPLES, ROOT, duration, example, process, publish
+from benchmarks.common import ROOT, duration, example, process, publish
 from clgdsl.export.structs import row_struct
 
 PEERS = ROOT / "benchmarks" / "peers"
@@ -33,6 +33,17 @@ def navigator() -> clgdsl.Model:
     return clgdsl.compile(re.sub(r"(?m)^report.*", "", example("inertial").source))
 
 
+def drive(rows: int = 20_000) -> pd.DataFrame:
+    """A simulated drive that swerves, at 100 rows a second, with a fix on every tenth."""
+    t, still = np.arange(rows) / 100, np.zeros(rows)
+    turning = 0.2 * np.sin(t / 3)
+    columns = {"gyro": [still, still, turning], "accel": [np.sin(t / 5), 10 * turning, still - 9.81]}
+    inputs = {f"{name}[{axis}]": x for name, own in columns.items() for axis, x in enumerate(own)}
+    data = navigator().simulate(inputs={"seconds": t, **inputs})
+    data.loc[np.arange(rows) % 10 > 0, navigator().measurements] = np.nan
+    return data
+
+
 def run_in_c(
     model: clgdsl.Model, data: pd.DataFrame, folder: Path, flags: str, source: Path
 ) -> tuple[float, np.ndarray]:
@@ -45,7 +56,7 @@ def run_in_c(
 
 
 def eigen() -> None:
-    model, data, table = navigator(), pd.read_csv(EXAMPLES / "inertial.csv"), []
+    model, data, table = navigator(), drive(), []
     with tempfile.TemporaryDirectory() as folder:
         _, source = model.export(folder, "ekf", name="demo")
         for flags in BUILDS:

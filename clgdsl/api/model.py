@@ -27,6 +27,7 @@ from clgdsl.findings import WARNING, texts
 from clgdsl.language.diagnostics import Source
 from clgdsl.options import groups
 from clgdsl.options.points import MeasurementPoint, TransitionPoint
+from clgdsl.planning.likeliest import only_laplace_runs
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.planning.plan import Plan
 from clgdsl.runs.preparing import planned, tables_of, values_of
@@ -109,7 +110,9 @@ class Model:
         """The partition that the compiler found, and how the method would run with these params. Print it."""
         if options.tables:
             tables_of(self._program, options)
-        return planned(self._compiled, options.method, values_of(options))
+        # No filter can run such a model, and it is sound all the same.
+        is_smoothed = options.method == "auto" and only_laplace_runs(self._compiled.structure)
+        return planned(self._compiled, "smooth" if is_smoothed else options.method, values_of(options))
 
     @takes(groups.SimulateOptions)
     def simulate(self, options: groups.SimulateOptions) -> pd.DataFrame:

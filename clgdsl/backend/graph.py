@@ -220,10 +220,14 @@ class Node:
 
 
 class Graph:
-    """Makes nodes and nests, each in the outermost region that it can be in."""
+    """Makes nodes and nests, each in the outermost region that it can be in.
 
-    def __init__(self) -> None:
+    With `runs_many_rows`, what needs only the function's arguments is done once at the top, even if a branch holds it.
+    """
+
+    def __init__(self, runs_many_rows: bool = True) -> None:
         self.top = self.region = Region()
+        self.runs_many_rows = runs_many_rows
         self.serials = count()
         self.constants: dict[object, Node] = {}
         # The buffers of constant arrays, with their values.
@@ -272,13 +276,15 @@ class Graph:
         return region.known[key]
 
     def home(self, nodes: Iterable[Node], region: Region | None = None) -> Region:
-        """Where to compute something from these. What needs only the function's arguments is done once, at the top."""
-        region = region or self.top
+        """Where to compute something from these."""
+        region, is_work = region or self.top, False
         for node in nodes:
+            is_work = True
             if len(node.region.path) > len(region.path):
                 region = node.region
         outermost = self.region.outermost
-        return region if region is self.top or len(region.path) > len(outermost.path) else outermost
+        stays = region is self.top and (self.runs_many_rows or not is_work)
+        return region if stays or len(region.path) > len(outermost.path) else outermost
 
     def place(self, buffer: Buffer, position: Index) -> Place:
         offset, strides, pending = 0, dict[Node, int](), [(position, 1)]

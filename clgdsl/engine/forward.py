@@ -74,21 +74,28 @@ class Prediction(NamedTuple):
 
 
 class Forward:
-    """Runs a filter over rows. With `keeps`, each row also puts out what a smoother will need."""
+    """Runs a filter over rows.
 
-    def __init__(self, job: Job, keeps: bool) -> None:
+    Args:
+        keeps: each row also puts out what a smoother will need.
+        is_judged: each row also puts out what a verdict on the run will need.
+    """
+
+    def __init__(self, job: Job, keeps: bool, is_judged: bool = True) -> None:
+        self.is_judged, self.predicts = is_judged, is_judged or job.predictions or bool(job.gate)
         program, settings = job.program, job.settings
         self.program, self.keeps, self.with_components = program, keeps, bool(job.quantiles)
         self.filter: Filter = implementation(settings.forward or settings.method)(program, job.partition, settings)
         self.quantities, self.edges, self.gate = Quantities(self.filter.system), Edges(program), job.gate
         self.gates_lines, self.correlations = job.gate_whole, job.pairs and Correlations(self.quantities, job.pairs)
         self.draws_priors = bool(settings.particles) and any(state.non_gaussian for state in program.states)
-        self.watch = Watch(self.filter) if settings.particles else None
+        self.watch = Watch(self.filter) if settings.particles and is_judged else None
         self.augmented = Augmented(self.filter) if settings.is_augmented and self.filter.system.wide else None
         self.merging, self.bend = None, None
         if isinstance(self.filter, Adaptive) and self.filter.may_merge:
             self.merging = Merging(self.filter)
-        if METHODS[settings.forward or settings.method].converges == "if linear" and not program.is_deterministic:
+        may_bend = METHODS[settings.forward or settings.method].converges == "if linear"
+        if is_judged and may_bend and not program.is_deterministic:
             self.bend = Bend(self.filter.system, is_iterated=bool(settings.iterations))
         example, count, states = self.initial(), self.filter.count, len(program.states)
         size = len(flatten(example))
@@ -100,7 +107,7 @@ class Forward:
         per_row += keeps * max(0, settings.trajectories - max(count, 100)) * states
         length = chunk_length(per_row)
         spans = int(np.clip(2**17 // size, 1, min(MOST_SPANS, length))) if job.by and not keeps else 1
-        self.origin = job.origin("forward", self.with_components, keeps, job.gate, job.gate_whole, job.pairs)
+        self.origin = job.origin("forward", self.with_components, keeps, is_judged, job.gate, job.gate_whole, job.pairs)
         self.driver = Driver(self.step, self.draw, self.origin, example, length, spans)
         # Puts out nothing but each row's log-likelihood, which is NaN where the row has failed.
         self.likelihood = Driver(self._likelihood_step, self.draw, job.origin("likelihood"), example, length)
@@ -170,6 +177,8 @@ class Forward:
         summary = summarized(marginals)
         measured, unpredicted = where_defined(measurement_marginals(self.filter.system, info, row))
         predicted, watched, health = summarized([measured]), None, Health()
+        if not self.predicts:
+            predicted, unpredicted = (Tensor.zeros(len(row.values)),) * 3, 0.0
         if self.watch and state.watch:
             judged = (
                 row.with_values(jnp.where(predicted[2].vector, jnp.nan, row.values)) if info.posterior.wide else row
@@ -189,8 +198,8 @@ class Forward:
                     jnp.where(info.lineage.is_single, self.filter.count, ess),
                     info.undefined,
                     unpredicted,
-                    self._shrinkage(info, row),
-                    self.edges.first_outside(self.filter.system, info.posterior, row),
+                    self._shrinkage(info, row) if self.is_judged else 0.0,
+                    self.edges.first_outside(self.filter.system, info.posterior, row) if self.is_judged else 0.0,
                     self.bend(info, row) if self.bend else 0.0,
                     info.lineage.is_single,
                     *health,

@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from clgdsl.compiler.graph.calculus import jacobian, substitute
 from clgdsl.compiler.graph.dependence import is_affine
 from clgdsl.compiler.graph.nodes import array_of, reads
+from clgdsl.compiler.program import Rotation
 from clgdsl.compiler.transforms.rotations import predicted_reading
 from clgdsl.filters.base import FilterInfo, Forecast
 from clgdsl.filters.steps import mean_rotation
 from clgdsl.kernels.belief import Belief, mean_and_sd
-from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.factor import factorize, root
 from clgdsl.kernels.gaussian.kalman import transformed
 from clgdsl.kernels.gaussian.quadrature import normal_points
 from clgdsl.kernels.particles.weights import Weights
-from clgdsl.kernels.tensor import Tensor, concatenate, each, where
+from clgdsl.kernels.tensor import Tensor, as_carries, concatenate, each, where
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Row
@@ -24,6 +26,8 @@ from clgdsl.lowering.system import Affine, System, jacobian_by
 
 # A report may be undefined, as the log of a level is in the far tail, on this share of the posterior.
 UNDEFINED_SHARE = 1e-3
+# While the variances of a rotation's angles sum to less, a series gives its moments as well as quadrature does.
+SMALL_TURNS = 0.04
 
 
 class Components(NamedTuple):
@@ -43,8 +47,8 @@ class Marginals(NamedTuple):
     values: Tensor
     variances: Tensor
     undetermined: Tensor
-    # For a rotation: its mean, which is of unit length, as the average of the values is not.
-    mean: Tensor | None = None
+    # For a rotation: its sds, after a mean that is of unit length, as the average of the values is not.
+    moments: tuple[Tensor, Tensor] | None = None
 
     def components(self) -> Components:
         shape = (len(self.values), self.weights.size)
@@ -57,8 +61,9 @@ def summarized(parts: list[Marginals]) -> tuple[Tensor, Tensor, Tensor]:
     """The means, the sds and which are undetermined, each in the order of the columns. Later parts win."""
     places = {column: place for place, column in enumerate(column for part in parts for column in part.columns)}
     order = [places[column] for column in sorted(places)]
-    means, sds = zip(*(mean_and_sd(p.weights, p.values, p.variances, p.angles) for p in parts), strict=True)
-    means = tuple(mean if part.mean is None else part.mean for part, mean in zip(parts, means, strict=True))
+    means, sds = zip(
+        *(p.moments or mean_and_sd(p.weights, p.values, p.variances, p.angles) for p in parts), strict=True
+    )
     # Rounding may leave a few particles with another mask than the rest.
     undetermined = [
         p.undetermined if p.undetermined.width == 1 else each(jnp.round, p.weights.mean(p.undetermined)) for p in parts
@@ -150,20 +155,50 @@ class Quantities:
                 belief._replace(P=where(unknown, 0.0, cov)), row, list(read), program.report_values[group]
             )
             parts.append((shares, where(unknown, 0.0, values), none, where(unknown, none + 1.0, none)))
-        for number, (anchor, angles) in enumerate(program.rotations):
+        for number, rotation in enumerate(program.rotations):
             assert attitudes is not None
-            read, none = (
-                tuple(self.system.gaussian.index(i) for i in angles if i in self.system.gaussian),
-                Tensor.zeros(4),
-            )
-            shares, q = self.integrate(belief.collapsed(), row, list(read), program.declared_values[anchor])
-            mean, q = mean_rotation(shares, q, attitudes[4 * number :][:4])
+            none = Tensor.zeros(4)
+            shares, q, moments = self._rotation(belief, row, rotation, attitudes[4 * number :][:4])
             # The angles are not shown. As zeros they agree with the mean in the anchor's place.
-            parts += [(shares, q, none, none, mean), (Weights.uniform(1), none[:3], none[:3], none[:3])]
+            parts += [(shares, q, none, none, moments), (Weights.uniform(1), none[:3], none[:3], none[:3])]
         parts = [part for part in parts if len(part[1])]
         return [
             Marginals(columns, self.angles[columns], *part) for columns, part in zip(self.layout, parts, strict=True)
         ]
+
+    def _rotation(
+        self, belief: Belief, row: Row, rotation: Rotation, near: Tensor
+    ) -> tuple[Weights, Tensor, tuple[Tensor, Tensor]]:
+        """Returns points that stand for the quaternion, with their weights before them, and its means and sds."""
+        program, system = self.system.program, self.system
+        read = [system.gaussian.index(index) for index in rotation.angles if index in system.gaussian]
+        elements = program.declared_values[rotation.anchor]
+
+        def by_quadrature() -> tuple[Weights, Tensor, tuple[Tensor, Tensor]]:
+            shares, q = self.integrate(belief.collapsed(), row, read, elements)
+            mean, q = mean_rotation(shares, q, near)
+            return shares, q, (mean, mean_and_sd(shares, q, Tensor.zeros(4), np.zeros(4))[1])
+
+        shares, points, moments = by_quadrature()
+        if belief.weights.size > 1 or len(read) < 3 or (belief.wide and program.diffuse.any()):
+            return shares, points, moments
+        cov = belief.P[read][:, read] + (belief.wide._replace(W=belief.wide.W[read]).cov if belief.wide else 0.0)
+
+        def by_series() -> tuple[Tensor, Tensor]:
+            emit = system.emitter(belief.n, belief.l, row)
+            q, C = emit(elements), transformed(emit(jacobian_by(program, elements, rotation.angles, [])), cov)
+            # To the fourth order in the angles. The last term is from the turn's shortening of q along itself.
+            squares = (C * C).sum()
+            variances = C.diagonal() * (1.0 - C.diagonal().sum() * (1 / 3)) - squares * (2 / 3)
+            variances += q * q * (squares.sum() * 0.5)
+            return q * each(lambda cosine: jnp.where(cosine < 0, -1.0, 1.0), q @ near), each(root, variances)
+
+        is_small = (cov.diagonal().sum() + belief.l[read] @ belief.l[read]).value < SMALL_TURNS
+        return (
+            shares,
+            points,
+            lax.cond(is_small, lambda: as_carries(by_series()), lambda: as_carries(by_quadrature()[2])),
+        )
 
     def blank_attitudes(self) -> Tensor | None:
         anchors = self.system.program.anchors

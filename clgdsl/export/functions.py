@@ -42,10 +42,8 @@ class Functions:
     """Each function's arguments have the names of vectors, and it returns a mapping of others."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.forward, self.packing = job, Forward.of(job), Packing(job.program)
-        # Nothing in C reads the watch's verdict.
-        blank = self.forward.initial()._replace(watch=None)
-        self.states, self.histories = FlatLayout(blank), FlatLayout(self.packing.blank)
+        self.job, self.forward, self.packing = job, Forward(job, keeps=False, is_judged=False), Packing(job.program)
+        self.states, self.histories = FlatLayout(self.forward.initial()), FlatLayout(self.packing.blank)
         inputs, sensors = job.program.inputs, job.program.sensors
         self.sizes = {
             "params": max(1, len(job.parameters)),
@@ -77,7 +75,7 @@ class Functions:
 
     def start(self, params: jax.Array, packed: jax.Array) -> dict[str, Array]:
         first_row = Row(self.job.program, packed, self._constants(params)) if self.forward.draws_priors else None
-        state = self.forward.initial(first_row, self.job.key(""))._replace(watch=None)
+        state = self.forward.initial(first_row, self.job.key(""))
         # Part by part, so that what is the same for all particles is not stored for each.
         return {"state": jnp.concatenate([jnp.ravel(part) * 1.0 for part in jax.tree.leaves(state)])}
 
@@ -126,5 +124,5 @@ class Functions:
         program, results = jax.make_jaxpr(function, return_shape=True)(*forms)
         parameters = [f"const {'uint64_t' if name == 'key' else 'double'} *{name}" for name in arguments]
         parameters += [f"double *{name}" for name in sorted(results)]
-        graph = scalarize(program, [])
+        graph = scalarize(program, [], runs_many_rows=False)
         return [print_c(schedule(graph, width), function.__name__, parameters) for width in widths]

@@ -64,7 +64,7 @@ def _memory(printed: Printed) -> dict[str, str]:
         {"float64", *(dtype for own in functions for dtype in own.work)}, key=lambda own: (-_bytes(own), own)
     )
     work = {dtype: max(1, *(own.work.get(dtype, 0) for own in functions)) for dtype in dtypes}
-    kept = 8 * (2 + sizes["params"] + sizes["history"] + 2 * sizes["state"])
+    kept = 8 * (3 + sizes["params"] + sizes["history"] + 2 * sizes["state"])
     vectors = 8 * (sizes["fields"] + sizes["packed"] + sizes["history"] + sizes["estimate"])
     stack, wide_stack = (
         _rounded_up(max(own.stack_bytes for own in (*printed.common, step)) + vectors + OTHER_STACK_BYTES, 1024)

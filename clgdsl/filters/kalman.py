@@ -17,6 +17,7 @@ from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.kernels.gaussian.kalman import Update
 from clgdsl.kernels.gaussian.wide import (
+    NARROW,
     Absorbed,
     Solution,
     Tensors,
@@ -35,6 +36,8 @@ from clgdsl.lowering.system import Transition
 MOST_INFLATION = 1e14
 # A smoother keeps all of the covariance as a factor while a sensor has under this share of its predicted variance.
 PRECISE = 1e-6
+# In place of `NARROW` for the extended filter, whose linearizing errs by far more than the seven digits lost.
+NARROW_IF_LINEARIZED = 1e7
 
 
 class State(NamedTuple):
@@ -187,6 +190,10 @@ class Kalman(Filter[State, None]):
         more = max(self.settings.iterations, default=1) - 1
         return jax.lax.fori_loop(0, more, again, as_carries(linearized)) if more else linearized
 
+    @property
+    def _narrow(self) -> float:
+        return NARROW if self.settings.forward or self.system.partition.linear_as_a_whole else NARROW_IF_LINEARIZED
+
     def _is_precise(self, R: Tensor, predicted_variances: Tensor) -> Array | bool:
         """Tells whether a smoother must keep this row's covariance as a factor. A filter never needs to."""
         return bool(self.settings.forward) and jnp.any(R.diagonal().vector <= PRECISE * predicted_variances.vector)
@@ -222,7 +229,7 @@ class Kalman(Filter[State, None]):
         forecast = Forecast.of(predicted, y + H @ (predicted.l - point), H, R)
         residual, H, R = self._iterated(unsolved, row, _residual(unsolved, row, point, y, H), H, R)
         is_precise = self._is_precise(R, unsolved._replace(wide=None).marginals(H)[0])
-        unsolved, regrouping = _regrouped(unsolved, is_precise)
+        unsolved, regrouping = _regrouped(unsolved, is_precise, self._narrow)
         update, residual, correction = reweighted(self.system, unsolved, row, residual, H, R)
         unsolved, absorbed = unsolved.absorbed(update, residual)
         solved, loglik = absorbed.wide.solution(), absorbed.loglik + correction
@@ -241,14 +248,14 @@ def _residual(prior: Belief, row: Row, point: Tensor, y: Tensor, H: Tensor) -> T
     return row.reading.residual(y) + where(row.reading.seen, H @ (point - prior.l), 0.0)
 
 
-def _regrouped(belief: Belief, is_precise: Array | bool) -> tuple[Belief, Regrouping]:
+def _regrouped(belief: Belief, is_precise: Array | bool, narrow: float) -> tuple[Belief, Regrouping]:
     """Once z is standard normal, the wide part may join P. Beside a precise sensor, P joins the wide part instead."""
     assert belief.wide
     (W, diffuse, information), P = belief.wide, belief.P
     assert information
     eye, zeros = Tensor.eye(len(W)), Tensor.zeros(*W.shape)
     is_standard = information.is_standard & ~jnp.any(diffuse.vector)
-    joins = is_standard & belief.wide.is_narrow(P)[0]
+    joins = is_standard & belief.wide.is_narrow(P, narrow)[0]
     joined = where(joins, W, 0.0)
     T, noise = blocks(eye, zeros, joined.T, where(joins, 0.0, eye)), blocks(zeros, zeros, zeros, where(joins, eye, 0.0))
     plain = P + (joined @ joined.T).symmetric(), W - joined, Regrouping(T, noise)

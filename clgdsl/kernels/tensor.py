@@ -9,6 +9,7 @@ real matrix products.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
 from functools import reduce
@@ -30,6 +31,8 @@ _UNROLLED = ContextVar("unrolled", default=UNROLL)
 FEW = 3
 # Past this many states, the time goes into passes over the covariance, and each one that is saved counts.
 LARGE = 64
+# A matrix with more entries is never multiplied entry by entry, which would take long to compile.
+MOST_ENTRIES = 150
 
 Shape: TypeAlias = tuple[int, ...]
 # What arithmetic takes: a tensor, one cell, or known numbers.
@@ -104,6 +107,11 @@ class Tensor:
         stacked = jnp.stack([jnp.broadcast_to(cell, (self.width,)) for cell in traced.values()])
         if len(traced) == len(self.cells):
             return stacked.reshape(*self.shape, -1)
+        places = [place for place, cell in enumerate(self.cells) if not isinstance(cell, float)]
+        if self.width == 1 and len(places) * 4 <= len(self.cells) > UNROLL**2 * 4:
+            # Gathering every entry of a large matrix costs more than setting a few.
+            values = jnp.stack([jnp.reshape(self.cells[place], ()) for place in places])
+            return jnp.asarray(known).ravel().at[np.array(places)].set(values, unique_indices=True).reshape(known.shape)
         rows = {key: row for row, key in enumerate(traced)}
         source = np.array([rows.get(id(cell), -1) for cell in self.cells]).reshape(self.shape)
         picked = stacked[0] if len(traced) == 1 else stacked[np.maximum(source, 0)]
@@ -276,11 +284,11 @@ def take(tensors: Tree, particles: Array) -> Tree:
     return jax.tree.map(pick, tensors, is_leaf=lambda part: isinstance(part, Tensor))
 
 
-def as_carries(tensors: Tree) -> Tree:
-    """Every tensor in the tree `tensors`, in the form that a loop or a branch can carry."""
+def as_carries(tensors: Tree, width: int = 0) -> Tree:
+    """Every tensor in the tree `tensors`, in the form that a loop or a branch can carry. It may set their `width`."""
 
     def carry(part: object) -> object:
-        return part.as_carry(part.width) if isinstance(part, Tensor) else part
+        return part.as_carry(width or part.width) if isinstance(part, Tensor) else part
 
     return jax.tree.map(carry, tensors, is_leaf=lambda part: isinstance(part, Tensor))
 
@@ -320,6 +328,8 @@ def _product(a: Tensor, b: Tensor) -> Array:
         return _product(a[:, used], b[used])
     if _is_sparse(a):
         return _sparse_product(a, b.array)
+    if _is_mostly_zero(a) and a.width <= b.width:
+        return _product_by_rows(a, b.array)
     if _is_sparse(b.T) or a.width > b.width:
         return _product(b.T, a.T).swapaxes(0, 1)
     if a.width == 1:
@@ -330,6 +340,20 @@ def _product(a: Tensor, b: Tensor) -> Array:
 def _is_sparse(a: Tensor) -> bool:
     """Tells whether nearly every row has only a few entries, as in the matrix of a season or of lags."""
     return a.held_as_cells and min(a.shape) > 2 * UNROLL and (a.pattern.sum(1) > FEW).sum() <= FEW
+
+
+def _is_mostly_zero(a: Tensor) -> bool:
+    """Tells whether `a` has so few entries that each may have its own operation, as a navigator's Jacobian has."""
+    return a.held_as_cells and max(a.shape) > 2 * UNROLL and a.pattern.sum() <= min(MOST_ENTRIES, a.pattern.size / 4)
+
+
+def _product_by_rows(a: Tensor, y: Array) -> Array:
+    rows, sums = [y[index] for index in range(len(y))], []
+    for entries in a:
+        pairs = ((x, row) for x, row in zip(entries.cells, rows, strict=True) if not is_known(x, 0))
+        terms = [row if is_known(x, 1) else x * row for x, row in pairs]
+        sums.append(jnp.broadcast_to(reduce(operator.add, terms) if terms else 0.0, y.shape[1:]))
+    return jnp.stack(sums)
 
 
 def _sparse_product(a: Tensor, y: Array) -> Array:

@@ -60,7 +60,7 @@ def test_fit_then_smooth_with_paths_and_a_plot(tmp_path):
     done = run("infer", *NILE, "--method", "smooth", *options, cwd=tmp_path)
     assert table(done.stdout).loglik.sum() == pytest.approx(json.loads((tmp_path / "fit.json").read_text())["loglik"])
     paths = pd.read_csv(tmp_path / "paths.csv")
-    assert list(paths) == ["path", "year", "level"] and len(paths) == 700
+    assert list(paths) == ["path", "year", "level", "volume"] and len(paths) == 700
     assert (tmp_path / "nile.png").read_bytes().startswith(b"\x89PNG")
 
 

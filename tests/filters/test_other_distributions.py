@@ -73,7 +73,7 @@ def test_a_student_t_sensor_keeps_a_track_that_a_normal_one_loses():
 
 
 def test_advice_names_no_method_that_refuses_the_model():
-    result = compiled(source("poisson(exp(x))")).infer({"y": [0, 9000, 0, 9000]}, "smooth", particles=100)
+    result = compiled(source("poisson(exp(x))")).infer({"y": [0, 9000, 0, 9000]}, "ffbs", particles=100)
     (advice,) = (warning for warning in result.summary["warnings"] if "smoothed sds" in warning)
     assert advice.endswith("such as particles=1000 or a lag=")
 

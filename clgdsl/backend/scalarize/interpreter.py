@@ -32,9 +32,9 @@ class Scalarized(NamedTuple):
     pointers: int
 
 
-def scalarize(program: Any, lengths: Sequence[str]) -> Scalarized:
+def scalarize(program: Any, lengths: Sequence[str], runs_many_rows: bool = True) -> Scalarized:
     """`program` is a closed jaxpr, and `lengths` names the sizes in it that only a call knows."""
-    graph = Graph()
+    graph = Graph(runs_many_rows)
     given = Buffer("int64", len(lengths), 0, graph.top, pointer=0)
     interpreter = Interpreter(graph, {name: graph.load(given, number) for number, name in enumerate(lengths)})
     arrays = [Stored.blank(graph, *interpreter.form(aval)) for aval in (*program.in_avals, *program.out_avals)]

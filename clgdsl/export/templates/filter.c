@@ -92,14 +92,15 @@ int ${name}_update(${name}_filter *filter, const ${name}_row *row, ${name}_estim
   set_mode(FLUSHING(mode));
   pack(filter->params, fields, filter->history, history, packed, &status, &filter->work);
   if (status == ${NAME}_OK) {
+    double *state = filter->states[filter->current & 1], *next_state = filter->states[~filter->current & 1];
     /* The history begins with the number of rows so far. */
-    if (filter->history[0] == 0) start(filter->params, packed, filter->state, &filter->work);
-    step(filter->params, &filter->key, packed, filter->state, numbers, filter->next_state, &status, &filter->work);
+    if (filter->history[0] == 0) start(filter->params, packed, state, &filter->work);
+    step(filter->params, &filter->key, packed, state, numbers, next_state, &status, &filter->work);
   }
   set_mode(mode);
   if (status != ${NAME}_OK) return (int)status;
   memcpy(filter->history, history, sizeof history);
-  memcpy(filter->state, filter->next_state, sizeof filter->state);
+  filter->current ^= 1;
   memcpy(estimate, numbers, sizeof numbers);
   return ${NAME}_OK;
 }

@@ -65,8 +65,8 @@ $work_fields
 } ${name}_work;
 
 typedef struct ${name}_filter {
-  uint64_t key, is_started;
-  double params[$params], history[$history], state[$state], next_state[$state];
+  uint64_t key, is_started, current;
+  double params[$params], history[$history], states[2][$state];
   ${name}_work work;
 } ${name}_filter;
 

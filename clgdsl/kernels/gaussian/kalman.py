@@ -184,7 +184,16 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
     scales = reading.values if reading.values.width == 1 else Tensor.zeros(len(rows))
     if len(P) > LARGE and len(rows) <= UNROLL:
         return Update(reading, noise, rows, *_in_one_pass(P, rows, noise.pivots, scales))
-    P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales)
+    if len(P) <= 2 * UNROLL or seen.width > 1 or all(is_known(cell, 1) for cell in seen.cells):
+        P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales)
+        return Update(reading, noise, rows, gains, variances, P)
+    # Most rows of a navigator have no reading.
+    width = max(part.width for part in (P, rows, noise.pivots))
+    P, (gains, variances) = lax.cond(
+        jnp.any(seen.vector != 0),
+        lambda: as_carries(sweep(absorb, P, rows, noise.pivots, scales), width),
+        lambda: as_carries((P, (Tensor.zeros(*rows.shape), Tensor.zeros(len(rows)))), width),
+    )
     return Update(reading, noise, rows, gains, variances, P)
 
 

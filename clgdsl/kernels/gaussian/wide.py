@@ -136,10 +136,10 @@ class Wide(NamedTuple):
         """The covariance that standardized z add, leaving out the diffuse ones."""
         return ((self.W * (1.0 - self.diffuse)) @ self.W.T).symmetric()
 
-    def is_narrow(self, P: Tensor) -> Array:
+    def is_narrow(self, P: Tensor, most: float = NARROW) -> Array:
         """Tells for each particle whether standardized z are all determined, and add little enough to join `P`."""
         added, undetermined = self.marginals()
-        return jnp.all((added.array <= NARROW * P.diagonal().array) & (undetermined.array == 0), 0)
+        return jnp.all((added.array <= most * P.diagonal().array) & (undetermined.array == 0), 0)
 
     def moved(self, A: Tensor) -> "Wide":
         """Returns the wide part of A x."""

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import fields
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
@@ -96,7 +97,7 @@ class _Parcel(Generic[Item, Answer]):
         # The model goes apart from the rest of the job, so that a worker compiles it once for all its tasks.
         self.model, self.job = (
             cloudpickle.dumps(job.model),
-            {name: value for name, value in vars(job).items() if name != "model"},
+            {field.name: getattr(job, field.name) for field in fields(job) if field.name != "model"},
         )
         self.task, self.item, self.uses_flags = task, item, USES_FLAGS.get()
 
