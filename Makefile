@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test browser docs pictures bench oldest newest
+.PHONY: demo test browser compilers docs pictures bench oldest newest
 
 demo: .venv/with-product
 	@$(BIN)/python docs/demo.py
 
-test: .venv/with-dev browser
+test: .venv/with-dev browser compilers
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -18,6 +18,13 @@ test: .venv/with-dev browser
 browser: .venv/with-dev
 	@command -v chromium >/dev/null || if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; \
 	then apt-get update -qq && apt-get install -qq -y chromium >/dev/null; else $(BIN)/playwright install chromium; fi
+
+# The tests of exported C need GCC and Clang with their sanitizers, and CMake.
+compilers:
+	@(command -v g++ && command -v cmake && ls "$$(clang --print-runtime-dir)"/*asan*) >/dev/null 2>&1 || \
+	if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; \
+	then apt-get update -qq && apt-get install -qq -y g++ cmake clang libclang-rt-dev >/dev/null; \
+	else echo "install g++, cmake, clang and its sanitizers, for the tests of exported C"; exit 1; fi
 
 docs: .venv/with-docs
 	$(BIN)/mkdocs build

@@ -111,7 +111,7 @@ class Kind(Enum):
     OPEN_LINE_SKIPPED = WARNING, "left out the last line, which may be half written: {why}"
     OPEN_LINE_LOST = (
         WARNING,
-        "the last run left an unfinished line or late rows to be read again, and without {--skip_done} they are left out",
+        "the last run held back an unfinished line or late rows, and without {--skip_done} they are left out",
     )
     UNLISTED = WARNING, "{subject} lacks the label on {count}, which makes a gap: {some}"
     TRUTH_ONLY = NOTE, "{source} has only true states, which a plot shows and the filter does not read"

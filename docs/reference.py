@@ -19,6 +19,7 @@ CALLS = {
     "log_likelihood": groups.LikelihoodOptions,
     "simulate": groups.SimulateOptions,
     "compare": groups.CompareOptions,
+    "export": groups.ExportOptions,
 }
 OPENING = """# Options
 

@@ -52,7 +52,7 @@ def test_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for kind, title, code in re.findall(r'(?ms)^```(\w*)(?: title="(.*?)")?\n(.*?)^```', page.read_text("utf-8")):
-        assert kind in ("clg", "console", "python", "math", "text", "sh")
+        assert kind in ("clg", "console", "python", "math", "text", "sh", "c")
         if title:
             Path(title).write_text(code, encoding="utf-8")
         elif kind == "clg":

@@ -22,6 +22,8 @@ SIGNATURES = {
     "tables skip_done jobs cluster accuracy gate gate_whole cov late",
     clgdsl.Model.online: f"method * {SIZES} quantiles predictions checkpoint gate tables gate_whole cov late",
     clgdsl.Model.fit: "data method * free particles seed params by each jobs cluster gate gate_whole late",
+    clgdsl.Model.export: "folder method * name example particles iterations resample_below jitter params tables gate "
+    "gate_whole predictions cov step",
     clgdsl.Online.predict: "row *",
     clgdsl.Model.sample: "data method * free particles seed params by draws chains checkpoint jobs cluster",
     clgdsl.Model.log_likelihood: "data method * particles seed params by",
@@ -41,6 +43,8 @@ COMMON = (
 FLAGS = {
     "check": "method methods json set params table",
     "example": "to",
+    "export": "o output method name example particles iterations resample-below jitter set params table gate "
+    "gate-whole predictions cov step",
     "simulate": f"{COMMON} rows inputs dt from-priors",
     "format": "check",
     "lsp": "",
@@ -63,7 +67,7 @@ def test_names():
     has(clgdsl.__all__, "ClgError ClgWarning ModelError DataError OptionError InferenceError")
     assert all(hasattr(clgdsl, name) for name in clgdsl.__all__)
     has([*METHODS, *CHOOSERS], "auto smooth kf ekf ukf pf mpf smpf1 smpf2 tf tf1 tf2 tf3 tf-ekf1 tf-ekf2 tf-guided")
-    has(METHODS, "tf-adaptive rts ffbs sps rbss srbss hmm forward-backward mkf imm")
+    has(METHODS, "tf-adaptive rts ffbs sps rbss srbss hmm forward-backward mkf imm laplace")
 
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)

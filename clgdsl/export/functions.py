@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,8 @@ class Functions:
         numbers = self._erased(numbers, row)
         if job.cov:
             sd = records.unpacked(numbers, len(row.values)).sd
-            numbers = jnp.concatenate([numbers, covariances(job, sd, outputs.correlations)])  # type: ignore[arg-type]
+            correlations: Any = outputs.correlations if job.pairs else jnp.zeros(0)
+            numbers = jnp.concatenate([numbers, covariances(job, sd, correlations)])
         places = number_columns(job) | {GATED: len(numbers)}
         if job.gate:
             shut_out = jnp.isnan(row.with_data(outputs.admitted).values) & ~jnp.isnan(row.values)  # type: ignore[arg-type]

@@ -32,8 +32,8 @@ extern "C" {
 /* The size of ${name}_filter, which is all the memory that a filter keeps. */
 #define ${NAME}_FILTER_BYTES $filter_bytes
 
-/* A bound on the stack that a call takes, since nothing recurses. It gives every value a place of its
- * own, so an optimizing compiler needs far less: -fstack-usage tells how much. */
+/* A bound on the stack that a call takes, when compiled with -O1 or more. Nothing recurses. The bound
+ * gives every value a place of its own, so far less is needed: -fstack-usage tells how much. */
 #if defined(__GNUC__) && defined(__AVX2__)
 #define ${NAME}_STACK_BYTES $wide_stack_bytes
 #else
