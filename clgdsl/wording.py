@@ -11,7 +11,8 @@ USES_FLAGS = ContextVar("uses_flags", default=False)
 
 
 def flag(name: str) -> str:
-    return {"columns": "--column", "params": "--set", "tables": "--table"}.get(name, f"--{name.replace('_', '-')}")
+    others = {"columns": "--column", "params": "--set", "tables": "--table", "folder": "--output"}
+    return others.get(name, f"--{name.replace('_', '-')}")
 
 
 def option(name: str, value: object = None) -> str:

@@ -57,7 +57,8 @@ def _flag(field: inspect.Parameter, declared: Option) -> object:
     if field.default is field.empty:
         return Annotated[declared.written, typer.Argument(metavar=f"{declared.metavar}...", help=declared.help)]
     spec = typer.Option(
-        *(("--output", "-o") if field.name == "folder" else (flag(field.name),)),
+        flag(field.name),
+        *(["-o"] if field.name == "folder" else []),
         help=declared.help + (" Repeatable." if declared.written == list[str] else ""),
         metavar=declared.metavar or None,
         show_default=field.default not in (None, False),
