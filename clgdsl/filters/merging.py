@@ -16,8 +16,9 @@ from clgdsl.filters.adaptive import REFERENCE_COUNT, Adaptive
 from clgdsl.filters.base import FilterInfo, Lineage
 from clgdsl.filters.steps import about_common_anchors
 from clgdsl.kernels.belief import Belief, centred
-from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.factor import ROUNDING, factorize
 from clgdsl.kernels.linearization.normality import between_share, looks_normal
+from clgdsl.kernels.tensor import each
 from clgdsl.kernels.tracing import cond_padded
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Row
@@ -85,6 +86,8 @@ class Merging:
         """Returns the Gaussian with the particles' moments, whether it may replace them, and whether it should now."""
         system, cloud = self.many.system, about_common_anchors(self.many.system, cloud)
         mean, deviations = centred(cloud.weights, cloud.l, system.angles)
+        # Where all particles agree, as on an anchor, the mean's rounding would be whitened into a skewness.
+        deviations = each(lambda x, size: jnp.where(abs(x) > ROUNDING * abs(size), x, 0.0), deviations, mean)
         between = cloud.weights.cov(deviations)
         one = self.one.as_state(Belief.gaussian(mean, between + cloud.weights.mean(cloud.P)))
         total = factorize(one.P)

@@ -170,3 +170,27 @@ def test_one_reading_settles_an_unknown_attitude(seed):
     result = model.infer(data := model.simulate(1, seed=seed))
     assert (rotation(result.mean).inv() * rotation(data[CAMERA].to_numpy())).magnitude() < 0.02
     assert 2 * np.linalg.norm(result.sd) == pytest.approx(0.05 * 3**0.5, rel=0.2)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.floats(-6, -0.3))
+def test_the_sds_of_a_quaternion_are_those_of_its_turns(seed, decades):
+    rng, (nodes, masses) = np.random.default_rng(seed), np.polynomial.hermite_e.hermegauss(9)
+    start, spread = Rotation.random(random_state=seed), 10**decades * rng.uniform(0.1, 1, 3)
+    params = {"start": quaternion(start), "spread": spread}
+    data = {name: [np.nan] for name in UP + CAMERA} | {"gyro": np.zeros((1, 3))}
+    result = compiled(SOURCE).infer(data, "ekf", params=params)
+    turns = np.reshape(np.meshgrid(*[nodes] * 3), (3, -1)).T * spread
+    weights = np.prod(np.meshgrid(*[masses] * 3), axis=0).ravel()
+    points = np.array([quaternion(own) for own in start * Rotation.from_rotvec(turns)])
+    points *= np.sign(points @ result.mean[0, :4])[:, None]
+    sds = np.sqrt(np.cov(points.T, aweights=weights, bias=True).diagonal())
+    np.testing.assert_allclose(
+        result.sd[0, :4], sds, rtol=0.02 if spread @ spread > 0.04 else 0.001, atol=0.002 * sds.max()
+    )
+
+
+def test_particles_merge_whatever_the_rounding_of_their_common_anchor():
+    data = pd.read_csv(EXAMPLES / "attitude.csv")[:12]
+    results = (example("attitude").infer(data, seed=seed) for seed in range(8))
+    assert max(result.summary["diagnostics"]["particle_rows"]["count"] for result in results) <= 4

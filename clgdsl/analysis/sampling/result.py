@@ -90,7 +90,8 @@ class Posterior(Printable):
         return {"chain": chain, "draw": draw} | {name: draws.ravel() for name, draws in self.draws.items()} | held
 
     def _title(self) -> str:
-        particles = f" with {counted(self.particles, 'particle')}" if self.particles else ""
+        kind = "weighted path" if self.method == "laplace" else "particle"
+        particles = f" with {counted(self.particles, kind)}" if self.particles else ""
         chains, draws = self.diverging.shape
         return (
             f"{self.model}: {self.sampler} over {self.method}{particles}, {counted(chains, 'chain')} of {draws:,} draws"
