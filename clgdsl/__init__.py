@@ -9,8 +9,7 @@ from clgdsl.api.online import Estimate, Online
 from clgdsl.api.result import Result
 from clgdsl.errors import ClgError, ClgWarning, DataError, InferenceError, ModelError, OptionError
 from clgdsl.planning.plan import Plan
-
-__version__ = "0.3.0"
+from clgdsl.shipped import __version__ as __version__
 
 __all__ = [
     "ClgError",

@@ -1,6 +1,8 @@
-"""Finds the files that live at the top of a checkout and inside the package in a wheel."""
+"""The version, and the files that live at the top of a checkout and inside the package in a wheel."""
 
 from pathlib import Path
+
+__version__ = "0.3.0"
 
 
 def shipped(relative: str) -> Path:

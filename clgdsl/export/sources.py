@@ -5,7 +5,6 @@ from string import Template
 
 import numpy as np
 
-import clgdsl
 from clgdsl.backend.c.operations import Type, bare, literal, stored
 from clgdsl.backend.c.printer import CFunction
 from clgdsl.engine.job import Job
@@ -13,6 +12,7 @@ from clgdsl.export.functions import Printed
 from clgdsl.export.spelling import comment_lines, string_literal
 from clgdsl.export.statuses import MEANINGS
 from clgdsl.export.structs import estimate_struct, params_struct, row_struct
+from clgdsl.shipped import __version__
 
 # For the public functions' own frames, and for the mathematics library.
 OTHER_STACK_BYTES = 2048
@@ -45,7 +45,7 @@ def _interface(job: Job, name: str, command: str) -> dict[str, str]:
         **{f"{own}_fields": struct.declarations(prefix) for own, struct in structs.items()},
         "description": comment_lines(f"{program.name}: {described(job)}"),
         "command": comment_lines(command),
-        "version": clgdsl.__version__,
+        "version": __version__,
         "statuses": "\n".join(statuses),
         "status_texts": "\n".join(f'    case {prefix}{own.name}: return "{text}";' for own, text in MEANINGS.items()),
         "defaults": ", ".join(bare(literal(x, "float64")) for x in job.parameters.tolist() or [0.0]),
