@@ -65,8 +65,10 @@ def eigen() -> None:
             )
             # The position, in its sds.
             apart = np.abs((last - peer)[8:11] / last[11:14]).max()
-            table.append([f"`{flags}`", duration(ours), duration(theirs), f"{theirs / ours:.1f}", f"{apart:.3f} sd"])
-    publish("exported navigator", ["Flags", "Exported `ekf`", "Eigen", "Ratio", "Last positions differ by"], table)
+            table.append(
+                [f"`{flags}`", duration(ours), duration(theirs), f"**{theirs / ours:.2f}×**", f"{apart:.3f} sd"]
+            )
+    publish("exported navigator", ["Flags", "Exported `ekf`", "Eigen", "Faster by", "Last positions differ by"], table)
 
 
 def particles(rows: int = 500) -> None:
