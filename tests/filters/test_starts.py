@@ -131,7 +131,8 @@ def test_particles_refuse_a_flat_state_that_they_would_have_to_cover():
         measure { y ~ normal(atan(p), sd = 1) }
     """)
     with pytest.raises(clgdsl.OptionError, match=r"(?s)drives the nonlinear 'p'.*in place of 'diffuse'"):
-        model.plan()
+        model.infer({"y": [0.1, 0.3, 0.2]})
+    assert model.plan().method == "laplace"
 
 
 def test_a_stationary_start_is_joint_and_follows_the_params_at_any_gap():
