@@ -3,6 +3,7 @@
 The same machine code computes every row, however long its chunk, so how a record is cut up changes no number.
 """
 
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Generic, TypeVar
@@ -109,7 +110,7 @@ class FlatLayout(Generic[State]):
     def __init__(self, example: State) -> None:
         leaves, self.structure = jax.tree.flatten(example)
         self.shapes = [np.shape(leaf) for leaf in leaves]
-        self.edges = np.cumsum([0, *map(np.size, leaves)]).tolist()
+        self.edges = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
 
     def restore(self, flat: Array) -> State:
         parts = (flat[a:b].reshape(shape) for (a, b), shape in zip(pairwise(self.edges), self.shapes, strict=True))

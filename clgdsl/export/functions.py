@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from clgdsl.backend.c.printer import CFunction, print_c
+from clgdsl.backend.c.printer import CFunction, Part, print_c
 from clgdsl.backend.driver import FlatLayout, flatten
 from clgdsl.backend.scalarize.interpreter import scalarize
 from clgdsl.backend.schedule.memory import schedule
 from clgdsl.compiler.graph.nodes import PARAM, traits
 from clgdsl.engine import records
-from clgdsl.engine.forward import Forward
+from clgdsl.engine.forward import Forward, State
 from clgdsl.engine.job import Job
 from clgdsl.engine.stepping import holds
 from clgdsl.export.rows import Packing
@@ -79,9 +79,9 @@ class Functions:
         # Part by part, so that what is the same for all particles is not stored for each.
         return {"state": jnp.concatenate([jnp.ravel(part) * 1.0 for part in jax.tree.leaves(state)])}
 
-    def step(self, params: jax.Array, key: jax.Array, packed: jax.Array, state: jax.Array) -> dict[str, Array]:
+    def step(self, params: jax.Array, key: jax.Array, packed: jax.Array, state: State) -> dict[str, Any]:
         job, inputs, constants = self.job, records.Rows(packed, key[0]), self._constants(params)
-        after, outputs = self.forward.step(self.states.restore(state), inputs, self.forward.draw(inputs), constants)
+        after, outputs = self.forward.step(state, inputs, self.forward.draw(inputs), constants)
         numbers, row = jnp.asarray(outputs.numbers), Row(job.program, packed, constants)
         failed = records.failed(records.unpacked(numbers, len(row.values)), job.predictions)
         numbers = self._erased(numbers, row)
@@ -95,7 +95,7 @@ class Functions:
             numbers = jnp.append(numbers, shut_out.sum())
         return {
             "status": jnp.where(failed, float(Status.FAILED), float(Status.OK)),
-            "next_state": flatten(after),
+            "next_state": jax.tree.map(lambda part: jnp.asarray(part, float), after),
             "estimate": jnp.stack([numbers[places[column]] for column in estimate_struct(job).columns]),
         }
 
@@ -117,13 +117,17 @@ class Functions:
 
     def _in_c(self, function: Callable[..., dict[str, Array]], *widths: int) -> list[CFunction]:
         """Its parameters are the arguments, and then the results in the order of their names."""
-        arguments = list(inspect.signature(function).parameters)
-        forms = [
-            jax.ShapeDtypeStruct((1,), np.uint64) if name == "key" else jax.ShapeDtypeStruct((self.sizes[name],), float)
-            for name in arguments
-        ]
-        program, results = jax.make_jaxpr(function, return_shape=True)(*forms)
-        parameters = [f"const {'uint64_t' if name == 'key' else 'double'} *{name}" for name in arguments]
-        parameters += [f"double *{name}" for name in sorted(results)]
+        forms = {name: self._form(name) for name in inspect.signature(function).parameters}
+        program, results = jax.make_jaxpr(function, return_shape=True)(*forms.values())
+        parts = []
+        for name, form in (*forms.items(), *sorted(results.items())):
+            parameter = f"{'const ' if name in forms else ''}{'uint64_t' if name == 'key' else 'double'} *{name}"
+            # Each array of the state is read and written where it lies, with no copy.
+            parts += [Part(parameter, start) for start in FlatLayout(form).edges[:-1]]
         graph = scalarize(program, [], runs_many_rows=False)
-        return [print_c(schedule(graph, width), function.__name__, parameters) for width in widths]
+        return [print_c(schedule(graph, width), function.__name__, parts) for width in widths]
+
+    def _form(self, name: str) -> Any:
+        if name == "state":
+            return self.states.restore(np.zeros(self.sizes[name]))
+        return np.zeros(1, np.uint64) if name == "key" else np.zeros(self.sizes[name])

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.kernels.gaussian.factor import root
-from clgdsl.kernels.gaussian.kalman import Reading, Update, prepare_update, propagated, wrap_marked
+from clgdsl.kernels.gaussian.kalman import Reading, Update, prepare_update, wrap_marked
+from clgdsl.kernels.gaussian.propagation import propagated
 from clgdsl.kernels.gaussian.wide import Absorbed, Solution, Wide, absorb, product
 from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import NOTHING, Tensor, blocks, concatenate, each, stack

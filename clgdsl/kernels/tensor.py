@@ -21,6 +21,7 @@ import numpy as np
 from jax import lax
 
 from clgdsl.kernels.cells import add, is_known, multiply, subtract
+from clgdsl.kernels.indexing import item, with_item
 from clgdsl.kernels.tracing import cached_in_trace
 from clgdsl.kernels.types import Array, Cell
 
@@ -45,6 +46,10 @@ def as_array_code(work: Callable[[], Tree]) -> Tree:
     context = copy_context()
     context.run(_UNROLLED.set, 0)
     return context.run(work)
+
+
+def allows_scalar_code() -> bool:
+    return _UNROLLED.get() > 0
 
 
 def _small(*shapes: Shape) -> bool:
@@ -189,7 +194,7 @@ class Tensor:
 
     def __getitem__(self, index: Any) -> Tensor:
         index = index if isinstance(index, tuple) else (index,)
-        index = tuple(_as_slice(item) if isinstance(item, list) else item for item in index)
+        index = tuple(_as_slice(along) if isinstance(along, list) else along for along in index)
         return self._rearranged(lambda x: x[index], lambda x: x[index])
 
     @property
@@ -332,9 +337,29 @@ def _product(a: Tensor, b: Tensor) -> Array:
         return _product_by_rows(a, b.array)
     if _is_sparse(b.T) or a.width > b.width:
         return _product(b.T, a.T).swapaxes(0, 1)
+    if b.width == 1 and len(a) <= UNROLL and min(b.shape) > LARGE:
+        return _skipping_zeros(a.vector, b.vector)[..., None]
     if a.width == 1:
         return lax.dot_general(a.array[..., 0], b.array, (([1], [0]), ([], [])))
     return lax.dot_general(a.array, b.array, (([1], [0]), ([2], [2]))).transpose(1, 2, 0)
+
+
+@jax.custom_jvp
+def _skipping_zeros(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Returns a @ b, reading only the rows of b that count. A sighting reads one landmark, which only a run knows."""
+    counts = jnp.any(a != 0, 0).astype(int)
+
+    def listed(row: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return found[0] + item(counts, row), with_item(found[1], found[0], row)
+
+    def added(number: jax.Array, total: jax.Array) -> jax.Array:
+        return total + item(a.T, row := item(rows, number))[:, None] * item(b, row)
+
+    count, rows = lax.fori_loop(0, len(b), listed, (0, jnp.zeros_like(counts)))
+    return lax.fori_loop(0, count, added, jnp.zeros((len(a), b.shape[1])))
+
+
+_skipping_zeros.defjvps(lambda da, _, a, b: da @ b, lambda db, _, a, b: a @ db)
 
 
 def _is_sparse(a: Tensor) -> bool:
@@ -449,17 +474,6 @@ def blocks(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
 def stack(parts: Sequence[Tensor]) -> Tensor:
     """Joins tensors along a new first axis."""
     return concatenate([part[None] for part in parts])
-
-
-def with_rows_and_columns(P: Tensor, indices: list[int], rows: Tensor) -> Tensor:
-    """Returns the symmetric `P` with `rows` at these sorted indices, and as its columns there. The rest is not read."""
-    width = max(P.width, rows.width)
-    whole, new = (jnp.broadcast_to(part.array, (*part.shape, width)) for part in (P, rows))
-    for run in np.split(np.arange(len(indices)), np.flatnonzero(np.diff(indices) > 1) + 1):
-        first, part = indices[run[0]], new[run[0] : run[-1] + 1]
-        whole = lax.dynamic_update_slice(whole, part, (first, 0, 0))
-        whole = lax.dynamic_update_slice(whole, part.swapaxes(0, 1), (0, first, 0))
-    return Tensor.from_array(whole)
 
 
 def diagonal_matrix(entries: Tensor) -> Tensor:

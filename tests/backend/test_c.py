@@ -14,7 +14,7 @@ from jax import lax
 
 from c_programs import SANITIZED, WIDE, build
 from clgdsl.backend.c.operations import Type, stored
-from clgdsl.backend.c.printer import print_c
+from clgdsl.backend.c.printer import Part, print_c
 from clgdsl.backend.function import Function, Origin
 from clgdsl.backend.scalarize.interpreter import scalarize
 from clgdsl.backend.schedule.memory import schedule
@@ -33,7 +33,7 @@ def in_c(function, arguments, width, compiler):
     parameters = [
         f"{'const ' if name in given else ''}{stored(own.dtype.name)} *{name}" for name, own in arrays.items()
     ]
-    printed = print_c(schedule(scalarize(program, [], runs_many_rows=False), width), "run", parameters)
+    printed = print_c(schedule(scalarize(program, [], runs_many_rows=False), width), "run", list(map(Part, parameters)))
     work = "".join(f"{stored(dtype)} {Type(dtype).short_name}[{size}];" for dtype, size in printed.work.items())
     lines = [OPENING, f"typedef struct {{ {work} int end; }} WORK;", *printed.definitions.values(), "int main(void) {"]
     lines += [f"static {stored(own.dtype.name)} {name}[{own.size}];" for name, own in arrays.items()]

@@ -7,6 +7,8 @@ from scipy import stats
 
 from clgdsl.backend.function import Function, Origin
 from clgdsl.kernels.gaussian.factor import factorize
+from clgdsl.kernels.gaussian.kalman import Reading, prepare_update
+from clgdsl.kernels.gaussian.propagation import propagated
 from clgdsl.kernels.gaussian.pseudo import eigen
 from clgdsl.kernels.particles import draws
 from clgdsl.kernels.particles.weights import distinct, systematic
@@ -55,6 +57,54 @@ def test_a_sparse_product_is_the_dense_one():
     np.testing.assert_allclose(
         (Tensor.from_array(X) @ Tensor.of(A).T).array, np.einsum("ijn,kj->ikn", X, A), atol=1e-14
     )
+
+
+def traced(array, pattern):
+    """A matrix whose entries are known to be 0 or 1 where the pattern has those, as a model's Jacobian is."""
+    return Tensor(pattern.shape, [array[i] if own == 2 else float(own) for i, own in np.ndenumerate(pattern)])
+
+
+@settings(max_examples=12)
+@given(st.sampled_from([11, 19, 30, 70]), st.integers(0, 6), st.sampled_from([1, 3]), st.integers(0, 1000))
+def test_a_step_that_changes_few_states_and_a_reading_of_few_match_dense_algebra(size, moving, count, seed):
+    random = np.random.default_rng(seed)
+    units, order = 10.0 ** random.uniform(-5, 5, size), random.permutation(size)
+    known_A, known_Q, known_H = np.eye(size), np.zeros((size, size)), np.zeros((7, size))
+    known_A[order[:moving]] = 2 * (random.random((moving, size)) < 3 / size)
+    known_A[order[-1]] *= seed % 2
+    for block in random.choice(size, (2, 2)):
+        known_Q[np.ix_(block, block)] = 2
+    known_H[:, random.choice(size, 3)] = 2
+    A = np.where(known_A == 2, random.normal(size=known_A.shape), known_A) * units[:, None] / units
+    Q, H = (known_Q / 2 + np.diag(known_Q.sum(1))) * np.outer(units, units), random.normal(size=(7, size)) / units
+    H *= known_H > 0
+    roots = random.normal(size=(count, size, size)) * units[:, None]
+    P = roots @ roots.mT
+
+    def run(A, P, Q, H):
+        predicted = propagated(traced(A, known_A), Tensor.from_array(P), traced(Q, known_Q))
+        reading = Reading.complete(Tensor.zeros(7))
+        return predicted.array, prepare_update(predicted, traced(H, known_H), Tensor.eye(7), reading).cov.array
+
+    results = Function(run, Origin(None, set()))(A, np.moveaxis(P, 0, -1), Q, H)
+    P = A @ P @ A.T + Q
+    expected = P, P - P @ H.T @ np.linalg.solve(H @ P @ H.T + np.eye(7), H @ P)
+    for found, own in zip(results, expected, strict=True):
+        np.testing.assert_allclose((np.moveaxis(found, -1, 0) - own) / np.outer(units, units), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("columns", [[], [0, 41, 69], list(range(70))])
+def test_a_product_that_skips_zeros_has_the_whole_gradient(columns):
+    random, a = np.random.default_rng(2), np.zeros((2, 70))
+    a[:, columns], b, weights = random.normal(size=(2, len(columns))), *np.split(random.normal(size=(72, 80)), [70])
+
+    def total(a, b):
+        return ((Tensor.from_array(a[..., None]) @ Tensor.from_array(b[..., None])).vector * weights).sum()
+
+    value, (by_a, by_b) = Function(jax.value_and_grad(total, (0, 1)), Origin(None, set()))(a, b)
+    assert value == pytest.approx((a @ b * weights).sum())
+    np.testing.assert_allclose(by_a, weights @ b.T, atol=1e-12)
+    np.testing.assert_allclose(by_b, a.T @ weights, atol=1e-12)
 
 
 @settings(max_examples=8)

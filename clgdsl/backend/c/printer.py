@@ -35,13 +35,24 @@ class CFunction(NamedTuple):
     stack_bytes: int
 
 
-def print_c(program: Code, name: str, parameters: Sequence[str]) -> CFunction:
-    """`parameters` declare the arguments and then the results, as in `const double *x`. The code takes no lengths."""
-    shared = Shared(program, parameters)
+class Part(NamedTuple):
+    """An argument or a result: the C parameter that holds it, declared as in `const double *x`, and where it starts."""
+
+    parameter: str
+    start: int = 0
+
+    @property
+    def name(self) -> str:
+        return self.parameter.rpartition("*")[2]
+
+
+def print_c(program: Code, name: str, parts: Sequence[Part]) -> CFunction:
+    """`parts` are the arguments and then the results. The code takes no lengths."""
+    shared, parameters = Shared(program, parts), {part.name: part.parameter for part in parts}
     printer = Printer(shared, program.stack, is_outermost=True)
     printer.block(program.body)
-    unused = [f"(void){own};" for own in shared.arguments if own not in shared.used_arguments]
-    declared = [parameter.replace("*", "*restrict ") for parameter in parameters] + ["WORK *restrict work"]
+    unused = [f"(void){own};" for own in parameters if own not in shared.used_arguments]
+    declared = [parameter.replace("*", "*restrict ") for parameter in parameters.values()] + ["WORK *restrict work"]
     text = printer.text(name, declared, [*unused, *([] if shared.work else ["(void)work;"])])
     return CFunction(shared.operations.definitions | {name: text}, dict(shared.work), printer.stack_bytes)
 
@@ -49,10 +60,9 @@ def print_c(program: Code, name: str, parameters: Sequence[str]) -> CFunction:
 class Shared:
     """What the functions of one program have in common."""
 
-    def __init__(self, program: Code, parameters: Sequence[str]) -> None:
-        self.program, self.used_arguments = program, set[str]()
-        self.arguments = [parameter.rpartition("*")[2] for parameter in parameters]
-        self.read_only = [number for number, parameter in enumerate(parameters, 1) if parameter.startswith("const ")]
+    def __init__(self, program: Code, parts: Sequence[Part]) -> None:
+        self.program, self.parts, self.used_arguments = program, parts, set[str]()
+        self.read_only = [number for number, part in enumerate(parts, 1) if part.parameter.startswith("const ")]
         self.operations, self.work, self.places = Operations(), Counter[str](), dict[Memory, tuple[str, int]]()
         # By register: how often it is read, and the identity of a block that does so.
         self.reads, self.reader = Counter[int](), dict[int, int]()
@@ -88,8 +98,8 @@ class Shared:
 
     def _placed(self, memory: Memory) -> tuple[str, int]:
         if memory.number < self.program.pointers:
-            self.used_arguments.add(name := self.arguments[memory.number - 1])
-            return name, 0
+            self.used_arguments.add((part := self.parts[memory.number - 1]).name)
+            return part.name, part.start
         if memory.number > self.program.pointers:
             self.work[memory.dtype] += _length(memory)
             return f"work->{Type(memory.dtype).short_name}", self.work[memory.dtype] - _length(memory)

@@ -14,7 +14,6 @@ from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.kernels.cells import is_known
 from clgdsl.kernels.gaussian.factor import ROUNDING, Factor, factorize, inverse_or_zero, log_or_zero, root
 from clgdsl.kernels.tensor import (
-    FEW,
     LARGE,
     UNROLL,
     Tensor,
@@ -23,7 +22,6 @@ from clgdsl.kernels.tensor import (
     outer,
     stack,
     where,
-    with_rows_and_columns,
 )
 from clgdsl.kernels.types import Array, Cell
 
@@ -41,20 +39,6 @@ def wrap_marked(x: Tensor, angles: np.ndarray | Tensor) -> Tensor:
 def transformed(A: Tensor, P: Tensor) -> Tensor:
     """The covariance A P A' of A x, (m, m), from `A` (m, d) and the covariance `P` (d, d) of x."""
     return (A @ (A @ P).T).symmetric()
-
-
-def propagated(A: Tensor, P: Tensor, Q: Tensor) -> Tensor:
-    """Returns A P A' + Q. Where most states never change, as in a map, it touches only the others' rows and columns."""
-    if not (A.held_as_cells and Q.held_as_cells and A.shape == P.shape and len(P) > LARGE):
-        return transformed(A, P) + Q
-    stays = [is_known(cell, 1) for cell in A.diagonal().cells] & (A.pattern.sum(1) == 1) & ~Q.pattern.any(1)
-    if len(moving := np.flatnonzero(~stays).tolist()) * FEW > len(P):
-        return transformed(A, P) + Q
-    if not moving:
-        return P
-    rows = A[moving] @ P
-    corner = (A[moving] @ rows.T).symmetric() + Q[moving][:, moving]
-    return with_rows_and_columns(P, moving, where(stays, rows, corner[:, (np.cumsum(~stays) - 1).clip(0).tolist()]))
 
 
 class Reading(NamedTuple):
@@ -169,15 +153,23 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
     if rows.is_zero:
         return Update(reading, noise, rows, rows, noise.pivots, P)
 
+    read = np.flatnonzero(B.pattern.any(0)).tolist()
+    if len(P) <= 2 * UNROLL or 2 * len(read) > len(P):
+        read = list(range(len(P)))
+
     def absorb(P: Tensor, b: Tensor, r: Tensor, y: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         if b.is_zero:
             return P, (b, r)
-        Pb = P @ b
-        s = each(_innovation_variance, b @ Pb, r, (b * b) @ P.diagonal(), y)
+        # Taken from the rows of P, so that the update also shrinks any lopsidedness that rounding has left in it.
+        slopes = b[read]
+        Pb = slopes @ P[read]
+        s = each(_innovation_variance, slopes @ Pb[read], r, (slopes * slopes) @ P.diagonal()[read], y)
         gain = Pb * each(inverse_or_zero, s)
         # Joseph's form, in two rank-one steps. It stays accurate when P is far larger than r.
         M = P - outer(gain, Pb)
-        P = M - outer(M @ b - gain * r, gain)
+        # With the columns that are read computed apart, both steps are one pass over P.
+        columns = M if len(read) == len(P) else P[:, read] - outer(gain, Pb[read])
+        P = M - outer(columns @ slopes - gain * r, gain)
         return P.symmetric() if P.held_as_cells else P, (gain, s)
 
     # The values only give a scale for rounding. If they differ between particles, they must not make P differ too.

@@ -1,7 +1,8 @@
 """Judges whether a run can be trusted, and whether the model describes the data."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -32,6 +33,8 @@ REPEATING = 0.45
 GATED_SHOWN = 5
 # With fewer effective draws, an estimate is off by over a tenth of an sd.
 FEWEST_DRAWS = 100
+# An effect's size, its significance in sds, and what puts it into words.
+Test = tuple[float, float, Callable[[], Finding]]
 
 
 class Diagnostics(NamedTuple):
@@ -182,24 +185,25 @@ def innovation_checks(job: Job, monitor: Monitor) -> list[Finding]:
 
 def _odd_landmarks(monitor: Monitor) -> list[Finding]:
     """Finds the landmarks whose errors are biased, or larger than the others' and than expected, the worst first."""
-    tests: list[tuple[float, float, Finding]] = []
+    tests: list[Test] = []
     for sensor, sums in monitor.by_landmark.items():
         all_count, _, all_squares = np.reshape(list(sums.values()), (-1, 3)).sum(0)
         for name, (count, total, squares) in sums.items():
             if count >= FEWEST_ROWS and squares:
                 subject, side = f"{sensor} of '{name}'", "above" if total > 0 else "below"
-                bias = Kind.LANDMARK_BIAS(sensor=subject, size=abs(total) / count, side=side)
+                bias = partial(Kind.LANDMARK_BIAS, sensor=subject, size=abs(total) / count, side=side)
                 ratio = math.sqrt(squares / count / max(1.0, (all_squares - squares) / max(1.0, all_count - count)))
-                wide = 2 * math.log(ratio), _spread_score(ratio, count), Kind.LANDMARK_WIDE(sensor=subject, size=ratio)
-                tests += [(abs(total) / count, abs(total) / math.sqrt(squares), bias), wide]
+                wide = partial(Kind.LANDMARK_WIDE, sensor=subject, size=ratio)
+                tests.append((abs(total) / count, abs(total) / math.sqrt(squares), bias))
+                tests.append((2 * math.log(ratio), _spread_score(ratio, count), wide))
     return _sure(tests, len(tests))
 
 
-def _sure(tests: list[tuple[float, float, Finding]], among: int) -> list[Finding]:
+def _sure(tests: list[Test], among: int) -> list[Finding]:
     """Keeps the effects that are both sure, among so many tests, and of a useful size. The largest come first."""
     threshold = NormalDist().inv_cdf(1 - FALSE_ALARMS / (2 * max(1, among)))
     ranked = sorted(tests, key=lambda test: -test[0])
-    return [finding for size, score, finding in ranked if size > SMALLEST_EFFECT and score > threshold]
+    return [worded() for size, score, worded in ranked if size > SMALLEST_EFFECT and score > threshold]
 
 
 def _spread_score(spread: float, freedom: float) -> float:
@@ -217,8 +221,8 @@ def _repeats(job: Job, monitor: Monitor) -> list[Finding]:
     return [Kind.REPEATS(sensor=name, share=share) for name, share in shares.items() if share >= REPEATING]
 
 
-def _tests(job: Job, sensor: Element, sums: list[float]) -> list[tuple[float, float, Finding]]:
-    """Tests one measurement's innovations. Gives each effect's size, its significance in sds, and its words."""
+def _tests(job: Job, sensor: Element, sums: list[float]) -> list[Test]:
+    """Tests one measurement's innovations."""
     (count, total, squares, fourths, pairs, pair_squares), name = sums, sensor.name
     if not squares or count < FEWEST_ROWS:
         return []
@@ -226,15 +230,15 @@ def _tests(job: Job, sensor: Element, sums: list[float]) -> list[tuple[float, fl
     kurtosis = max(3.0, count * fourths / squares**2)
     spread_score = _spread_score(spread, freedom=2 * count / (kurtosis - 1))
     side, serial = "above" if bias > 0 else "below", Kind.FOLLOWING if correlation > 0 else Kind.REVERSING
-    tests = [
-        (abs(bias), abs(total) / math.sqrt(squares), Kind.BIAS(sensor=name, size=abs(bias), side=side)),
-        (abs(correlation), abs(pairs) / math.sqrt(pair_squares or 1), serial(sensor=name, size=correlation)),
+    tests: list[Test] = [
+        (abs(bias), abs(total) / math.sqrt(squares), partial(Kind.BIAS, sensor=name, size=abs(bias), side=side)),
+        (abs(correlation), abs(pairs) / math.sqrt(pair_squares or 1), partial(serial, sensor=name, size=correlation)),
     ]
     if spread > 1 and _has_variance(job, sensor):
         own = "spread" if sensor.non_gaussian else "sd"
-        tests.append((2 * math.log(spread), spread_score, Kind.WIDE(sensor=name, size=spread, spread=own)))
+        tests.append((2 * math.log(spread), spread_score, partial(Kind.WIDE, sensor=name, size=spread, spread=own)))
     if spread < 1 and not (sensor.non_gaussian or sensor.rotation):
-        tests.append((-2 * math.log(spread), -spread_score, Kind.NARROW(sensor=name, size=1 / spread)))
+        tests.append((-2 * math.log(spread), -spread_score, partial(Kind.NARROW, sensor=name, size=1 / spread)))
     return tests
 
 
