@@ -26,8 +26,9 @@ from clgdsl.lowering.system import Affine, System, jacobian_by
 
 # A report may be undefined, as the log of a level is in the far tail, on this share of the posterior.
 UNDEFINED_SHARE = 1e-3
-# While the variances of a rotation's angles sum to less, a series gives its moments as well as quadrature does.
-SMALL_TURNS = 0.04
+# A series gives a rotation's sds as well as quadrature does, to about 2%, while the variances of its angles and the
+# squares of their means sum to less than these. Each sum takes its share of one allowance.
+SMALL_TURNS, SMALL_SHIFT = 1.0, 0.01
 
 
 class Components(NamedTuple):
@@ -98,6 +99,17 @@ def _rotation_forecast(system: System, predicted: Belief, row: Row, own: list[in
     # Along q itself a turn has no first-order effect, and shortens q by half its square.
     shortening = each(lambda total: jnp.minimum(total, 1.0), total)
     return Forecast(q * (1.0 - shortening * 0.5), variances + q * q * (shortening * shortening * 0.5), undetermined)
+
+
+def _quaternion_variances(q: Tensor, C: Tensor) -> Tensor:
+    """Returns the variances of the elements of `q` to the sixth order in its angles, from their first-order `C`."""
+    squared = (C @ C).symmetric()
+    # The diagonals and the traces of the powers of C.
+    d1, d2, d3 = C.diagonal(), squared.diagonal(), (squared * C).sum()
+    t1, t2, t3 = d1.sum(), d2.sum(), d3.sum()
+    across = d1 - (t1 * d1 + d2 * 2) * (1 / 3) + ((t1 * t1 + t2 * 2) * d1 + t1 * d2 * 4 + d3 * 8) * (2 / 45)
+    # A turn also shortens q along itself.
+    return across + q * q * (t2 * 0.5 - (t1 * t2 + t3 * 2) * (1 / 6))
 
 
 def where_defined(marginals: Marginals) -> tuple[Marginals, Cell]:
@@ -187,13 +199,10 @@ class Quantities:
         def by_series() -> tuple[Tensor, Tensor]:
             emit = system.emitter(belief.n, belief.l, row)
             q, C = emit(elements), transformed(emit(jacobian_by(program, elements, rotation.angles, [])), cov)
-            # To the fourth order in the angles. The last term is from the turn's shortening of q along itself.
-            squares = (C * C).sum()
-            variances = C.diagonal() * (1.0 - C.diagonal().sum() * (1 / 3)) - squares * (2 / 3)
-            variances += q * q * (squares.sum() * 0.5)
+            variances = _quaternion_variances(q, C)
             return q * each(lambda cosine: jnp.where(cosine < 0, -1.0, 1.0), q @ near), each(root, variances)
 
-        is_small = (cov.diagonal().sum() + belief.l[read] @ belief.l[read]).value < SMALL_TURNS
+        is_small = cov.diagonal().sum().value / SMALL_TURNS + (belief.l[read] @ belief.l[read]).value / SMALL_SHIFT < 1
         return (
             shares,
             points,

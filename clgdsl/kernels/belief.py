@@ -65,8 +65,8 @@ class Belief(NamedTuple):
         if self.wide:
             posterior, absorbed = self.absorbed(update, residual)
             return posterior, absorbed.loglik
-        shift, innovations = update.innovations(residual, angles=True)
-        return self._replace(l=self.l + shift, P=update.cov), update.log_likelihood(innovations)
+        shift, loglik = update.shift_and_log_likelihood(residual)
+        return self._replace(l=self.l + shift, P=update.cov), loglik
 
     def absorbed(self, update: Update, residual: Tensor) -> tuple["Belief", Absorbed]:
         """As `updated`, for a belief with a wide part, with the details that a smoother needs."""

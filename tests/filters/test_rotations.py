@@ -173,7 +173,7 @@ def test_one_reading_settles_an_unknown_attitude(seed):
 
 
 @settings(max_examples=25)
-@given(st.integers(0, 10**6), st.floats(-6, -0.3))
+@given(st.integers(0, 10**6), st.floats(-6, -0.3) | st.floats(-0.8, -0.1))
 def test_the_sds_of_a_quaternion_are_those_of_its_turns(seed, decades):
     rng, (nodes, masses) = np.random.default_rng(seed), np.polynomial.hermite_e.hermegauss(9)
     start, spread = Rotation.random(random_state=seed), 10**decades * rng.uniform(0.1, 1, 3)
@@ -186,7 +186,7 @@ def test_the_sds_of_a_quaternion_are_those_of_its_turns(seed, decades):
     points *= np.sign(points @ result.mean[0, :4])[:, None]
     sds = np.sqrt(np.cov(points.T, aweights=weights, bias=True).diagonal())
     np.testing.assert_allclose(
-        result.sd[0, :4], sds, rtol=0.02 if spread @ spread > 0.04 else 0.001, atol=0.002 * sds.max()
+        result.sd[0, :4], sds, rtol=0.02 if spread @ spread > 0.2 else 0.001, atol=0.0002 * sds.max()
     )
 
 

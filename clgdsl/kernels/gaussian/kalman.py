@@ -108,6 +108,18 @@ class Update(NamedTuple):
         shift, (innovations,) = sweep(absorb, shift, self.rows, self.gains, residual, marks)
         return shift, innovations
 
+    def shift_and_log_likelihood(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the change in the mean and the log-likelihood, for the (m,) `residual`."""
+
+        def absorbed() -> tuple[Tensor, Tensor]:
+            shift, innovations = self.innovations(residual, angles=True)
+            return shift, self.log_likelihood(innovations)
+
+        if self.rows.is_zero or max(part.width for part in (residual, self.gains, self.reading.values)) > 1:
+            return absorbed()
+        size = len(self.cov)
+        return _if_any_is_seen(self.reading.seen, size, 1, absorbed, (Tensor.zeros(size), Tensor.zeros()))
+
     @property
     def angles_alone(self) -> Tensor:
         """Marks each angle whose noise is independent. Its innovation is wrapped again after earlier readings."""
@@ -174,19 +186,23 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
 
     # The values only give a scale for rounding. If they differ between particles, they must not make P differ too.
     scales = reading.values if reading.values.width == 1 else Tensor.zeros(len(rows))
-    if len(P) > LARGE and len(rows) <= UNROLL:
-        return Update(reading, noise, rows, *_in_one_pass(P, rows, noise.pivots, scales))
-    if len(P) <= 2 * UNROLL or seen.width > 1 or all(is_known(cell, 1) for cell in seen.cells):
-        P, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales)
-        return Update(reading, noise, rows, gains, variances, P)
-    # Most rows of a navigator have no reading.
+
+    def absorbed() -> tuple[Tensor, ...]:
+        if len(P) > LARGE and len(rows) <= UNROLL:
+            return _in_one_pass(P, rows, noise.pivots, scales)
+        cov, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales)
+        return gains, variances, cov
+
+    unchanged = Tensor.zeros(*rows.shape), Tensor.zeros(len(rows)), P
     width = max(part.width for part in (P, rows, noise.pivots))
-    P, (gains, variances) = lax.cond(
-        jnp.any(seen.vector != 0),
-        lambda: as_carries(sweep(absorb, P, rows, noise.pivots, scales), width),
-        lambda: as_carries((P, (Tensor.zeros(*rows.shape), Tensor.zeros(len(rows)))), width),
-    )
-    return Update(reading, noise, rows, gains, variances, P)
+    return Update(reading, noise, rows, *_if_any_is_seen(seen, len(P), width, absorbed, unchanged))
+
+
+def _if_any_is_seen(seen: Tensor, states: int, width: int, work: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """Skips the `work` on a row with no reading, as most of a navigator's are. With few states it costs too little."""
+    if states <= 2 * UNROLL or seen.width > 1 or all(is_known(cell, 1) for cell in seen.cells):
+        return work()
+    return lax.cond(jnp.any(seen.vector != 0), lambda: as_carries(work(), width), lambda: as_carries(otherwise, width))
 
 
 def _in_one_pass(P: Tensor, rows: Tensor, noises: Tensor, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
