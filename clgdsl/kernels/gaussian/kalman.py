@@ -187,7 +187,7 @@ def prepare_update(P: Tensor, B: Tensor, R: Tensor, reading: Reading) -> Update:
     # The values only give a scale for rounding. If they differ between particles, they must not make P differ too.
     scales = reading.values if reading.values.width == 1 else Tensor.zeros(len(rows))
 
-    def absorbed() -> tuple[Tensor, ...]:
+    def absorbed() -> tuple[Tensor, Tensor, Tensor]:
         if len(P) > LARGE and len(rows) <= UNROLL:
             return _in_one_pass(P, rows, noise.pivots, scales)
         cov, (gains, variances) = sweep(absorb, P, rows, noise.pivots, scales)
