@@ -7,6 +7,7 @@ import re
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from benchmarks.common import ROOT, duration, example, process, publish
 from clgdsl.export.structs import row_struct
 
 PEERS = ROOT / "benchmarks" / "peers"
-BUILDS = ("-O2", "-O2 -march=native")
+BUILDS = ("-O2", "-O2 -march=native", "-O2 -DDEMO_PLAIN_C")
 CORTEX_M7 = "arm-none-eabi-gcc -std=c99 -O2 -mcpu=cortex-m7 -mthumb -mfloat-abi=hard -mfpu=fpv5-d16"
 PARTICLE_FILTERS = (
     ("system_c", "tf"),
@@ -44,15 +45,14 @@ def drive(rows: int = 20_000) -> pd.DataFrame:
     return data
 
 
-def run_in_c(
-    model: clgdsl.Model, data: pd.DataFrame, folder: Path, flags: str, source: Path
-) -> tuple[float, np.ndarray]:
-    """Returns the seconds for a row, and the last estimate."""
+def built(model: clgdsl.Model, data: pd.DataFrame, folder: Path, flags: str, source: Path) -> Callable[[], np.ndarray]:
+    """Returns a run of the program, which gives the seconds for all the rows and then the last estimate."""
     compiler = ["g++", "-DNDEBUG", "-I/usr/include/eigen3"] if source.suffix == ".cpp" else ["gcc"]
-    process(*compiler, *flags.split(), f"-I{folder}", PEERS / "timed.c", source, "-lm", "-o", folder / "timed")
+    process(*compiler, *flags.split(), f"-I{folder}", PEERS / "timed.c", source, "-lm", "-o", folder / source.stem)
     rows = data[row_struct(model._program).columns].to_numpy(float).tobytes()
-    output = np.frombuffer(subprocess.run([folder / "timed"], input=rows, capture_output=True, check=True).stdout)
-    return output[0] / len(data), output[1:]
+    return lambda: np.frombuffer(
+        subprocess.run([folder / source.stem], input=rows, capture_output=True, check=True).stdout
+    )
 
 
 def eigen() -> None:
@@ -60,11 +60,12 @@ def eigen() -> None:
     with tempfile.TemporaryDirectory() as folder:
         _, source = model.export(folder, "ekf", name="demo")
         for flags in BUILDS:
-            (ours, last), (theirs, peer) = (
-                run_in_c(model, data, Path(folder), flags, own) for own in (source, PEERS / "with_eigen.cpp")
-            )
+            runs = [built(model, data, Path(folder), flags, own) for own in (source, PEERS / "with_eigen.cpp")]
+            # They take turns, so that a busy moment of the machine hits both alike.
+            (ours, *last), (theirs, *peer) = np.min([[run() for run in runs] for _ in range(7)], axis=0)
+            ours, theirs = ours / len(data), theirs / len(data)
             # The position, in its sds.
-            apart = np.abs((last - peer)[8:11] / last[11:14]).max()
+            apart = np.abs(np.subtract(last, peer)[8:11] / last[11:14]).max()
             table.append(
                 [f"`{flags}`", duration(ours), duration(theirs), f"**{theirs / ours:.2f}×**", f"{apart:.3f} sd"]
             )
@@ -82,11 +83,11 @@ def particles(rows: int = 500) -> None:
             times.append((time.process_time() - began) / rows)
         with tempfile.TemporaryDirectory() as folder:
             _, source = model.export(folder, method, name="demo")
-            ratios = [run_in_c(model, data, Path(folder), flags, source)[0] / min(times) for flags in BUILDS]
+            ratios = [built(model, data, Path(folder), flags, source)()[0] / rows / min(times) for flags in BUILDS]
         table.append([f"`{name}`", f"`{method}`", duration(min(times)), *(f"{ratio:.1f}" for ratio in ratios)])
     publish(
         "exported particles",
-        ["Model", "Method", "`infer`, a row", *(f"C over `infer`, `{own}`" for own in BUILDS)],
+        ["Model", "Method", "`infer`, a row", *(f"`{own}`" for own in BUILDS)],
         table,
     )
 
@@ -122,7 +123,7 @@ def cortex() -> None:
             # The deepest call goes through one function of each kind.
             stack = sum(
                 max((size for function, size in frames.items() if function.startswith(kind)), default=0)
-                for kind in ("demo_", ("check", "pack", "start", "step"), "routine")
+                for kind in ("demo_", ("check", "pack", "start", "plain_step"), "routine")
             )
             ram = int(re.findall(r"FILTER_BYTES (\d+)", header.read_text())[0])
         sizes = (f"{size / 1024:.1f} kB" for size in (flash, ram, stack))

@@ -13,13 +13,14 @@ from clgdsl.backend.machine import target
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 SANITIZED = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 WIDE = ["-mavx2", "-mfma"] if "+avx2" in target.host().features.split(",") else []
-# Each compiler gets each form of the step.
+PLAIN = "-DDEMO_PLAIN_C"
+# Each compiler gets each form of the step, and the choice between them that a plain build makes as it runs.
 BUILDS = [
     ["gcc", "-O2", *WIDE],
-    ["clang", *SANITIZED],
-    ["clang", "-O2", *WIDE],
-    ["gcc", *SANITIZED, *WIDE],
-    ["gcc", "-O2"],
+    ["clang", *SANITIZED, PLAIN],
+    ["clang", "-O2"],
+    ["gcc", *SANITIZED],
+    ["gcc", "-O2", PLAIN],
 ]
 
 

@@ -55,8 +55,8 @@ class Functions:
         }
 
     def printed(self) -> Printed:
-        common = [self._in_c(function, 1)[0] for function in (self.check, self.pack, self.start)]
-        step, wide_step = self._in_c(self.step, 1, WIDE)
+        common = [self._in_c(function, {function.__name__: 1})[0] for function in (self.check, self.pack, self.start)]
+        step, wide_step = self._in_c(self.step, {"plain_step": 1, "wide_step": WIDE})
         return Printed(common, step, wide_step, self.sizes)
 
     def check(self, params: jax.Array) -> dict[str, Array]:
@@ -115,8 +115,8 @@ class Functions:
     def _constants(self, params: jax.Array) -> Constants:
         return self.job.constants._replace(parameters=params)
 
-    def _in_c(self, function: Callable[..., dict[str, Array]], *widths: int) -> list[CFunction]:
-        """Its parameters are the arguments, and then the results in the order of their names."""
+    def _in_c(self, function: Callable[..., dict[str, Array]], widths: dict[str, int]) -> list[CFunction]:
+        """Prints it under each name, with that many lanes. The results follow the arguments, sorted by their names."""
         forms = {name: self._form(name) for name in inspect.signature(function).parameters}
         program, results = jax.make_jaxpr(function, return_shape=True)(*forms.values())
         parts = []
@@ -125,7 +125,7 @@ class Functions:
             # Each array of the state is read and written where it lies, with no copy.
             parts += [Part(parameter, start) for start in FlatLayout(form).edges[:-1]]
         graph = scalarize(program, [], runs_many_rows=False)
-        return [print_c(schedule(graph, width), function.__name__, parts) for width in widths]
+        return [print_c(schedule(graph, width), name, parts) for name, width in widths.items()]
 
     def _form(self, name: str) -> Any:
         if name == "state":

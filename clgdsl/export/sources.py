@@ -67,8 +67,8 @@ def _memory(printed: Printed) -> dict[str, str]:
     kept = 8 * (3 + sizes["params"] + sizes["history"] + 2 * sizes["state"])
     vectors = 8 * (sizes["fields"] + sizes["packed"] + sizes["history"] + sizes["estimate"])
     stack, wide_stack = (
-        _rounded_up(max(own.stack_bytes for own in (*printed.common, step)) + vectors + OTHER_STACK_BYTES, 1024)
-        for step in (printed.step, printed.wide_step)
+        _rounded_up(max(own.stack_bytes for own in called) + vectors + OTHER_STACK_BYTES, 1024)
+        for called in ([*printed.common, printed.step], functions)
     )
     return {
         "work_fields": "\n".join(

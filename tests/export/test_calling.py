@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from c_programs import SANITIZED, STRICT, WIDE, Library, build, call
+from c_programs import PLAIN, SANITIZED, STRICT, WIDE, Library, build, call
 from support import compiled, example
 
 CART = """time stamp
@@ -124,7 +124,7 @@ def test_particles_refuse_what_is_impossible_and_follow_their_seed(counts):
 
 @pytest.mark.parametrize(
     ("name", "method", "compiler"),
-    [("growth", "auto", ["clang", *WIDE]), ("manoeuvre", "mkf", ["gcc"]), ("pendulum", "ekf", ["gcc"])],
+    [("growth", "auto", ["clang", *WIDE]), ("manoeuvre", "mkf", ["gcc", PLAIN]), ("pendulum", "ekf", ["gcc"])],
 )
 def test_rows_that_are_not_finite_trouble_no_sanitizer(name, method, compiler, tmp_path):
     example(name).export(tmp_path, method, name="demo", particles=20)
@@ -132,7 +132,9 @@ def test_rows_that_are_not_finite_trouble_no_sanitizer(name, method, compiler, t
     assert not call(build(tmp_path, [*compiler, *SANITIZED], "hostile.c", "demo.c")).stderr
 
 
-@pytest.mark.parametrize("compiler", [["gcc", "-O2"], ["gcc", "-O1", *WIDE], ["clang", "-Os"], ["clang", "-O2", *WIDE]])
+@pytest.mark.parametrize(
+    "compiler", [["gcc", "-O2", PLAIN], ["gcc", "-O1"], ["clang", "-Os", PLAIN], ["clang", "-O2", *WIDE]]
+)
 def test_it_has_no_writable_globals_and_keeps_to_its_stack(compiler, tmp_path):
     header, _ = example("system_c").export(tmp_path, "tf", name="demo")
     call(*compiler, "-std=c99", *STRICT, "-fstack-usage", "-c", "demo.c", cwd=tmp_path)
@@ -143,4 +145,4 @@ def test_it_has_no_writable_globals_and_keeps_to_its_stack(compiler, tmp_path):
         max((int(size) for function, size, _ in frames if re.search(level, function)), default=0)
         for level in (":demo_", ":(check|pack|start|step)", ":routine_")
     )
-    assert deepest <= int(re.findall(r"STACK_BYTES (\d+)", header.read_text())["-mavx2" not in compiler])
+    assert deepest <= int(re.findall(r"STACK_BYTES (\d+)", header.read_text())[PLAIN in compiler])

@@ -12,6 +12,12 @@
 #error "This file needs doubles of 64 bits. On 32-bit x86, compile it with -msse2 -mfpmath=sse."
 #endif
 
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(${NAME}_PLAIN_C)
+#define HAS_WIDE_STEP 1
+#else
+#define HAS_WIDE_STEP 0
+#endif
+
 #define WORK ${name}_work
 #ifdef __GNUC__
 #define INLINE inline __attribute__((always_inline))
@@ -46,13 +52,27 @@ typedef char has_no_padding[
   sizeof(${name}_params) + sizeof(${name}_row) + sizeof(${name}_estimate) == 8 * ($params + $fields + $estimate) ? 1 : -1];
 
 $shared
-#if defined(__GNUC__) && defined(__AVX2__)
-/* The step on four numbers at a time. */
-#include <immintrin.h>
-$wide
-#else
-/* The same step in plain C. */
+#if !HAS_WIDE_STEP || !defined(__AVX2__)
+/* The step in plain C. */
 $plain
+#endif
+
+#if HAS_WIDE_STEP
+/* The same step on four numbers at a time. */
+#include <immintrin.h>
+#undef INLINE
+#undef NOINLINE
+#define INLINE inline __attribute__((always_inline, target("avx2,fma")))
+#define NOINLINE __attribute__((noinline, target("avx2,fma")))
+$wide
+#endif
+
+#if !HAS_WIDE_STEP
+#define STEP plain_step
+#elif defined(__AVX2__)
+#define STEP wide_step
+#else
+#define STEP (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? wide_step : plain_step)
 #endif
 
 ${name}_params ${name}_default_params(void) {
@@ -95,7 +115,7 @@ int ${name}_update(${name}_filter *filter, const ${name}_row *row, ${name}_estim
     double *state = filter->states[filter->current & 1], *next_state = filter->states[~filter->current & 1];
     /* The history begins with the number of rows so far. */
     if (filter->history[0] == 0) start(filter->params, packed, state, &filter->work);
-    step(filter->params, &filter->key, packed, state, numbers, next_state, &status, &filter->work);
+    STEP(filter->params, &filter->key, packed, state, numbers, next_state, &status, &filter->work);
   }
   set_mode(mode);
   if (status != ${NAME}_OK) return (int)status;

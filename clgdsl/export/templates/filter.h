@@ -17,8 +17,9 @@ $command
  *   }
  *
  * $name.c is C99, and needs the C and mathematics libraries alone. Never compile it with -ffast-math.
- * On x86, -O2 -march=native makes particles several times faster. It allocates nothing and has no
- * writable globals, so filters are independent of each other, and a copy of the struct saves one.
+ * It allocates nothing and has no writable globals, so filters are independent of each other, and a
+ * copy of the struct saves one. On x86-64 it uses AVX2 if the processor has that, unless it is compiled
+ * with -D${NAME}_PLAIN_C.
  */
 #ifndef ${NAME}_CLGDSL_H
 #define ${NAME}_CLGDSL_H
@@ -34,7 +35,7 @@ extern "C" {
 
 /* A bound on the stack that a call takes, when compiled with -O1 or more. Nothing recurses. The bound
  * gives every value a place of its own, so far less is needed: -fstack-usage tells how much. */
-#if defined(__GNUC__) && defined(__AVX2__)
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(${NAME}_PLAIN_C)
 #define ${NAME}_STACK_BYTES $wide_stack_bytes
 #else
 #define ${NAME}_STACK_BYTES $stack_bytes
