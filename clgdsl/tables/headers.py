@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from clgdsl.compiler.builtins.columns import Choice, Columns
 from clgdsl.errors import DataError, OptionError
@@ -15,6 +15,7 @@ from clgdsl.options.tables import Alternatives
 from clgdsl.wording import choices, counted, listing, nearest, option, quoted
 
 
+@lru_cache(4096)
 def loosely(name: str) -> str:
     """Equal for names that differ only in case, spacing or the way an index is written."""
     name = unicodedata.normalize("NFKC", name).casefold().strip().strip("\ufeff\"'")
