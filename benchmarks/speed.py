@@ -32,7 +32,7 @@ from benchmarks.common import (
     timed,
 )
 from benchmarks.peers.with_cuthbert import bootstrap_moments
-from clgdsl.runs import filtering
+from clgdsl.processes import THREADS
 
 # The work, the peer's name, and the two ways to do it.
 Pair = tuple[str, str, Callable[[], Any], Callable[[], Any]]
@@ -192,7 +192,7 @@ def fleet() -> None:
         model.infer(series[0], **options)
 
         def on_one_core(work: Callable[[], Any] = work) -> None:
-            with patch.object(filtering, "CORES", 1):
+            with patch.object(THREADS, "count", 1):
                 work()
 
         together, alone = side_by_side(work, on_one_core, rounds=3)

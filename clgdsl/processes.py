@@ -41,7 +41,7 @@ class Threads(Workers):
     count = CORES
 
     def map(self, task: Callable[..., Answer], *arguments: Iterable[Any]) -> Iterator[Answer]:
-        pool, cancelled = ThreadPoolExecutor(CORES), (ctypes.c_int32 * 1)()
+        pool, cancelled = ThreadPoolExecutor(self.count), (ctypes.c_int32 * 1)()
 
         def cancellable(*own: object) -> Answer:
             CANCELLED.set(cancelled)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -65,12 +65,14 @@ def traced(array, pattern):
 
 
 @settings(max_examples=12)
+@example(70, 18, 1, 0)
+@example(70, 18, 3, 1)
 @given(st.sampled_from([11, 19, 30, 70]), st.integers(0, 6), st.sampled_from([1, 3]), st.integers(0, 1000))
 def test_a_step_that_changes_few_states_and_a_reading_of_few_match_dense_algebra(size, moving, count, seed):
     random = np.random.default_rng(seed)
     units, order = 10.0 ** random.uniform(-5, 5, size), random.permutation(size)
     known_A, known_Q, known_H = np.eye(size), np.zeros((size, size)), np.zeros((7, size))
-    known_A[order[:moving]] = 2 * (random.random((moving, size)) < 3 / size)
+    known_A[order[:moving]] = 2 * (random.random((moving, size)) < max(3, moving) / size)
     known_A[order[-1]] *= seed % 2
     for block in random.choice(size, (2, 2)):
         known_Q[np.ix_(block, block)] = 2

@@ -9,26 +9,44 @@ from jax import lax
 
 from clgdsl.kernels.cells import is_known
 from clgdsl.kernels.gaussian.kalman import transformed
-from clgdsl.kernels.tensor import FEW, LARGE, UNROLL, Tensor, allows_scalar_code, stack
+from clgdsl.kernels.tensor import FEW, LARGE, UNROLL, Tensor, allows_scalar_code, stack, where
 
-# Entries are computed one by one only if they take at most this many products for each state, which bounds the time
-# to compile. A navigator takes about 15.
-MOST_PRODUCTS = 32
+# Entries are computed one by one only if they take at most this many products, which bounds the time to compile. An
+# inertial navigator takes about 300.
+MOST_PRODUCTS = 600
 
 
 def propagated(A: Tensor, P: Tensor, Q: Tensor) -> Tensor:
     """Returns A P A' + Q. Where many rows of A are those of the identity, it leaves what they keep untouched."""
     width = max(A.width, P.width, Q.width)
-    is_worthwhile = len(P) > LARGE or (len(P) > 2 * UNROLL and width == 1 and allows_scalar_code())
+    is_worthwhile = len(P) > LARGE or (len(P) > 2 * UNROLL and width == 1)
     if not (is_worthwhile and A.held_as_cells and Q.held_as_cells and A.shape == P.shape):
         return transformed(A, P) + Q
-    pattern = A.pattern
-    terms = pattern.sum(1)
+    terms = A.pattern.sum(1)
     moves = (terms > 0) & ~([is_known(cell, 1) for cell in A.diagonal().cells] & (terms == 1))
-    # The rest is in the rows of A P, or in P.
-    computed = np.outer(moves, moves) | Q.pattern
-    if computed.sum() * FEW > computed.size or (np.tril(computed) @ terms).sum() > MOST_PRODUCTS * len(P):
-        return transformed(A, P) + Q
+    # The other entries are in the rows of A P, or in P.
+    computed, changed = np.outer(moves, moves) | Q.pattern, moves | (terms == 0) | Q.pattern.any(1)
+    products = (np.tril(computed) @ terms).sum()
+    if allows_scalar_code() and products <= MOST_PRODUCTS and computed.sum() * FEW <= computed.size:
+        return _by_entries(A, P, Q, moves, computed, width)
+    if len(P) > LARGE and changed.sum() * FEW <= len(P):
+        return _by_blocks(A, P, Q, changed, width)
+    return transformed(A, P) + Q
+
+
+def _by_blocks(A: Tensor, P: Tensor, Q: Tensor, changed: np.ndarray, width: int) -> Tensor:
+    if not (own := np.flatnonzero(changed).tolist()):
+        return P
+    rows, places = A[own] @ P, (np.cumsum(changed) - 1).clip(0)
+    corner = (A[own] @ rows.T).symmetric() + Q[own][:, own]
+    rows, whole = where(changed, corner[:, places.tolist()], rows), jnp.broadcast_to(P.array, (*P.shape, width))
+    for run in _runs(changed):
+        whole = _with_rows_and_columns(whole, rows[places[run].tolist()], run[0])
+    return Tensor.from_array(whole)
+
+
+def _by_entries(A: Tensor, P: Tensor, Q: Tensor, moves: np.ndarray, computed: np.ndarray, width: int) -> Tensor:
+    pattern = A.pattern
 
     def combined(i: int, x: Tensor) -> Tensor:
         return reduce(Tensor.__add__, (x[k] * A[i, k] for k in np.flatnonzero(pattern[i])), Tensor.zeros(*x.shape[1:]))
@@ -38,7 +56,7 @@ def propagated(A: Tensor, P: Tensor, Q: Tensor) -> Tensor:
     whole = jnp.broadcast_to(P.array, (*P.shape, width))
     for run in _runs(moves):
         whole = _with_rows_and_columns(whole, stack([rows[i] for i in run]), run[0])
-    for run in _runs(terms == 0):
+    for run in _runs(pattern.sum(1) == 0):
         whole = _with_rows_and_columns(whole, Tensor.zeros(len(run), len(P)), run[0])
     for i in rows:
         for run in _runs(computed[i]):
