@@ -185,7 +185,7 @@ def pairs() -> None:
 
 def fleet() -> None:
     rows = []
-    for name, options in (("nile", {}), ("system_b", {"particles": 100})):
+    for name, options in (("nile", {}), ("system_b", {"method": "tf-guided", "particles": 100})):
         model = example(name)
         whole = model.simulate(200_000).assign(unit=np.arange(200_000) // 100)
         series, work = [one for _, one in whole.groupby("unit")], partial(model.infer, whole, by="unit", **options)
