@@ -24,6 +24,11 @@ def pytest_configure(config):
         os.environ.pop(name, None)
 
 
+def pytest_sessionfinish():
+    """A last collection of all that was compiled would outlast the time that a worker is given to end."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def as_machine_code(request, monkeypatch):
     """No test may pass on the fallback to jax.jit unnoticed."""
