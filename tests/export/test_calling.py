@@ -141,8 +141,9 @@ def test_it_has_no_writable_globals_and_keeps_to_its_stack(compiler, tmp_path):
     assert not re.search(r" [BbDdC] |alloc|printf", call("nm", "demo.o", cwd=tmp_path).stdout)
     frames = [line.split("\t") for line in (tmp_path / "demo.su").read_text().splitlines()]
     assert {kind for *_, kind in frames} <= {"static", "dynamic,bounded"}
+    assert any("_step" in function for function, _, _ in frames)
     deepest = sum(
         max((int(size) for function, size, _ in frames if re.search(level, function)), default=0)
-        for level in (":demo_", ":(check|pack|start|step)", ":routine_")
+        for level in (":demo_", ":(check|pack|start|plain_step|wide_step)", ":routine_")
     )
     assert deepest <= int(re.findall(r"STACK_BYTES (\d+)", header.read_text())[PLAIN in compiler])
