@@ -9,7 +9,6 @@ real matrix products.
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
 from functools import reduce
@@ -21,7 +20,7 @@ import numpy as np
 from jax import lax
 
 from clgdsl.kernels.cells import add, is_known, multiply, subtract
-from clgdsl.kernels.indexing import item, with_item
+from clgdsl.kernels.products import product_by_rows, product_skipping_zeros
 from clgdsl.kernels.tracing import cached_in_trace
 from clgdsl.kernels.types import Array, Cell
 
@@ -194,7 +193,7 @@ class Tensor:
 
     def __getitem__(self, index: Any) -> Tensor:
         index = index if isinstance(index, tuple) else (index,)
-        index = tuple(_as_slice(along) if isinstance(along, list) else along for along in index)
+        index = tuple(_as_slice(item) if isinstance(item, list) else item for item in index)
         return self._rearranged(lambda x: x[index], lambda x: x[index])
 
     @property
@@ -334,32 +333,14 @@ def _product(a: Tensor, b: Tensor) -> Array:
     if _is_sparse(a):
         return _sparse_product(a, b.array)
     if _is_mostly_zero(a) and a.width <= b.width:
-        return _product_by_rows(a, b.array)
+        return product_by_rows((row.cells for row in a), b.array)
     if _is_sparse(b.T) or a.width > b.width:
         return _product(b.T, a.T).swapaxes(0, 1)
     if b.width == 1 and len(a) <= UNROLL and min(b.shape) > LARGE:
-        return _skipping_zeros(a.vector, b.vector)[..., None]
+        return product_skipping_zeros(a.vector, b.vector)[..., None]
     if a.width == 1:
         return lax.dot_general(a.array[..., 0], b.array, (([1], [0]), ([], [])))
     return lax.dot_general(a.array, b.array, (([1], [0]), ([2], [2]))).transpose(1, 2, 0)
-
-
-@jax.custom_jvp
-def _skipping_zeros(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Returns a @ b, reading only the rows of b that count. A sighting reads one landmark, which only a run knows."""
-    counts = jnp.any(a != 0, 0).astype(int)
-
-    def listed(row: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return found[0] + item(counts, row), with_item(found[1], found[0], row)
-
-    def added(number: jax.Array, total: jax.Array) -> jax.Array:
-        return total + item(a.T, row := item(rows, number))[:, None] * item(b, row)
-
-    count, rows = lax.fori_loop(0, len(b), listed, (0, jnp.zeros_like(counts)))
-    return lax.fori_loop(0, count, added, jnp.zeros((len(a), b.shape[1])))
-
-
-_skipping_zeros.defjvps(lambda da, _, a, b: da @ b, lambda db, _, a, b: a @ db)
 
 
 def _is_sparse(a: Tensor) -> bool:
@@ -370,15 +351,6 @@ def _is_sparse(a: Tensor) -> bool:
 def _is_mostly_zero(a: Tensor) -> bool:
     """Tells whether `a` has so few entries that each may have its own operation, as a navigator's Jacobian has."""
     return a.held_as_cells and max(a.shape) > 2 * UNROLL and a.pattern.sum() <= min(MOST_ENTRIES, a.pattern.size / 4)
-
-
-def _product_by_rows(a: Tensor, y: Array) -> Array:
-    rows, sums = [y[index] for index in range(len(y))], []
-    for entries in a:
-        pairs = ((x, row) for x, row in zip(entries.cells, rows, strict=True) if not is_known(x, 0))
-        terms = [row if is_known(x, 1) else x * row for x, row in pairs]
-        sums.append(jnp.broadcast_to(reduce(operator.add, terms) if terms else 0.0, y.shape[1:]))
-    return jnp.stack(sums)
 
 
 def _sparse_product(a: Tensor, y: Array) -> Array:

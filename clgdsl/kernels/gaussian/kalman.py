@@ -13,16 +13,7 @@ from jax import lax
 from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.kernels.cells import is_known
 from clgdsl.kernels.gaussian.factor import ROUNDING, Factor, factorize, inverse_or_zero, log_or_zero, root
-from clgdsl.kernels.tensor import (
-    LARGE,
-    UNROLL,
-    Tensor,
-    as_carries,
-    each,
-    outer,
-    stack,
-    where,
-)
+from clgdsl.kernels.tensor import LARGE, UNROLL, Tensor, as_carries, each, outer, stack, where
 from clgdsl.kernels.types import Array, Cell
 
 Carry = TypeVar("Carry")
