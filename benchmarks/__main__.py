@@ -17,6 +17,7 @@ STUDIES = (
     "shortcuts",
     "release",
     "accuracy",
+    "defaults",
     "merging",
     "papers",
     "diffuse",

@@ -144,6 +144,7 @@ class Kind(Enum):
         WARNING,
         "{place}: the particles have thinned out, and '{state}' is likely off by several of its stated sds",
     )
+    UNCOVERED_ROW = WARNING, "{place}: '{state}' has settled on one of the few places that its particles had tried"
     MISFIT_ROW = (
         WARNING,
         "{place}: '{sensor}' keeps missing its predictions, so the particles may have lost {states}, "
@@ -174,6 +175,7 @@ class Kind(Enum):
         "{rows}\n  help: the estimates from there on may be wrong and too sure; use the default, {mend}",
     )
     ROUGH = WARNING, "{rows}\n  help: all particles may share an error from there on, beyond the stated one; {mend}"
+    UNCOVERED = WARNING, "{rows}\n  help: the true place may have had no particle; narrow the prior, or use {mend}"
     OUTSIDE = WARNING, "{rows}\n  help: check the units, or give a table that reaches further"
     SHUT_OUT = (
         WARNING,
@@ -189,8 +191,14 @@ class Kind(Enum):
         "the weights leave {size:.0f} effective draws of {draws:,}{series}, so the posterior is far from normal\n"
         "  help: the estimates are rough, and may be too sure; raise {--particles}, or use {mend}",
     )
-    BACK_TO_PARTICLES = NOTE, "particles took over from laplace, since {why}"
-    BY_LAPLACE = NOTE, "the likelihood comes from weighted draws about the likeliest path, since {why}"
+
+    # The trial of methods on the data.
+    CHOSEN = NOTE, "{method} was chosen on the data, where the log-likelihoods are {evidence}"
+    CHOSEN_BY_SERIES = NOTE, "each series had its own trial, which chose {shares}. On the first, {first}"
+    LINEARIZED = (
+        NOTE,
+        "the result is approximate: tf-adaptive linearizes within each particle; more {--particles} refine it",
+    )
 
     # The innovations.
     BIAS = (
@@ -264,16 +272,17 @@ class Kind(Enum):
 
     # A posterior.
     HELD_FIXED = NOTE, "held {names} fixed; a param is sampled if it has a prior"
-    LINEARIZED_LIKELIHOOD = (
-        NOTE,
-        "the likelihood is approximate: tf-adaptive linearizes within each particle; more {--particles} refine it",
-    )
     INTERRUPTED = WARNING, "the run was interrupted, so these are the first {draws:,} draws of each chain"
     CHAINS_DISAGREE = (
         WARNING,
         "the chains disagree on {names} (R-hat up to {r_hat:.3f}), so do not trust these draws\n"
         "  help: if the traces wander, {mend}; if they stay apart, the posterior has several peaks, "
         "which bounds or narrower priors can choose among",
+    )
+    SEVERAL_PEAKS = (
+        WARNING,
+        "the posterior has several peaks, and the chains do not move between them: {peaks}\n"
+        "  help: the draws do not weigh them rightly; choose one with bounds or narrower priors",
     )
     FEW_DRAWS = WARNING, "there are under {enough} effective draws of {names}, so the figures are rough; {mend}"
     DIVERGED = (

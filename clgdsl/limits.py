@@ -17,6 +17,8 @@ HORIZON = 1_000_000
 ACCURACY_PARTICLES = 200_000
 # Numbers held by one generation of particles: their states, and their covariances unless shared.
 PARTICLE_NUMBERS = 200_000_000
+# Numbers that laplace holds for the rows that it takes at once. A search needs room for three times as many.
+PATH_NUMBERS = 50_000_000
 # Numbers in a table that is made whole in memory from a size the user names.
 TABLE_NUMBERS = 500_000_000
 # Of the integrator, between two rows, besides those that --step asks for.

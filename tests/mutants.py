@@ -12,6 +12,7 @@ ROOT = Path(__file__).parent.parent
 TWIN, MERGING, NUMPY = "filters/test_adaptive_twin.py", "filters/test_merging.py", "filters/test_against_numpy.py"
 WATCH, TRUST, FAILURE = "runs/test_watch.py", "runs/test_trust.py", "runs/test_failure.py"
 FIT, SEARCH = "analysis/test_fit.py", "analysis/test_search.py"
+DEFAULTS = "runs/test_defaults.py"
 BLIND = f"{FIT}::test_a_particle_fit_where_the_ekf_is_blind"
 # By file: the text, what replaces it, and the tests that must notice.
 MUTANTS = {
@@ -96,6 +97,7 @@ MUTANTS = {
     ],
     "engine/checks/edges.py": [("MATTERS = 0.1", "MATTERS = 0.9", WATCH)],
     "engine/checks/watch.py": [
+        ("NARROWING = 30.0", "NARROWING = 1e9", f"{DEFAULTS}::test_a_start_anywhere_on_a_map_is_found_or_warned_of"),
         ("BLOCKS = 8", "BLOCKS = 2", WATCH),
         ("RISKY = 0.25", "RISKY = 0.0", WATCH),
         ("PATIENCE = 2.0, 12", "PATIENCE = 20.0, 12", WATCH),
@@ -107,6 +109,17 @@ MUTANTS = {
         ("DRIFT = 3.0", "DRIFT = 0.0", WATCH),
         ("HEADROOM = 6, 3, 10", "HEADROOM = 6, 0, 10", WATCH),
         ("HEADROOM = 6, 3, 10", "HEADROOM = 6, 3, 1e9", WATCH),
+    ],
+    "runs/trial.py": [
+        ("PLAIN_GAP = 1.0", "PLAIN_GAP = 1e9", f"{DEFAULTS}::test_a_narrow_hump_that_only_points_find"),
+        ("even_enough = 0.2", "even_enough = 2.0", f"{DEFAULTS}::test_each_series_has_its_own_trial"),
+    ],
+    "engine/laplace/survey.py": [("RIVAL_SHARE = 0.01", "RIVAL_SHARE = 1e9", "smoothers/test_laplace.py")],
+    "smoothers/laplace/gaussian.py": [
+        ("RUNAWAY = 1.1", "RUNAWAY = 2.0", f"{DEFAULTS}::test_a_diffuse_state_that_the_data_push_to_infinity")
+    ],
+    "analysis/sampling/peaks.py": [
+        ("LEAST_SHARE = 0.01", "LEAST_SHARE = 0.1", f"{DEFAULTS}::test_sampling_looks_for_other_peaks_from_the_prior")
     ],
     "runs/diagnostics/monitor.py": [
         ("WILD = 8.0", "WILD = 80.0", WATCH),

@@ -14,6 +14,7 @@ AWKWARD = MIXED | {"heading": True, "widest prior": float("inf"), "rows": 1000, 
 # Here any rounding that leaves a covariance lopsided grows.
 COASTING = LONG | {"states": 4, "form": "navigator", "coasts": True, "shared noise": 0, "gaps": 0, "clock": "rows"}
 COASTING |= {"read": 1, "turning": 10, "stride": 1}
+LIVE = "infer", "online", "checkpoint"
 # By name: the family, the traits that are not left to the seed, the methods, and the routes.
 SLICE = {
     "awkward": ("linear", AWKWARD, "kf ukf rts", ROUTES),
@@ -39,6 +40,10 @@ SLICE = {
         "mpf",
         ("infer", "log_likelihood"),
     ),
+    # Each of these is held or updated in a way of its own.
+    "stock": ("positive", {"prior": "lognormal(0, sd = 0.5)", "rows": 30}, "tf-adaptive", (*LIVE, "compare", "c")),
+    "volatilities": ("spreads", {"states": 3, "rows": 40, "slope": 0.5}, "tf-adaptive", (*LIVE, "c")),
+    "rate": ("rates", {"rows": 40}, "tf-adaptive", (*LIVE, "c")),
 }
 
 

@@ -16,12 +16,12 @@ from clgdsl.errors import InferenceError, OptionError
 from clgdsl.findings import Kind
 from clgdsl.kernels.belief import Z_95
 from clgdsl.options.declaring import several
-from clgdsl.options.groups import CompareOptions, SimulateOptions, Sizes
+from clgdsl.options.groups import CompareOptions, InferOptions, SimulateOptions, Sizes
 from clgdsl.planning.methods import METHODS
-from clgdsl.planning.settings import Settings, make_settings, unused_sizes
+from clgdsl.planning.settings import Settings, unused_sizes
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.parallel.cluster import open_workers
-from clgdsl.runs.preparing import make_job, planned, tables_of, values_of
+from clgdsl.runs.preparing import planned, prepare, tables_of, values_of
 from clgdsl.runs.runner import no_progress
 from clgdsl.runs.runners import runner_for
 from clgdsl.tables.batch import Batch, joined
@@ -77,11 +77,14 @@ def _jobs(model: Compiled, options: CompareOptions) -> tuple[dict[tuple[str, Set
         raise OptionError("compare needs at least one method and one number of particles")
     jobs, unused = {}, set(Sizes.declared())
     for name in names:
-        plan = planned(model, name, values_of(options), wants_particles=True)
+        plan = planned(model, name, values_of(options))
         iterations = several(options.iterations)[: None if METHODS[plan.method].iterations[1:] else 1] or None
         for count in counts:
-            settings = make_settings(model.structure, plan, Sizes.of(options, particles=count, iterations=iterations))
-            jobs[name, settings] = make_job(model, settings, options, by="run")
+            own = InferOptions.of(
+                options, data={}, by="run", particles=count, iterations=iterations, jobs=None, cluster=None
+            )
+            job = prepare(model, own, planned(model, name, values_of(options), own)).job
+            jobs[name, job.settings] = job
         unused &= set(unused_sizes(plan, Sizes.of(options, particles=options.particles and counts[0])))
     return jobs, unused
 

@@ -27,7 +27,7 @@ from clgdsl.findings import WARNING, texts
 from clgdsl.language.diagnostics import Source
 from clgdsl.options import groups
 from clgdsl.options.points import MeasurementPoint, TransitionPoint
-from clgdsl.planning.likeliest import only_laplace_runs
+from clgdsl.planning.candidates import only_laplace_runs
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.planning.plan import Plan
 from clgdsl.runs.preparing import planned, tables_of, values_of

@@ -42,7 +42,7 @@ class Result(Printable):
         self._job, self._estimates, self._summary = job, estimates, summary
         self.summary, self.states = summary.to_dict(), names(job.program.declared_states)
         self.mean, self.sd = estimates.table.mean[:, : len(self.states)], estimates.table.sd[:, : len(self.states)]
-        self.method, self.loglik = job.settings.method, summary.loglik
+        self.method, self.loglik = summary.job.settings.method, summary.loglik
         self.warnings, self.failures = texts(summary.findings, WARNING), summary.failures
 
     def to_frame(self) -> pd.DataFrame:
@@ -89,7 +89,7 @@ class Result(Printable):
         from clgdsl.plots.estimates import plot_estimates
         from clgdsl.plots.figures import saved
 
-        figure = plot_estimates(self._job, self._estimates, self._summary.horizon or 0, show, series, between)
+        figure = plot_estimates(self._summary.job, self._estimates, self._summary.horizon or 0, show, series, between)
         return saved(figure, path, str(self), str(self._summary.plan))
 
     def _parts(self) -> list[str | Table]:

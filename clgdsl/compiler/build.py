@@ -20,6 +20,7 @@ from clgdsl.compiler.graph.requirements import Requirement
 from clgdsl.compiler.partition import Partition, find_partition, forced_nonlinear, with_angles
 from clgdsl.compiler.program import Program, SymbolicMoments
 from clgdsl.compiler.transforms.gaps import guard_gaps
+from clgdsl.compiler.transforms.logs import hold_logs
 from clgdsl.compiler.transforms.rotations import add_angles
 from clgdsl.compiler.transforms.wrapping import unwrap_reports
 from clgdsl.language.diagnostics import Faults, Source, Span
@@ -50,6 +51,7 @@ def _build(source: Source, externals: Functions) -> tuple[Program, Partition]:
     faults.raise_any()
     with faults.collect(), declared.expressions.at(Span(0, 0)):
         program = _program(source, fingerprint(statements), declared, blocks)
+        hold_logs(program)
     faults.raise_any()
     program.requirements += _index_requirements(program)
     partition = find_partition(program, obstacles, reasons, faults)

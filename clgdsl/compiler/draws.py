@@ -7,9 +7,10 @@ from itertools import product
 
 import numpy as np
 
-from clgdsl.compiler.builtins.distributions import likeliest
+from clgdsl.compiler.builtins.distributions import likeliest, log_of_probability
+from clgdsl.compiler.graph.arrays import chosen
 from clgdsl.compiler.graph.calculus import substitute
-from clgdsl.compiler.graph.nodes import Expr, Exprs, Node
+from clgdsl.compiler.graph.nodes import Expr, Exprs, Node, apply
 from clgdsl.language.diagnostics import Span
 
 CENTRES: dict[str, Callable[..., Expr]] = {
@@ -20,6 +21,22 @@ CENTRES: dict[str, Callable[..., Expr]] = {
     "poisson": lambda rate: rate,
     "binomial": lambda n, p: n * p,
 }
+
+
+def _times_log(count: Expr, x: Expr) -> Expr:
+    return apply("where", count, count * apply("log", x), 0.0)
+
+
+def _log_kernel(sampler: str, y: Expr, *arguments: Expr) -> Expr:
+    """Returns the terms of a log density that read its arguments."""
+    match sampler, arguments:
+        case "gamma", (shape,):
+            return shape * apply("log", y) - apply("lgamma", shape)
+        case "poisson", (rate,):
+            return _times_log(y, rate) - rate
+        case "binomial", (n, p):
+            return _times_log(y, p) + _times_log(n - y, 1.0 - p)
+    return log_of_probability(chosen(y, arguments))
 
 
 @dataclass
@@ -36,6 +53,12 @@ class Drawn:
     @property
     def is_pick(self) -> bool:
         return self.sampler == "categorical"
+
+    @property
+    def log_kernel(self) -> Expr:
+        """A draw that has failed says nothing."""
+        y = self.symbol
+        return apply("where", apply("==", y, y), _log_kernel(self.sampler, y, *self.arguments), 0.0)
 
 
 def at_centres(values: Exprs, draws: Sequence[Drawn]) -> np.ndarray:

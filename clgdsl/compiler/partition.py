@@ -7,13 +7,14 @@ import numpy as np
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.dependence import Obstacles, Reason
 from clgdsl.compiler.graph.links import reached
-from clgdsl.compiler.graph.nodes import STATE, Graph, reads, traits
+from clgdsl.compiler.graph.nodes import STATE, Graph, reachable, reads, traits
 from clgdsl.compiler.program import Element, Program
 from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.language.diagnostics import Faults
 from clgdsl.wording import quoted
 
-SEARCH_SECONDS = 3
+# The search for the fewest states to sample stops after this many branches, with the best choice so far.
+SEARCH_NODES = 100
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Partition:
     # In a model with draws: the nonlinear states that a draw needs as a point, and those that are one anyway.
     pinned: list[int]
     points: list[int]
+    # Those that a draw reads and no noise reaches. As points they would thin out, so each draw is a reading of them.
+    constants: list[int]
 
 
 def forced_nonlinear(states: list[Element], graph: Graph, obstacles: Obstacles, faults: Faults) -> dict[int, Reason]:
@@ -101,23 +104,40 @@ def find_partition(program: Program, obstacles: Obstacles, reasons: dict[int, Re
     ]
     faults.raise_any()
     shared = not program.draws and _shares_covariance(program, linear)
-    return Partition(
-        linear, nonlinear, reasons, groups, shared, linear_as_a_whole, *_pinned_and_points(program, nonlinear)
-    )
+    return Partition(linear, nonlinear, reasons, groups, shared, linear_as_a_whole, *_read_by_draws(program, nonlinear))
 
 
-def _pinned_and_points(program: Program, nonlinear: list[int]) -> tuple[list[int], list[int]]:
+def _read_by_draws(program: Program, nonlinear: list[int]) -> tuple[list[int], list[int], list[int]]:
     if not program.jumps:
-        return [], []
+        return [], [], []
     symbols, (mean, cov) = program.state_symbols, program.transition
     mask = reads([argument for draw in program.draws for argument in draw.arguments]) & reads(symbols)
     for routine in integrations(mean, with_repeats=True) if mask else []:
         mask |= reads(routine.arguments) * bool(routine.draws)
     counts = [bool(state.non_gaussian and state.non_gaussian.family.largest) for state in program.states]
     spread = (cov.diagonal() != 0) | ((program.prior.cov.diagonal() != 0) & ~np.array(counts)) | program.diffuse
-    follows = np.array([[bool(reads(value) & symbol.reads & ~mask) for symbol in symbols] for value in mean])
-    spread = reached(follows) @ spread
-    return [i for i in nonlinear if spread[i] and symbols[i].reads & mask], [i for i in nonlinear if not spread[i]]
+    whole = reads([draw.arguments[0] for draw in program.draws if draw.sampler == "binomial"])
+    is_read = np.array([bool(symbol.reads & mask) for symbol in symbols])
+    is_smooth = np.array(
+        [not (symbol.reads & whole or state.rotation) for symbol, state in zip(symbols, program.states, strict=True)]
+    )
+    is_pinned = is_read & ~(is_smooth & ~reached_by_noise(program) & (program.steps == 1))
+    # A draw is a point, whatever it reads.
+    follows = np.array([[symbol in read for symbol in symbols] for read in (set(reachable(value)) for value in mean)])
+    spread = reached(follows & ~is_pinned) @ spread
+    kinds = spread & is_pinned, ~spread, spread & is_read & ~is_pinned
+    pinned, points, constants = ([index for index in nonlinear if kind[index]] for kind in kinds)
+    return pinned, points, constants
+
+
+def reached_by_noise(program: Program) -> np.ndarray:
+    """Marks the states that get process noise or a draw, or follow one that does."""
+    symbols, (mean, cov) = program.state_symbols, program.transition
+    draws = reads([draw.symbol for draw in program.draws]) & ~reads(symbols)
+    moved = next((routine.rates.mean for routine in integrations(mean, with_repeats=True) if routine.steps), mean)
+    masks = list(map(reads, moved.tolist()))
+    follows = np.array([[bool(mask & symbol.reads) for symbol in symbols] for mask in masks])
+    return reached(follows) @ ((cov.diagonal() != 0) | np.array([bool(mask & draws) for mask in masks]))
 
 
 def sensor_reads(program: Program, index: int) -> int:
@@ -165,7 +185,7 @@ def _fewest_to_sample(program: Program, products: list[tuple[set[int], set[int]]
         constraints=optimize.LinearConstraint(matrix, lb=1 - side),
         integrality=np.ones(matrix.shape[1]),
         bounds=optimize.Bounds(0, 1),
-        options={"time_limit": SEARCH_SECONDS, "mip_rel_gap": 0},
+        options={"node_limit": SEARCH_NODES, "mip_rel_gap": 0},
     )
     return set(candidates) if solution.x is None else {index for index in candidates if solution.x[column[index]] > 0.5}
 

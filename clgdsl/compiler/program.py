@@ -1,8 +1,8 @@
 """The checked model: what every later stage reads in place of the syntax tree."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,20 @@ from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.draws import Drawn, combinations
 from clgdsl.compiler.graph.arrays import element_names
 from clgdsl.compiler.graph.indexing import picks_in
-from clgdsl.compiler.graph.nodes import PARAM, ROW, STATE, Expr, Graph, Node, array_of, reachable, reads, traits
+from clgdsl.compiler.graph.nodes import (
+    PARAM,
+    ROW,
+    STATE,
+    Expr,
+    Exprs,
+    Graph,
+    Node,
+    apply,
+    array_of,
+    reachable,
+    reads,
+    traits,
+)
 from clgdsl.compiler.graph.requirements import Requirement
 from clgdsl.language.diagnostics import Diagnostic, Source, Span
 
@@ -61,6 +74,8 @@ class Element:
     diffuse: bool = False
     flows: bool = False
     counter: bool = False
+    # Whether the state's symbol stands for its log, as transforms/logs.py arranges.
+    held_as_log: bool = False
     # Whether it is one of the four elements of a rotation, or else one of the three angles that are added for that.
     rotation: bool = False
     hidden: bool = False
@@ -71,6 +86,11 @@ class Element:
     @property
     def variable(self) -> str:
         return self.name.partition("[")[0]
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether its distribution has no negative values."""
+        return bool((own := self.non_gaussian) and (own.family.largest or own.family.support[0] > -math.inf))
 
     @property
     def is_density(self) -> bool:
@@ -156,13 +176,39 @@ class Program:
     def anchors(self) -> list[int]:
         return [index for rotation in self.rotations for index in rotation.anchor]
 
+    @property
+    def logs(self) -> list[int]:
+        return [index for index, state in enumerate(self.states) if state.held_as_log]
+
     @cached_property
     def declared_values(self) -> np.ndarray:
-        """The declared states as expressions, with each rotation as its unit quaternion."""
+        """The declared states as expressions, with each rotation as its unit quaternion, and no logs."""
         values = array_of(self.state_symbols)
+        values[self.logs] = [apply("exp", symbol) for symbol in values[self.logs]]
         for anchor, angles in self.rotations:
             values[anchor] = turned(values[anchor], values[angles])
         return values[: len(self.declared_states)]
+
+    def as_held(self, values: np.ndarray) -> np.ndarray:
+        """Takes values of the states, along the first axis, to those of their symbols."""
+        held = values.copy()
+        with np.errstate(all="ignore"):
+            held[self.logs] = np.log(held[self.logs])
+        return held
+
+    def rewrite_readers(self, rewritten: Callable[[Exprs], np.ndarray]) -> None:
+        """Rewrites all that reads the states, apart from the transition's moments."""
+
+        def sensor(element: Element) -> Element:
+            own = element.non_gaussian
+            return replace(
+                element, non_gaussian=own and replace(own, arguments=tuple(rewritten(own.arguments).tolist()))
+            )
+
+        self.sensors = list(map(sensor, self.sensors))
+        self.draws = [replace(draw, arguments=rewritten(draw.arguments).tolist()) for draw in self.draws]
+        self.report_values, self.rates = rewritten(self.report_values), rewritten(self.rates)
+        self.measurement = SymbolicMoments(*map(rewritten, self.measurement))
 
     def expressions(self, *stages: str) -> np.ndarray:
         """All of those in some of the `STAGES`."""

@@ -3,7 +3,7 @@
 import hashlib
 import importlib
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -20,7 +20,7 @@ from clgdsl.language.diagnostics import Source
 from clgdsl.planning.conditions import Structure
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_values
-from clgdsl.planning.settings import Settings
+from clgdsl.planning.settings import Candidates, Settings
 from clgdsl.processes import GRAPHS
 
 if TYPE_CHECKING:
@@ -86,6 +86,10 @@ class Job:
     draws: np.ndarray | None = None
     # The quantiles are only wanted as points that stand for the distribution, one for each level.
     as_points: bool = False
+    # If the data decide the method, or it is laplace.
+    candidates: Candidates | None = None
+    # For the likelihood of laplace: by series, the likeliest path's first flat point and those of its rows.
+    peaks: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @property
     def constants(self) -> "Constants":
@@ -94,6 +98,10 @@ class Job:
         return Constants(
             self.parameters, tuple(self.tables.values()), *np.array([self.step or np.inf, self.most_steps])
         )
+
+    @property
+    def ungated(self) -> "Job":
+        return replace(self, gate=None, gate_whole=False)
 
     @cached_property
     def pairs(self) -> tuple[tuple[int, int], ...]:

@@ -71,8 +71,8 @@ class Quantities:
         values, slopes = self.affine(self.system.emitter(n, l, row), l)
         variances, undetermined = belief.marginals()
         parts: list[tuple] = [
-            (weights, n, Tensor.zeros(len(n)), Tensor.zeros(len(n))),
-            (weights, l, variances, undetermined),
+            self._states(self.system.sampled, weights, n, Tensor.zeros(len(n)), Tensor.zeros(len(n))),
+            self._states(self.system.gaussian, weights, l, variances, undetermined),
             (weights, values, *belief.marginals(slopes)),
         ]
         for read, group in self.integrated.items():
@@ -92,6 +92,15 @@ class Quantities:
         return [
             Marginals(columns, self.angles[columns], *part) for columns, part in zip(self.layout, parts, strict=True)
         ]
+
+    def _states(self, states: list[int], weights: Weights, x: Tensor, variances: Tensor, undetermined: Tensor) -> tuple:
+        """The components of a log stay those of the log, beside the moments of the state itself."""
+        is_log, moments = np.isin(states, self.system.program.logs), None
+        if is_log.any():
+            means = where(is_log, each(jnp.exp, x + variances * 0.5), x)
+            spreads = where(is_log, means * means * each(jnp.expm1, variances), variances)
+            moments = mean_and_sd(weights, means, spreads, self.angles[states])
+        return weights, x, variances, undetermined, moments
 
     def _rotation(
         self, belief: Belief, row: Row, rotation: Rotation, near: Tensor

@@ -27,12 +27,13 @@ def quantiles_of(
     result = np.zeros((len(means[0]), sum(part.shape[1] for part in means), len(job.quantiles)))
     if not job.quantiles:
         return result
-    program, centres, first = job.program, np.hstack(means), means[0].shape[1]
+    program, centres, first = job.program, job.program.as_held(np.hstack(means).T).T, means[0].shape[1]
     angles = np.array([element.angle for element in program.states + program.reports + program.sensors])
     groups = quantities.layout + ([list(range(first, len(angles)))] if job.predictions else [])
     with np.errstate(all="ignore"):
         for columns, part in zip(groups, components, strict=False):
             result[:, columns] = _of_mixtures(job, part, centres[:, columns], angles[columns])
+        result[:, program.logs] = np.exp(result[:, program.logs])
         for index, sensor in enumerate(program.sensors):
             if sensor.non_gaussian and job.predictions:
                 weights, own = np.asarray(components[-1].weights), np.asarray(arguments[index])

@@ -72,6 +72,7 @@ class RowResults(NamedTuple, Generic[Vector, Scalar]):
     error: Scalar
     thinned_state: Scalar
     misfit_sensor: Scalar
+    uncovered_state: Scalar
 
 
 class Checks(NamedTuple):
@@ -84,6 +85,7 @@ class Checks(NamedTuple):
         error: the Monte Carlo error, in posterior sds.
         thinned_state: from 1, a state that the particles no longer cover.
         misfit_sensor: from 1, a measurement that thinned particles keep missing.
+        uncovered_state: from 1, a state that has narrowed to a place that was picked from few.
     """
 
     shrinkage: Cell = 0.0
@@ -92,6 +94,7 @@ class Checks(NamedTuple):
     error: Cell = 0.0
     thinned_state: Cell = 0.0
     misfit_sensor: Cell = 0.0
+    uncovered_state: Cell = 0.0
 
 
 Columns = RowResults[np.ndarray, np.ndarray]

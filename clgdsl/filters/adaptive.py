@@ -4,6 +4,7 @@ A row has two stages, the transition and the measurement. Each linearizes the mo
 too much is left over, it splits the particles and linearizes again. docs/mathematics.md has the equations.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial, reduce
 from typing import Generic, NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.filters.base import Filter, FilterInfo, Forecast, Lineage, Record
 from clgdsl.filters.branching import Branching
+from clgdsl.filters.spreads import Spreads
 from clgdsl.filters.steps import DEFENSIVE, auxiliary_resampling, auxiliary_weights, or_gaussian_prior, weighed
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE
@@ -24,7 +26,7 @@ from clgdsl.kernels.gaussian.wide import Wide
 from clgdsl.kernels.linearization.axes import Axes, pinned
 from clgdsl.kernels.linearization.grid import absorbed_on_a_grid
 from clgdsl.kernels.linearization.splitting import drawn_part, guided_draw, split, typical
-from clgdsl.kernels.linearization.stencil import Linear, Local, linearize, quadratize
+from clgdsl.kernels.linearization.stencil import Form, Linear, Local, linearize, quadratize
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import Weights, effective_size, normalized
 from clgdsl.kernels.tensor import NOTHING, Tensor, diagonal_matrix, each, either, finite, take, where
@@ -48,7 +50,7 @@ MOST_SPLITS = 24
 TEMPER = 0.5
 # One Gaussian has a probe for each this many particles. A reading more sds off than this may come from beyond them all.
 PARTICLES_FOR_A_PROBE, UNFORESEEN = 32, 4.0
-PROBE, TRANSITION, MEASUREMENT, BRANCH = range(4)
+PROBE, TRANSITION, MEASUREMENT, BRANCH, CONSTANTS = range(5)
 Found = TypeVar("Found")
 
 
@@ -150,10 +152,13 @@ class Adaptive(Filter[Belief, jax.Array]):
             misses, curved = row.reading.select(normal).residual(forecast.mean), curves.measurement_form.curved
             unforeseen = each(lambda miss, variance: 1.0 * (miss**2 > UNFORESEEN**2 * variance), misses, forecast[1])
             errors.append(diagonal_matrix(where(forecast.undetermined, 0.0, unforeseen)[curved]))
-        if len(normal) < len(self.system.program.sensors):
+        if len(normal) < len(self.system.program.sensors) or curves.varying:
             z = few_normal_points(len(curves.measurement_form.nonlinear_states))
             points, forecast = self._forecast(predicted, row, Tensor.from_array(jnp.asarray(z)))
-            forecast = forecast.with_rows(normal, info.forecast) if info.forecast else forecast
+            if info.forecast and (fixed := [place for place in range(len(normal)) if place not in curves.varying]):
+                forecast = forecast.with_rows(
+                    [normal[at] for at in fixed], Forecast(*(x[fixed] for x in info.forecast))
+                )
             info = info._replace(points=points._replace(weights=Weights.uniform(z.shape[1])), forecast=forecast)
         return self.as_state(info.posterior), info, reduce(jnp.maximum, (own.diagonal().sum().vector for own in errors))
 
@@ -164,12 +169,14 @@ class Adaptive(Filter[Belief, jax.Array]):
         draws = Draws(row_key, random.normal_quantile(u))
         key = random.subkey(draws.key, BRANCH)
         branches = self.branching.selected(state, key)
-        belief, row = self.branching.drawn(self._with_points(branches.belief, row, key), row)
+        belief, row = self._drawn(self._with_points(branches.belief, row, key), row, draws)
         parents, moved = self._predict(self.as_state(belief.extended(len(self.system.noise))), row, draws)
         predicted = self._or_prior(state, moved, row)
         updated, update = self._update(predicted, row, draws)
         points, forecast = self._forecast(predicted, row, Tensor.from_array(draws.probe))
         lineage = Lineage(update.ancestors, update.effective_parents, parents, branches.parents)
+        if self.system.partition.constants:
+            lineage = lineage._replace(draws=self.branching.draws_in(row))
         info = weighed(predicted, updated, update.loglik)._replace(forecast=forecast, lineage=lineage, points=points)
         return self.as_state(info.posterior), info, branches.keep_probability
 
@@ -182,7 +189,8 @@ class Adaptive(Filter[Belief, jax.Array]):
     def blank_record(self) -> Record:
         branch_parents = None if self.order is None else np.zeros(self.count)
         blank, parents = (self._recorded(self.init().extended(size)) for size in (0, len(self.system.noise)))
-        return Record(blank, Lineage(np.zeros(self.count), parents=parents, branch_parents=branch_parents))
+        draws = Tensor.zeros(len(self.system.draws)).as_carry(self.count) if self.system.partition.constants else None
+        return Record(blank, Lineage(np.zeros(self.count), parents=parents, branch_parents=branch_parents, draws=draws))
 
     def _recorded(self, belief: Belief) -> Belief:
         """Every row's record has the same form. Standardized z need no information, which saves room."""
@@ -208,6 +216,42 @@ class Adaptive(Filter[Belief, jax.Array]):
         z = Tensor.from_array(random.normal_quantile(self._even(key, row, 12, len(states))))
         return pinned(belief, states, z)
 
+    def _drawn(self, belief: Belief, row: Row, draws: Draws) -> tuple[Belief, Row]:
+        """Makes the row's draws. Any constants are drawn for that alone, and then updated by what came out."""
+        branching, constants = self.branching, self.system.partition.constants
+        if not constants:
+            row, log_probability = branching.with_draws(belief.l, row)
+            return branching.weighed(belief, log_probability), row
+
+        def one_pass(now: Pass) -> Pass:
+            key, axes = random.subkey(random.subkey(draws.key, CONSTANTS), now.number), Axes.of(now.belief, constants)
+            z = Tensor.from_array(random.normal(random.subkey(key, 2), len(constants), self.count))
+            tried, log_probability = branching.with_draws(axes.mean + axes.C @ z, row)
+            exact, probe = partial(self.curves.draws_log_likelihood, tried), Tensor.from_array(draws.probe[: len(z)])
+            quadratic = quadratize(exact, self.curves.draws_form, axes, probe)
+            weights = branching.weighed(now.belief, log_probability).weights
+            excess, wanted = self._excess(
+                quadratic.linearization_error,
+                MEASUREMENT_TOLERANCE,
+                normalized(weights.log)[0].normalized,
+                now.number,
+                key,
+            )
+            after = lax.cond(
+                again := wanted & ~row.first,
+                lambda: self._split(axes, excess, key, row, 16 + now.number),
+                lambda: self.as_state(quadratic.absorbed(axes, exact)[0]._replace(weights=weights)),
+            )
+            return Pass(now.number + 1, again, after, branching.draws_in(tried))
+
+        start = Pass(0, True, self.as_state(belief), Tensor.zeros(len(self.system.draws)).as_carry(self.count))
+        end = lax.while_loop(lambda now: now.again, one_pass, start)
+        return end.belief, branching.with_known(row, end.found)
+
+    def _split(self, axes: Axes, excess: Tensor, key: jax.Array, row: Row, turn: Index) -> Belief:
+        e = Tensor.from_array(random.normal_quantile(self._even(key, row, turn, len(excess))))
+        return self.as_state(split(axes, drawn_part(excess), e))
+
     def _predict(self, state: Belief, row: Row, draws: Draws) -> tuple[Belief, Belief]:
         """Splits until the transition is linear enough. Returns the previous row's particles, and their predictions."""
         k = self.curves.transition_form.dimension
@@ -221,8 +265,7 @@ class Adaptive(Filter[Belief, jax.Array]):
             again = wanted & ~row.first
 
             def narrower() -> tuple[Belief, Belief]:
-                e = Tensor.from_array(random.normal_quantile(self._even(key, row, 4 + now.number, k)))
-                return self.as_state(split(axes, drawn_part(excess), e)), now.found
+                return self._split(axes, excess, key, row, 4 + now.number), now.found
 
             return Pass(
                 now.number + 1, again, *lax.cond(again, narrower, lambda: (now.belief, self._moved(axes, linear)))
@@ -288,16 +331,13 @@ class Adaptive(Filter[Belief, jax.Array]):
     def _measured(self, axes: Axes, row: Row, probe: Tensor) -> tuple[Belief, Tensor, Tensor, Linear | None]:
         """Returns each particle's posterior, log-likelihood and linearization error, and its normal sensors' form."""
         curves, normal = self.curves, self.system.normal_sensors
-        belief, loglik, linearization_error = axes.belief, Tensor.zeros(), Tensor.zeros(len(probe), len(probe))
+        belief, loglik, error = axes.belief, Tensor.zeros(), Tensor.zeros(len(probe), len(probe))
         if len(normal) < len(self.system.program.sensors):
-            exact = partial(curves.log_likelihood, row)
-            if self.count == len(probe) == 1:
-                belief, loglik, linearization_error = absorbed_on_a_grid(exact, axes)
-            else:
-                quadratic = quadratize(exact, curves.log_likelihood_form, axes, probe)
-                (belief, loglik), linearization_error = quadratic.absorbed(axes, exact), quadratic.linearization_error
+            belief, loglik, error = self._absorbed(
+                partial(curves.log_likelihood, row), curves.log_likelihood_form, axes, probe
+            )
         if not normal:
-            return belief, loglik, linearization_error, None
+            return belief, loglik, error, None
         reading = row.reading.select(normal)
 
         def resolution(centre: Local) -> Tensor:
@@ -306,8 +346,21 @@ class Adaptive(Filter[Belief, jax.Array]):
             )
 
         linear = linearize(partial(curves.measurement, row), curves.measurement_form, axes, resolution, probe)
-        posterior, evidence = belief.conditioned(reading, linear.at(belief.l, axes), linear.jacobian, linear.noise)
-        return posterior, loglik + evidence, linearization_error + linear.linearization_error, linear
+        belief, evidence = belief.conditioned(reading, linear.at(belief.l, axes), linear.jacobian, linear.noise)
+        if curves.varying:
+            spreads, updated = Spreads(curves, row, axes, linear), Axes.of(belief, axes.nonlinear)
+            belief, log_ratio, left = self._absorbed(spreads.log_ratio, curves.spreads_form, updated, probe)
+            evidence, error = evidence + log_ratio, error + left + spreads.linearization_error()
+        return belief, loglik + evidence, error + linear.linearization_error, linear
+
+    def _absorbed(
+        self, log_likelihood: Callable[[Tensor], Local], form: Form, axes: Axes, probe: Tensor
+    ) -> tuple[Belief, Tensor, Tensor]:
+        """Returns the Gaussian times the likelihood, the log of its integral, and the linearization error."""
+        if self.count == len(probe) == 1:
+            return absorbed_on_a_grid(log_likelihood, axes)
+        quadratic = quadratize(log_likelihood, form, axes, probe)
+        return *quadratic.absorbed(axes, log_likelihood), quadratic.linearization_error
 
     def _forecast(self, predicted: Belief, row: Row, z: Tensor) -> tuple[Belief, Forecast]:
         """Predicts the measurements. The nonlinear states are drawn in full, so each particle's moments are exact."""

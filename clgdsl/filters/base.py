@@ -53,6 +53,7 @@ class Lineage(NamedTuple):
         parents: the previous row's particles, as they were branched and split before they moved.
         branch_parents: for each of those, the previous row's particle that it grew from.
         drop_probability: for each of those, the probability that this particle would have been dropped.
+        draws: for each of those, the values of its draws, where they do not follow from its mean.
         was_merged: whether the previous row's particles were merged into one Gaussian before this row.
         is_single: whether that one Gaussian did for the whole row.
     """
@@ -62,6 +63,7 @@ class Lineage(NamedTuple):
     parents: Belief | None = None
     branch_parents: Array | None = None
     drop_probability: Array | None = None
+    draws: Tensor | None = None
     was_merged: Cell = 0.0
     is_single: Cell = 0.0
 

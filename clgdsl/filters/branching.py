@@ -1,5 +1,6 @@
 """The stage that tries every value of a transition's categorical draws, for particles that are Gaussians."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import Weights, without_duplicates
-from clgdsl.kernels.tensor import NOTHING, take
+from clgdsl.kernels.tensor import NOTHING, Tensor, take
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System
@@ -44,14 +45,22 @@ class Branching:
         weights = Weights.from_logs(belief.weights.log[kept[own]] - jnp.log(probability))
         return Branches(take(belief, kept[own])._replace(weights=weights), kept[own] * 1.0, probability)
 
-    def with_draws(self, belief: Belief, row: Row) -> tuple[Row, Cell]:
-        """Returns the row with each particle's draws made, and the log probability of its categorical draws."""
+    def with_draws(self, x: Tensor, row: Row) -> tuple[Row, Cell]:
+        """Returns the row with each particle's draws made at `x`, and the log probability of the categorical ones."""
         categorical_draws = self.system.program.categorical_values[:, np.arange(self.count) % self.values]
-        return self.system.tried(NOTHING, belief.l, row, categorical_draws)
+        return self.system.tried(NOTHING, x, row, categorical_draws)
 
-    def drawn(self, belief: Belief, row: Row) -> tuple[Belief, Row]:
-        """Makes each branch's draws, and multiplies its weight by the probability of the categorical ones."""
-        row, log_probability = self.with_draws(belief, row)
-        if self.values > 1:
-            belief = belief._replace(weights=Weights.from_logs(belief.weights.log + log_probability))
-        return belief, row
+    def draws_in(self, row: Row) -> Tensor:
+        draws = self.system.draws
+        return Tensor((len(draws),), [row.known[draw.symbol] for draw in draws]).as_carry(self.count)
+
+    def with_known(self, row: Row, draws: Tensor) -> Row:
+        """The reverse of `draws_in`."""
+        return replace(
+            row, known={**row.known, **{own.symbol: x.value for own, x in zip(self.system.draws, draws, strict=True)}}
+        )
+
+    def weighed(self, belief: Belief, log_probability: Cell) -> Belief:
+        if self.values == 1:
+            return belief
+        return belief._replace(weights=Weights.from_logs(belief.weights.log + log_probability))

@@ -31,7 +31,7 @@ class Marginals(NamedTuple):
     values: Tensor
     variances: Tensor
     undetermined: Tensor
-    # For a rotation: its sds, after a mean that is of unit length, as the average of the values is not.
+    # The means and sds, where they are not those of the components: for a rotation, or a state held as its log.
     moments: tuple[Tensor, Tensor] | None = None
 
     def components(self) -> Components:

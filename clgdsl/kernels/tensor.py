@@ -104,7 +104,8 @@ class Tensor:
         traced = {id(cell): cell for cell in self.cells if not isinstance(cell, float)}
         if not traced:
             return known
-        stacked = jnp.stack([jnp.broadcast_to(cell, (self.width,)) for cell in traced.values()])
+        width = self.width
+        stacked = jnp.stack([jnp.broadcast_to(cell, (width,)) for cell in traced.values()])
         if len(traced) == len(self.cells):
             return stacked.reshape(*self.shape, -1)
         rows = {key: row for row, key in enumerate(traced)}
@@ -388,7 +389,8 @@ def finite(x: Tensor, otherwise: Tensor | float = 0.0) -> Tensor:
 
 def added_at(x: Tensor, rows: list[int], columns: list[int], part: Tensor) -> Tensor:
     """Returns the matrix `x` with `part` added to these rows and columns."""
-    if not _is_large_and_listed(x):
+    # Each entry of an array that is taken apart costs an operation.
+    if not _is_large_and_listed(x) or (not part.held_as_cells and len(rows) > 3 * UNROLL):
         down, across = (Tensor.of(np.eye(size)[own]) for size, own in zip(x.shape, (rows, columns), strict=True))
         return x + down.T @ (part if len(columns) == x.shape[1] else part @ across)
     cells = x.cells.copy()

@@ -7,7 +7,8 @@ import numpy as np
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.combinations import nonlinear_combinations
 from clgdsl.compiler.graph.dependence import is_affine
-from clgdsl.compiler.graph.nodes import ROUTINE, STATE, Node, array_of, reads, traits
+from clgdsl.compiler.graph.links import connected
+from clgdsl.compiler.graph.nodes import ROUTINE, STATE, Node, array_of, reads, total, traits
 from clgdsl.kernels.belief import Belief
 from clgdsl.kernels.linearization.axes import Axes
 from clgdsl.kernels.linearization.stencil import Form, Local
@@ -30,12 +31,27 @@ class Curves:
         self.transition_form = self._form(mean, cov, system.angles, extended, system.pinned)
         angles = np.array([sensor.angle for sensor in program.sensors])[normal]
         mean, cov = program.measurement.mean[normal], program.measurement.cov[np.ix_(normal, normal)]
-        # Both parts of a row's evidence are taken along the same axes.
-        density = system.other_log_density[None]
-        self.measurement_form = self._form(mean, cov, angles, symbols, system.points, density)
-        self.log_likelihood_form = self.measurement_form._replace(
-            curved=[0] if reads(density) & self._spread(symbols, system.points) else [],
-            varies=np.isin(range(len(symbols)), self.measurement_form.nonlinear_states)[None],
+        # Among the normal sensors: those whose spread reads the state, and any that are correlated with them.
+        spread = self._spread(symbols, system.points)
+        varies = np.array([bool(reads(entries) & spread) for entries in cov], bool)
+        self.varying = np.flatnonzero(connected(cov != 0) @ varies).tolist()
+        self._spreads = array_of(cov[np.ix_(self.varying, self.varying)])
+        self.varying_entries = np.nonzero(self._spreads != 0)
+        # All parts of a row's evidence are taken along the same axes.
+        weighed = array_of([system.other_log_density.item(), *self._spreads.flat])
+        self.measurement_form = self._form(mean, np.zeros(cov.shape), angles, symbols, system.points, weighed)
+        self.log_likelihood_form = self._of_a_density(
+            self.measurement_form, bool(reads(system.other_log_density) & spread)
+        )
+        self.spreads_form = self._of_a_density(self.measurement_form, True)
+        self.draws_form = self._of_a_density(
+            self.measurement_form._replace(nonlinear_states=system.partition.constants, combinations=None), True
+        )
+
+    def _of_a_density(self, form: Form, is_curved: bool) -> Form:
+        return form._replace(
+            curved=[0] * is_curved,
+            varies=np.isin(self.system.gaussian, form.nonlinear_states)[None],
             noise_varies=np.zeros((1, 1), bool),
             angles=np.zeros(1, bool),
         )
@@ -61,6 +77,30 @@ class Curves:
     def log_likelihood(self, row: Row, x: Tensor) -> Local:
         emit = self.system.emitter(NOTHING, x, row)
         return Local(emit(self.system.other_log_density[None]), emit(self._gradient), Tensor.zeros(1, 1))
+
+    def spreads(self, row: Row, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the covariance of the `varying` sensors, and the Jacobian of its `varying_entries`."""
+        emit = self.system.emitter(NOTHING, x, row)
+        return emit(self._spreads), emit(self._slopes_of_spreads)
+
+    def draws_log_likelihood(self, row: Row, x: Tensor) -> Local:
+        """The log density of the draws that the `row` has, as a function of the constants that they read."""
+        emit = Emitter(row.transition_scope(), (self.system.gaussian, x), known=row.known)
+        density, gradient = self._draws_density
+        return Local(emit(density), emit(gradient), Tensor.zeros(1, 1))
+
+    @cached_property
+    def _draws_density(self) -> tuple[np.ndarray, np.ndarray]:
+        system, constants = self.system, self.system.partition.constants
+        mask = reads([system.program.state_symbols[index] for index in constants])
+        density = array_of([total(draw.log_kernel for draw in system.draws if reads(draw.arguments) & mask)])
+        others = [index for index in system.gaussian if index not in constants]
+        return density, jacobian_by(system.program, density, system.gaussian, others)
+
+    @cached_property
+    def _slopes_of_spreads(self) -> np.ndarray:
+        system = self.system
+        return jacobian_by(system.program, self._spreads[self.varying_entries], system.gaussian, system.points)
 
     @cached_property
     def _gradient(self) -> np.ndarray:

@@ -104,7 +104,7 @@ class System:
         linearizes_draws: bool = False,
     ) -> None:
         if linearizes_draws:
-            partition = replace(partition, points=program.anchors, pinned=[])
+            partition = replace(partition, points=program.anchors, pinned=[], constants=[])
         self.program, self.partition, self.jitter, self.wide = program, partition, jitter, list(wide)
         self.sampled = sampled
         self.gaussian = [index for index in range(len(program.states)) if index not in sampled]

@@ -6,14 +6,11 @@ import numpy as np
 
 from clgdsl import limits
 from clgdsl.errors import OptionError
+from clgdsl.planning.candidates import only_laplace_runs, unbiased_methods
 from clgdsl.planning.conditions import Structure, normal_transition
-from clgdsl.planning.likeliest import only_laplace_runs, why_laplace
 from clgdsl.planning.methods import CHOOSERS, METHODS, PLAIN, Method
 from clgdsl.planning.renewal import points_are_better
 from clgdsl.wording import choices, listing, option
-
-# Past this many states, a covariance for each particle costs too much to be a default.
-MOST_ADAPTIVE_STATES = 40
 
 
 class Circumstances(NamedTuple):
@@ -23,8 +20,8 @@ class Circumstances(NamedTuple):
     parameters: tuple[float, ...] | None
     forward: str | None = None
     particles: int = 0
-    # Whether something rules out the likeliest path where a particle method would do.
-    wants_particles: bool = False
+    # Whether an option speaks of the filter under a smoother, so that `smooth` must not try other methods.
+    names_a_filter: bool = False
 
 
 class Choice(NamedTuple):
@@ -42,12 +39,18 @@ def choose(structure: Structure, requested: str, given: Circumstances) -> Choice
         method, why = resolve(structure, requested)
     elif not structure.needs_sampling:
         method, why = METHODS[CHOOSERS[requested]], "nothing needs sampling, so it is exact"
+    elif structure.program.is_deterministic and not given.forward:
+        method, why = (
+            METHODS["ekf" if requested == "auto" else "rts"],
+            "nothing is random, so there is one path to follow",
+        )
     elif not METHODS["hmm"].refusal(structure) and given.forward in (None, "hmm"):
         method = METHODS["hmm" if requested == "auto" else "forward-backward"]
         why = "every state is categorical, so it is exact"
-    elif requested == "smooth" and (why := laplace_reason(structure, given.wants_particles or bool(given.forward))):
-        fallback = "" if only_laplace_runs(structure) else ". If that proves poor on the data, ffbs takes over"
-        method, why = METHODS["laplace"], why + fallback
+    elif requested == "smooth" and only_laplace_runs(structure):
+        method, why = METHODS["laplace"], "particles cannot cover its diffuse states"
+    elif requested == "smooth" and not given.names_a_filter and "laplace" in unbiased_methods(structure, True):
+        method, why = METHODS["laplace"], "it is tried first, and the data decide"
     elif requested == "smooth" and given.forward:
         method, why = METHODS["ffbs"], f"the model needs sampling; it runs over {given.forward}, as requested"
     else:
@@ -72,11 +75,6 @@ def exact_likelihood(structure: Structure) -> str:
     if structure.program.is_deterministic:
         return "ekf"
     return "" if METHODS["hmm"].refusal(structure) else "hmm"
-
-
-def laplace_reason(structure: Structure, wants_particles: bool = False) -> str:
-    """Says why `smooth`, `fit` and `sample` start with the likeliest path, if they do."""
-    return "" if wants_particles and not only_laplace_runs(structure) else why_laplace(structure)
 
 
 def resolve(structure: Structure, name: str) -> tuple[Method, str]:
@@ -116,17 +114,12 @@ def _best_for_jumps(structure: Structure, requested: str) -> tuple[Method, str]:
 
 
 def _best_filter(structure: Structure, given: Circumstances) -> tuple[Method, str]:
-    guided, adaptive, program = METHODS["tf-guided"], METHODS["tf-adaptive"], structure.program
+    guided, adaptive = METHODS["tf-guided"], METHODS["tf-adaptive"]
     if not any(condition(structure) for condition in (*PLAIN, *guided.refusals)):
-        numbers = given.particles * structure.numbers_per_particle(own_covariance=True)
-        # Point particles cannot learn landmarks at all, so those do not count.
-        if (
-            len(program.declared_states) - len(program.landmarks) > MOST_ADAPTIVE_STATES
-            or numbers > limits.PARTICLE_NUMBERS
-        ):
-            return guided, "it is too large for tf-adaptive to be the default. Point particles may thin out"
+        if given.particles * structure.numbers_per_particle(own_covariance=True) > limits.PARTICLE_NUMBERS:
+            return guided, "so many particles cannot each hold a covariance. Point particles may thin out"
         if points_are_better(structure, None if given.parameters is None else np.array(given.parameters)):
-            return guided, "its noise renews the state quickly, so point particles are safe, and exact for its sensors"
+            return guided, "its noise renews the state quickly, so point particles are safe, and exact"
     if normal_transition(structure):
         return adaptive, "each particle draws the noise in which its equations are nonlinear"
     return adaptive, "this uses one Gaussian while one will do, and particles where it will not"

@@ -9,12 +9,15 @@ from clgdsl import limits
 from clgdsl.compiler.draws import Drawn
 from clgdsl.compiler.graph.calculus import substitute
 from clgdsl.compiler.graph.nodes import STATE, reads, traits
-from clgdsl.compiler.partition import Partition, sensor_reads
+from clgdsl.compiler.partition import Partition, reached_by_noise, sensor_reads
 from clgdsl.compiler.program import Program
 from clgdsl.compiler.starts import at_typical_values, derivatives_by_states, drives
 from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.findings import Finding, Kind
 from clgdsl.wording import quoted
+
+# Past this many states, a covariance for each particle costs ten times as much as points that share one.
+MANY_STATES = 40
 
 
 class Structure(NamedTuple):
@@ -186,19 +189,8 @@ def states_seen_in_means(structure: Structure) -> Finding | None:
 def moving_particles(structure: Structure, adaptive: bool = False) -> Finding | None:
     """Notes the sampled states that never get noise, and so keep only the values that they started with."""
     program, partition = structure
-    symbols, transition = program.state_symbols, program.transition
-    noisy = reads(
-        [symbol for symbol, variance in zip(symbols, transition.cov.diagonal(), strict=True) if variance != 0]
-    )
-    noisy |= reads([draw.symbol for draw in program.draws])
-    moved = next((r.rates.mean for r in integrations(transition.mean, with_repeats=True) if r.steps), transition.mean)
-    for _ in symbols:
-        grown = noisy | reads([symbol for symbol, mean in zip(symbols, moved, strict=True) if reads(mean) & noisy])
-        if grown == noisy:
-            break
-        noisy = grown
-    sampled = partition.pinned if adaptive else partition.nonlinear
-    if frozen := structure.read_by(~noisy, [index for index in sampled if program.prior.cov[index, index] != 0]):
+    sampled, is_noisy = partition.pinned if adaptive else partition.nonlinear, reached_by_noise(program)
+    if frozen := [index for index in sampled if program.prior.cov[index, index] != 0 and not is_noisy[index]]:
         cure = (
             "make it a param and fit it, or give it a little noise" if adaptive else "tf-adaptive has no such trouble"
         )
@@ -266,10 +258,10 @@ def linear_diffuse_states(structure: Structure) -> str:
     return ""
 
 
-def normal_priors(structure: Structure) -> str:
+def continuous_priors(structure: Structure) -> str:
     for state in structure.program.states:
-        if state.non_gaussian:
-            return f"it needs normal or diffuse priors, and that of '{state.name}' is {state.non_gaussian.family.name}"
+        if state.non_gaussian and state.non_gaussian.family.largest:
+            return f"it needs continuous priors, and that of '{state.name}' is {state.non_gaussian.family.name}"
     return ""
 
 

@@ -30,7 +30,7 @@ class Method:
     weighs_every_pair: bool = False
     # Whether each particle is a Gaussian over the whole state, rather than a point in the nonlinear states.
     has_gaussian_particles: bool = False
-    # Whether it keeps a diffuse or very wide prior apart from its covariance, as `filters/augmented.py` does.
+    # Whether it keeps a diffuse or very wide prior apart from its covariance, as `filters/wrappers/augmented.py` does.
     is_augmented: bool = False
     # For a smoother: what takes the place of `implementation` over such particles.
     over_gaussian_particles: str = ""
@@ -245,7 +245,7 @@ _ROWS = [
         trajectories=lambda particles: min(particles, 1000),
         refusals=(
             needs.noise_in_one_step,
-            needs.normal_priors,
+            needs.continuous_priors,
             needs.no_rotations,
             partial(needs.noisy_sensors, all_sampled=True),
         ),

@@ -10,7 +10,8 @@ from clgdsl.compiler.transforms.flow import integrations
 from clgdsl.errors import OptionError
 from clgdsl.findings import NOTE, WARNING, Finding, Kind, texts
 from clgdsl.planning import conditions
-from clgdsl.planning.choice import Circumstances, choose, exact_likelihood, laplace_reason, resolve
+from clgdsl.planning.candidates import FALLBACK, only_laplace_runs, unbiased_methods
+from clgdsl.planning.choice import Circumstances, choose, exact_likelihood, resolve
 from clgdsl.planning.conditions import Structure
 from clgdsl.planning.methods import METHODS, Method
 from clgdsl.wording import USES_FLAGS, Printable, Table, html_table, listing, option, printable, quoted
@@ -57,9 +58,9 @@ class Plan(Printable):
     forward: str | None
     # What `sample` would use, if any param has a prior: "nuts" or "pmmh".
     sampler: str | None
+    # For "smooth", and for the "likelihood" of `fit` and `sample`: the methods among which the data decide, if any.
+    tried: dict[str, list[str]]
     _findings: list[Finding]
-    # Why `fit` and `sample` would start with the likeliest path, if they would.
-    _why_laplace: str = ""
 
     @property
     def notes(self) -> list[str]:
@@ -110,7 +111,7 @@ class Plan(Printable):
             ],
             "covariance": [sharing] if self.nonlinear and self.linear and self.method != "laplace" else [],
             "method": [f"{self.method} ({METHODS[self.method].title}): {self.why}"],
-            "likelihood": [f"fit and sample start with laplace: {self._why_laplace}"] if self._why_laplace else [],
+            **{job: [_described(methods)] for job, methods in self.tried.items() if methods},
             "sampler": [SAMPLERS[self.sampler]] if self.sampler else [],
             "note": self.notes,
         }
@@ -135,6 +136,11 @@ class Plan(Printable):
                     else f"  {', '.join(group)}\n{_entry('', remark)}"
                 )
         return printable("\n".join(lines))
+
+
+def _described(tried: list[str]) -> str:
+    *unbiased, last = tried
+    return f"tries {listing(unbiased)} on the data, and falls back on {last}" if unbiased else f"only {last} can run"
 
 
 def _entry(heading: str, text: str) -> str:
@@ -210,9 +216,14 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
         why=why,
         sampler=("nuts" if exact_likelihood(structure) else "pmmh") if program.param_priors else None,
         methods=survey,
-        _why_laplace=laplace_reason(structure) if program.params else "",
+        tried={"smooth": _tried(structure, True), "likelihood": _tried(structure, False) * bool(program.params)},
         _findings=notes + [Kind.MODEL(diagnostic=source.render(warning)) for warning in program.warnings],
     )
+
+
+def _tried(structure: Structure, smooths: bool) -> list[str]:
+    unbiased = unbiased_methods(structure, smooths)
+    return unbiased + [FALLBACK] * bool(unbiased and not only_laplace_runs(structure))
 
 
 def _rates(structure: Structure) -> dict[str, str]:

@@ -1,12 +1,13 @@
 """The sizes and switches of one run, checked against what its method takes."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from clgdsl import limits
 from clgdsl.errors import OptionError
 from clgdsl.options.declaring import several
 from clgdsl.options.groups import Sizes
-from clgdsl.planning.conditions import Structure
+from clgdsl.planning.conditions import MANY_STATES, Structure
 from clgdsl.planning.methods import DEFAULT_PARTICLES, METHODS, Method
 from clgdsl.planning.plan import Plan
 from clgdsl.wording import option
@@ -45,15 +46,33 @@ class Settings:
     def is_laplace(self) -> bool:
         return self.method == "laplace"
 
+    @property
+    def title(self) -> str:
+        return self.method + (f" over {self.forward}" if self.method == "ffbs" else "")
+
     def used(self) -> dict[str, object]:
         always = ("resample_below",) if self.particles else ()
         return {name: list(v) if isinstance(v, tuple) else v for name, v in vars(self).items() if v or name in always}
 
 
-def make_settings(structure: Structure, plan: Plan, sizes: Sizes) -> Settings:
-    """The sizes that the plan's method takes, with its defaults for those that were not given."""
-    method, first_pass = METHODS[plan.method], METHODS[plan.forward or plan.method]
-    settings = Settings(method.name, forward=plan.forward or "")
+class Candidates(NamedTuple):
+    """What a job tries on its data. The first of the `filters` always runs, and laplace starts from its paths.
+
+    Attributes:
+        may_grow: whether a size may be raised, as it may where none was given.
+        insists: whether laplace is taken however it fares.
+    """
+
+    filters: tuple[Settings, ...]
+    laplace: Settings | None
+    may_grow: bool = False
+    insists: bool = False
+
+
+def make_settings(structure: Structure, name: str, forward: str | None, sizes: Sizes) -> Settings:
+    """The sizes that this method takes over the filter `forward`, with its defaults for those that were not given."""
+    method, first_pass = METHODS[name], METHODS[forward or name]
+    settings = Settings(name, forward=forward or "")
     if method.samples:
         usual = 1.0 if method.is_smoother and not first_pass.has_gaussian_particles else first_pass.resample_below
         settings = replace(
@@ -94,12 +113,15 @@ def unused_sizes(plan: Plan, sizes: Sizes) -> list[str]:
 
 def default_particles(structure: Structure, first_pass: Method) -> int:
     """Returns the default number of particles: a multiple of 8, which vectorizes best."""
-    share = (
-        min(1.0, (MOST_STATES_AT_FULL_COUNT / (len(structure.program.states) - len(structure.program.anchors))) ** 2)
-        if first_pass.has_gaussian_particles
-        else 1.0
-    )
-    return max(100 * _fewest(structure, first_pass), 8 * round(DEFAULT_PARTICLES * share / 8))
+    program, count, fewest = structure.program, DEFAULT_PARTICLES, 100
+    if first_pass.has_gaussian_particles:
+        count = 8 * round(
+            count * min(1.0, (MOST_STATES_AT_FULL_COUNT / (len(program.states) - len(program.anchors))) ** 2) / 8
+        )
+        # A row reads few landmarks, but it costs the cube of the other states.
+        if (size := len(program.declared_states) - len(program.landmarks)) > MANY_STATES:
+            fewest = 8 * max(2, round(fewest * (MANY_STATES / size) ** 3 / 8))
+    return max(fewest * _fewest(structure, first_pass), count)
 
 
 def _fewest(structure: Structure, first_pass: Method) -> int:

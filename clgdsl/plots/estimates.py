@@ -114,7 +114,9 @@ class _Run:
     def scope(self) -> Scope:
         """Only tracks and smoothed curves evaluate the model."""
         data = advance(self.job, self.whole, checks=False).data[self.rows]
-        return Row(self.program, data.T, self.job.constants).own_scope() | {"state": self.table.mean.T}
+        return Row(self.program, data.T, self.job.constants).own_scope() | {
+            "state": self.program.as_held(self.table.mean.T)
+        }
 
     def track(self, pair: tuple[int, int]) -> Panel:
         bands = [self._band(index, self.table.mean[:, index], self.table.sd[:, index]) for index in pair]

@@ -85,7 +85,7 @@ def _readings(job: Job, scope: Scope, symbols: list[Node]) -> np.ndarray:
         with np.errstate(all="ignore"):
             determinant = np.where(a * d - b * b > 1e-12 * a * d, a * d - b * b, np.nan)
             x = x + np.array([d * pull[0] - b * pull[1], a * pull[1] - b * pull[0]]) / determinant
-    return x
+    return np.array([np.exp(own) if index in program.logs else own for index, own in zip(places, x, strict=True)])
 
 
 def _draw_map(job: Job, symbols: list[Node], axes: Axes) -> None:

@@ -33,15 +33,15 @@ def calibrate(job: Job, run: Callable[[int, int], Estimates], target: float) -> 
     last_share = 4 if job.settings.is_adaptive else 1
     while True:
         sizes = [particles] * (RUNS - 1) + [max(1, particles // last_share)]
-        distance = _distance(job, [run(size, job.seed + number) for number, size in enumerate(sizes)])
-        if distance <= target or particles >= most:
-            return particles, Accuracy(target, distance)
+        gap = distance(job, [run(size, job.seed + number) for number, size in enumerate(sizes)])
+        if gap <= target or particles >= most:
+            return particles, Accuracy(target, gap)
         # The distance falls as the root of the size. A margin makes it likely that the next size is the last.
-        wanted = particles * np.clip(1.3 * (distance / target) ** 2, LEAST_STEP, LARGEST_STEP)
+        wanted = particles * np.clip(1.3 * (gap / target) ** 2, LEAST_STEP, LARGEST_STEP)
         particles = min(int(float(f"{wanted:.2g}")), most)
 
 
-def _distance(job: Job, runs: list[Estimates]) -> float:
+def distance(job: Job, runs: list[Estimates]) -> float:
     """The root mean square gap between two runs' means, or sds if that is more, for the series where it is largest."""
     angles = [element.angle for element in job.program.states + job.program.reports]
     squares = []

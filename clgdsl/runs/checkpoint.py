@@ -30,7 +30,7 @@ from clgdsl.tables.reader import Reader
 from clgdsl.wording import option
 
 FORMAT = "clgdsl checkpoint"
-VERSION = 5
+VERSION = 6
 DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, RuntimeError)
 
 
@@ -184,13 +184,14 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
         raise refusal(path, f"it is damaged, or it is not a checkpoint ({error})") from None
 
 
-def saved_method(path: Path) -> str | None:
-    """Names the method that wrote a checkpoint, or gives None if it is not sound. `resume` says why not."""
+def saved_run(path: Path) -> tuple[str | None, int | None]:
+    """Gives the method that wrote a checkpoint and its particles, unless it is not sound. `resume` says why not."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return str(json.loads(archive.read("checkpoint.json"))["run"]["method"])
+            run = json.loads(archive.read("checkpoint.json"))["run"]
+            return str(run["method"]), int(run.get("particles", 0)) or None
     except DAMAGE:
-        return None
+        return None, None
 
 
 def check_same_run(path: Path, description: dict[str, Any], now: dict[str, Any], kind: str, version: int) -> None:

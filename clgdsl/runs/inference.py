@@ -18,22 +18,19 @@ from clgdsl.options.groups import InferOptions, Sharing
 from clgdsl.options.params import ParamDraws
 from clgdsl.options.tables import tables_in
 from clgdsl.planning.parameters import parameter_values
-from clgdsl.planning.settings import make_settings
 from clgdsl.processes import Workers
 from clgdsl.runs import checkpoint
 from clgdsl.runs.accuracy import Accuracy, calibrate
 from clgdsl.runs.draws import central, read_draws
 from clgdsl.runs.estimates import Estimates, number_columns
 from clgdsl.runs.filtering import Filtering
-from clgdsl.runs.likeliest import laplace_or_particles, why_poor
 from clgdsl.runs.mixing import Mixing
 from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.parallel.fleet import feed_shared, whole_series
-from clgdsl.runs.preparing import Prepared, planned, prepare, values_of
+from clgdsl.runs.preparing import prepare
 from clgdsl.runs.rows.computing import Computing
 from clgdsl.runs.rows.horizon import Horizon
 from clgdsl.runs.rows.recent import Recent
-from clgdsl.runs.rows.timeline import advance
 from clgdsl.runs.runner import Progress, no_progress
 from clgdsl.runs.runners import runner_for
 from clgdsl.runs.summary import Summary
@@ -105,7 +102,9 @@ class Run:
             raise OptionError(
                 f"{option('accuracy')} reads the data many times, which a pipe cannot give; save them to a file"
             )
-        plain = replace(self.options, method=self.plan.method, forward=self.plan.forward, accuracy=None, quantiles=None)
+        plain = replace(self.options, accuracy=None, quantiles=None)
+        if not self.job.candidates:
+            plain = replace(plain, method=self.plan.method, forward=self.plan.forward)
 
         def trial(particles: int, seed: int) -> Estimates:
             run = Run(self.job.model, replace(plain, particles=particles, seed=seed), progress)
@@ -128,9 +127,6 @@ class Run:
         sharing = self.options if self.job.by or self.job.draws is not None else Sharing()
         with open_workers(sharing) as workers, self.reader.explaining():
             batches = self._new_batches()
-            if self.job.settings.is_laplace and self.plan.requested == "smooth":
-                batches = iter([whole := joined(list(batches))])
-                self._check_the_likeliest_path(whole)
             if not self.runner.streams:
                 yield from self._whole_series(workers, batches)
                 return
@@ -156,21 +152,6 @@ class Run:
                 save()
             if forecast:
                 yield self._filtered(workers, forecast)
-
-    def _check_the_likeliest_path(self, batch: Batch) -> None:
-        def with_particles() -> Prepared:
-            plan = planned(self.job.model, "smooth", values_of(self.options), self.options, wants_particles=True)
-            settings = make_settings(self.job.model.structure, plan, self.options)
-            return Prepared(plan, replace(self.job, settings=settings), self.findings)
-
-        (self.plan, self.job, _), _ = laplace_or_particles(
-            Prepared(self.plan, self.job, self.findings),
-            self.plan.requested == "smooth",
-            with_particles,
-            lambda prepared: None,
-            lambda job, _: why_poor(job, advance(job, batch)),
-        )
-        self.runner = runner_for(self.job, self.runner.progress)
 
     def _estimated(self, workers: Workers, batch: Batch) -> Iterator[Estimates]:
         return iter([feed_shared(workers, self.filtering, batch)]) if workers.are_remote else self.runner.run([batch])
@@ -267,7 +248,8 @@ class Run:
 
     def summary(self) -> Summary:
         notes = self.reader.notes + self.computing.findings(self.reader)
-        summary, job = Summary.of(self.plan, self.runner, notes + self.findings), self.job
+        summary = Summary.of(self.plan, self.runner, notes + self.findings)
+        job = summary.job
         if (job.settings.is_laplace or not job.settings.particles) and not job.paths:
             job = replace(job, settings=replace(job.settings, trajectories=0))
         rows = summary.rows - self.forecast_rows

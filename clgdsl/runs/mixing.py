@@ -98,7 +98,8 @@ class Mixing(Runner):
             shares, self.workers.map(partial(_at_one_draw, self.runner_for), jobs, repeat(batch)), strict=True
         ):
             self.progress(len(batch))
-            picked = generator.permutation(wanted)[:share]
+            counts = {paths.shape[-1] for paths in result.paths.values()}
+            picked = generator.permutation(min(counts, default=wanted))[:share]
             yield result._replace(paths={name: paths[..., picked] for name, paths in result.paths.items()})
 
 

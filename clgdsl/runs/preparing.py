@@ -1,6 +1,7 @@
 """From options to a plan and a job. JAX is not imported here."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -17,16 +18,17 @@ from clgdsl.options.declaring import several
 from clgdsl.options.groups import InferOptions, Seeded, Sizes, Values
 from clgdsl.options.params import named_values
 from clgdsl.options.points import MeasurementPoint
+from clgdsl.planning.candidates import FALLBACK, only_laplace_runs, unbiased_methods
 from clgdsl.planning.choice import Circumstances
 from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_vector
 from clgdsl.planning.plan import Plan, make_plan
-from clgdsl.planning.settings import Settings, make_settings, unused_sizes
+from clgdsl.planning.settings import Candidates, Settings, make_settings, unused_sizes
 from clgdsl.wording import USES_FLAGS, choices, option
 
 DEFAULT_SIZES = Sizes()
-# With any of these, `smooth` runs over a filter.
-FOR_FILTERS = ("lag", "gate", "horizon", "accuracy", "iterations", "resample_below", "jitter")
+# With any of these, `smooth` is backward simulation over one filter.
+OF_A_FILTER = ("lag", "forward", "iterations", "resample_below", "jitter")
 
 
 class Prepared(NamedTuple):
@@ -41,7 +43,6 @@ def planned(
     method: str,
     params: Mapping[str, ArrayLike] | None,
     sizes: Sizes = DEFAULT_SIZES,
-    wants_particles: bool = False,
 ) -> Plan:
     """The plan for these param values, or, with None, for any."""
     values = tuple(parameter_vector(model.structure.program, params).tolist())
@@ -49,10 +50,35 @@ def planned(
         None if params is None and values else values,
         sizes.forward and str(sizes.forward),
         sizes.particles or 0,
-        wants_particles,
+        names_a_filter(sizes),
     )
     name = method if isinstance(method, str) else repr(method)
     return model.kept(("plan", name, given), lambda: make_plan(model.structure, name, given))
+
+
+def names_a_filter(options: Sizes) -> bool:
+    return any(getattr(options, name, None) is not None for name in OF_A_FILTER)
+
+
+def candidates_for(model: Compiled, plan: Plan, options: InferOptions, smooths: bool) -> Candidates | None:
+    """Returns what to try on the data, unless the plan's method is simply run."""
+    structure = model.structure
+    is_open = plan.requested == ("smooth" if smooths else "auto") and not names_a_filter(options)
+    unbiased = unbiased_methods(structure, smooths) if is_open and not only_laplace_runs(structure) else []
+    if plan.method != "laplace" and not unbiased:
+        return None
+    # Beside laplace alone, a filter takes none of the sizes that were given.
+    sizes, filters = options if unbiased else DEFAULT_SIZES, []
+    if not only_laplace_runs(structure):
+        first = plan.forward if plan.method == "ffbs" else planned(model, "auto", values_of(options), sizes).method
+        others = [name for name in (*unbiased, FALLBACK) if unbiased and name not in (first, "laplace")]
+        for name in (str(first), *others):
+            smoother = "ffbs" if smooths and unbiased else None
+            with suppress(OptionError):  # The particles that were given may be too many for it.
+                filters.append(make_settings(structure, smoother or name, smoother and name, sizes))
+    has_laplace = "laplace" in (plan.method, *unbiased)
+    laplace = make_settings(structure, "laplace", "laplace", options) if has_laplace else None
+    return Candidates(tuple(filters), laplace, may_grow=options.particles is None, insists=not unbiased)
 
 
 def values_of(options: Values) -> Mapping[str, ArrayLike]:
@@ -88,14 +114,18 @@ def prepare(
     model: Compiled, options: InferOptions, plan: Plan | None = None, paths: bool = False, mixes: bool = False
 ) -> Prepared:
     """Checks that the options suit the method and each other. `paths` asks a smoother for its trajectories."""
-    plan = plan or _plan_to_resume(model, options, mixes)
-    settings = make_settings(model.structure, plan, options)
+    saved_method, saved_particles = _saved_run(options)
+    plan = plan or _plan_to_resume(model, options, saved_method)
+    # A checkpoint goes on with its own number of particles, whatever the default has become.
+    sizes = replace(options, particles=options.particles or saved_particles) if saved_method == plan.method else options
+    settings = make_settings(model.structure, plan.method, plan.forward, sizes)
     job = replace(
         make_job(model, settings, options, options.by),
         quantiles=tuple(dict.fromkeys(several(options.quantiles))),
         predictions=bool(options.predictions or (options.horizon and not model.structure.program.densities)),
         cov=_places_of(model.structure.program, several(options.cov)),
         lag=options.lag,
+        candidates=candidates_for(model, plan, options, smooths=True),
     )
     method = METHODS[plan.method]
     for name in (name for name in ("predictions", "gate") if getattr(options, name)):
@@ -107,11 +137,10 @@ def prepare(
         )
     if options.lag is not None and not method.forward:
         raise _use_smooth(f"{option('lag')} needs a smoother, and {method.name} is a filter")
-    for name in ("lag", "gate") if settings.is_laplace else ():
-        if getattr(options, name) is not None:
-            raise OptionError(
-                f"laplace takes all of a series at once and runs no filter, so it takes no {option(name)}"
-            )
+    if options.lag is not None and settings.is_laplace:
+        raise OptionError(f"laplace takes all of a series at once, so it takes no {option('lag')}")
+    if options.gate and settings.is_laplace and only_laplace_runs(model.structure):
+        raise OptionError(f"{option('gate')} needs a filter, and none can cover this model's diffuse states")
     if options.lag and method.weighs_every_pair:
         raise _use_smooth(f"{method.name} needs whole trajectories, so it takes no {option('lag')}")
     if options.checkpoint is not None and method.forward:
@@ -170,16 +199,19 @@ def _use_smooth(cause: str) -> OptionError:
     return OptionError(f"{cause}; use {option('method', 'smooth')}")
 
 
-def _plan_to_resume(model: Compiled, options: InferOptions, mixes: bool) -> Plan:
-    """Makes the plan. With `auto`, a checkpoint goes on with the filter that wrote it."""
-    of_filters = (getattr(options, name) for name in FOR_FILTERS)
-    wants_particles = mixes or options.predictions or any(value is not None for value in of_filters)
-    plan = planned(model, options.method, values_of(options), options, wants_particles)
-    if options.method != "auto" or options.checkpoint is None or not model.structure.needs_sampling:
-        return plan
-    from clgdsl.runs.checkpoint import saved_method
+def _saved_run(options: InferOptions) -> tuple[str | None, int | None]:
+    if options.checkpoint is None:
+        return None, None
+    from clgdsl.runs.checkpoint import saved_run
 
-    saved = saved_method(Path(options.checkpoint))
+    return saved_run(Path(options.checkpoint))
+
+
+def _plan_to_resume(model: Compiled, options: InferOptions, saved: str | None) -> Plan:
+    """Makes the plan. With `auto`, a checkpoint goes on with the filter that wrote it."""
+    plan = planned(model, options.method, values_of(options), options)
+    if options.method != "auto" or not model.structure.needs_sampling:
+        return plan
     if saved not in ("mpf", "tf-guided", "tf-adaptive") or saved == plan.method:
         return plan
     resumed = planned(model, saved, values_of(options), options)

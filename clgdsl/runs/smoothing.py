@@ -1,6 +1,6 @@
 """Smooths each series of a table: over its whole record, or with a fixed lag."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -21,6 +21,19 @@ from clgdsl.tables.batch import Batch, joined
 from clgdsl.wording import option
 
 
+def by_series(
+    job: Job, batches: Iterable[Batch], work: Callable[[Iterable[Batch], str], Iterator[Estimates]]
+) -> Iterator[Estimates]:
+    """Does the `work` on each series' batches and its name, and puts the rows back in their order."""
+    if not job.by:
+        yield from work(batches, "")
+        return
+    whole = joined(list(batches))
+    groups = whole.by_series()
+    parts = [part for name, rows in groups for part in work([whole[rows]], name)]
+    yield Estimates.join(parts)[np.argsort(np.concatenate([rows for _, rows in groups]))]
+
+
 class Smoothing(Filtering):
     streams, keeps = False, True
 
@@ -32,13 +45,7 @@ class Smoothing(Filtering):
         self.recent: list[tuple[np.ndarray, np.ndarray]] = []
 
     def run(self, batches: Iterable[Batch]) -> Iterator[Estimates]:
-        if not self.job.by:
-            yield from self._series(batches, "")
-            return
-        whole = joined(list(batches))
-        groups = whole.by_series()
-        parts = [part for name, rows in groups for part in self._series([whole[rows]], name)]
-        yield Estimates.join(parts)[np.argsort(np.concatenate([rows for _, rows in groups]))]
+        return by_series(self.job, batches, self._series)
 
     def keep(self, chunk: Chunk) -> None:
         if self.job.lag is None:
@@ -63,14 +70,14 @@ class Smoothing(Filtering):
         if name in failures:
             filtered.erase(slice(None))
             yield filtered
+        elif lag is None:
+            yield self.backwards(filtered, name)
         else:
-            smoothed = (
-                self._whole(passes, len(filtered.t), name) if lag is None else passes.from_the_end(*self.recent[0])
-            )
-            yield self._merged(filtered, smoothed, name)
+            yield self._merged(filtered, passes.from_the_end(*self.recent[0]), name)
 
-    def _whole(self, passes: Passes, rows: int, name: str) -> Smoothed:
-        smoother, program = self.backward.smoother, self.job.program
+    def backwards(self, filtered: Estimates, name: str) -> Estimates:
+        """Smooths the one series that has been fed, in place."""
+        smoother, program, rows = self.backward.smoother, self.job.program, len(filtered.t)
         numbers = rows * smoother.count * (len(program.states + program.reports + program.sensors) + 2)
         if self.job.paths and numbers > limits.TABLE_NUMBERS:
             raise OptionError(
@@ -78,11 +85,11 @@ class Smoothing(Filtering):
                 f"lower {option('trajectories')}"
             )
         data = np.concatenate(self.archive.rows) if self.job.paths else np.zeros(0)
-        smoothed = passes.whole(self.archive, self.progress)
+        smoothed = Passes(self.job, self.backward, self.job.key(name)).whole(self.archive, self.progress)
         if smoothed.paths is not None:
             paths = np.where(np.isinf(smoothed.sd[:, : smoothed.paths.shape[1], None]), np.nan, smoothed.paths)
             self.paths[name] = completed_paths(self.job, data, paths, name)
-        return smoothed
+        return self._merged(filtered, smoothed, name)
 
     def _release(self, passes: Passes, waiting: list[Estimates], lag: int, name: str) -> Iterator[Estimates]:
         """Gives out each row that now has `lag` rows after it."""

@@ -1,14 +1,17 @@
 """What there is to say about a run, for programs and for people."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
 from clgdsl.compiler.graph.nodes import reads
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.findings import CHECK, NOTE, WARNING, Finding, Kind, at_level, condensed, texts
+from clgdsl.planning.candidates import FALLBACK, fallback_linearizes
 from clgdsl.planning.plan import Plan
 from clgdsl.runs.accuracy import Accuracy
+from clgdsl.runs.diagnostics.monitor import Monitor
 from clgdsl.runs.diagnostics.verdict import (
     FALSE_ALARMS,
     FEWEST_ROWS,
@@ -19,11 +22,24 @@ from clgdsl.runs.diagnostics.verdict import (
     troubles,
 )
 from clgdsl.runs.runner import Runner
-from clgdsl.wording import counted, quoted, with_digits
+from clgdsl.wording import counted, listing, quoted, with_digits
 
 
 def fallback_notes(model: Compiled) -> list[Finding]:
     return [Kind.SLOW_PATH(why=why) for why in model.fallback_reasons()]
+
+
+def _on_the_choice(plan: Plan, job: Job, monitor: Monitor) -> list[Finding]:
+    counts = Counter[str]()
+    for settings, count in monitor.served.items():
+        counts[settings.title] += count
+    notes = [Finding(Kind.CHOSEN, monitor.choice)] * bool(monitor.choice)
+    if notes and job.by:
+        shares = listing(f"{method} for {count:,}" for method, count in counts.most_common())
+        notes = [Kind.CHOSEN_BY_SERIES(shares=shares, first=monitor.choice)]
+    fell_back = any(own.forward == FALLBACK for own in monitor.served or [job.settings])
+    is_approximate = plan.requested == "smooth" and fell_back and fallback_linearizes(job.model.structure)
+    return notes + [Kind.LINEARIZED()] * is_approximate
 
 
 @dataclass(frozen=True)
@@ -44,8 +60,9 @@ class Summary:
     def of(plan: Plan, runner: Runner, findings: list[Finding]) -> "Summary":
         """`findings` are those on the options and the table."""
         job, monitor = runner.job, runner.monitor
+        job = replace(job, settings=max(monitor.served, key=monitor.served.__getitem__, default=job.settings))
         switched = [Kind.SWITCHED(why=plan.why)] if plan.requested not in (plan.method, "auto", "smooth") else []
-        switched += fallback_notes(job.model)
+        switched += fallback_notes(job.model) + _on_the_choice(plan, job, monitor)
         unseen = [job.program.sensors[index].name for index in job.program.judged_sensors if not monitor.sums[0, index]]
         if unseen and monitor.missing >= len(unseen) * monitor.rows > 0:
             findings = [*findings, Kind.NEVER_MEASURED(sensors=quoted(unseen, "or"))]
@@ -79,7 +96,7 @@ class Summary:
 
     def lines(self) -> list[str]:
         settings = self.job.settings
-        parts = [settings.method + (f" over {settings.forward}" if settings.method == "ffbs" else "")]
+        parts = [settings.title]
         if settings.particles:
             parts.append(counted(settings.particles, "draw" if settings.is_laplace else "particle"))
         if settings.trajectories:

@@ -47,7 +47,34 @@ def upgraded(
                 blank = np.eye(shape[1])[..., None] if name.endswith(".U") else np.array(float(is_ones))
                 array = arrays.get(name, blank)
                 arrays[name] = np.broadcast_to(array[..., None] if array.shape == shape[:-1] != () else array, shape)
+    if version < 6:
+        arrays = _with_logs(arrays, shapes, system) if system.program.logs else arrays
+        arrays |= {name: np.zeros(shape) for name, shape in shapes.items() if name == "watch.sparse"}
     return arrays
+
+
+def _with_logs(
+    arrays: dict[str, np.ndarray], shapes: dict[str, tuple[int, ...]], system: System
+) -> dict[str, np.ndarray]:
+    """Lognormal states were held as they are. A Gaussian over one becomes the lognormal with its moments."""
+    arrays, logs = dict(arrays), system.program.logs
+    for name in [name for name in arrays if name.endswith((".n", ".l")) and arrays[name].shape[1]]:
+        is_log = np.isin(system.sampled if name.endswith(".n") else system.gaussian, logs)[:, None]
+        x, cov = arrays[name], name.removesuffix("l") + "P"
+        P = arrays[cov] if name.endswith(".l") else np.zeros((*x.shape[:2], *x.shape[1:]))
+        variances = np.moveaxis(P.diagonal(axis1=1, axis2=2), -1, 1)
+        # A mean may have strayed below zero.
+        sizes = np.where(is_log, np.maximum(x, np.sqrt(variances) / 10) + 1e-300, 1.0)
+        of_the_log = np.log1p((np.sqrt(variances) / sizes) ** 2)
+        arrays[name] = np.where(is_log, np.log(sizes) - of_the_log / 2, x)
+        if name.endswith(".l") and is_log.any():
+            scale = np.where(is_log, np.sqrt(of_the_log / np.where(variances > 0, variances, 1.0)), 1.0)
+            arrays[cov] = P * scale[:, None] * scale[:, :, None]
+    # With their noise no longer drawn, the particles may share a covariance. The watch starts afresh.
+    arrays |= {
+        name: own[..., : shapes[name][-1]] for name, own in arrays.items() if name.endswith(".P") and name in shapes
+    }
+    return arrays | {name: np.zeros(shape) for name, shape in shapes.items() if name.startswith("watch.shadow")}
 
 
 def _diffuse_directions(W: np.ndarray) -> np.ndarray:

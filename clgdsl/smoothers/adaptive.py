@@ -132,7 +132,10 @@ class AdaptiveBackwardSimulation(Metropolis[State, tuple[jax.Array, jax.Array]])
         particles, d = state.lineage.parents, len(state.paths)
         assert particles
         weights, (m, P), wide = particles.weights, particles.moments, particles.wide
-        following = self.forward.branching.with_draws(particles.leading(d), now.following)[0]
+        branching, draws = self.forward.branching, state.lineage.draws
+        following = (
+            branching.with_known(now.following, draws) if draws else branching.with_draws(m[:d], now.following)[0]
+        )
         step = self.forward.transition(particles, following)[1]
 
         def walked(fit: Callable[[jax.Array], Tensor]) -> jax.Array:

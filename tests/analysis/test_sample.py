@@ -98,7 +98,8 @@ def test_warnings_of_peaks_walls_and_what_the_data_leave_alone():
         measure { y ~ normal(a^2, sd = 0.1); z ~ normal(0, sd = s - 1) }""")
     posterior = model.sample({"y": [4, 4.1], "z": [0.01, np.nan]}, draws=300, chains=8)
     warnings = " ".join(posterior.warnings)
-    assert "disagree on 'a'" in warnings and "'idle' is still the prior" in warnings and not posterior.converged
+    assert all(words in warnings for words in ("several peaks", "near a = 2.01", "near a = -2.01"))
+    assert "'idle' is still the prior" in warnings and not posterior.converged
     assert posterior.draws["s"].min() > 1 and "diverged" in warnings
 
 

@@ -54,14 +54,15 @@ def test_it_converges_to_a_grid_filter_with_two_humps(two_humps):
 
 def test_its_smoother_against_the_grid(two_humps):
     model, data, grid, exact = two_humps
-    result = model.infer(data, "smooth", particles=10_000)
-    assert result.summary["forward"] == "tf-adaptive"
+    result = model.infer(data, "ffbs", particles=10_000, forward="tf-adaptive")
     assert error_in_x_and_its_size(result, exact.smoothed, grid) < 0.04
     paths = result.paths.x.to_numpy().reshape(10_000, -1)
     assert abs(np.mean(paths[:, 0] < 0) - exact.smoothed[0] @ (grid < 0)) < 0.04
     assert np.mean(paths[:, 0] * paths[:, -1] > 0) > 0.999
     lagged, shorter = model.infer(data, "smooth", particles=10_000, lag=4), {"y": data["y"][:7]}
-    np.testing.assert_allclose(lagged.mean[2], model.infer(shorter, "smooth", particles=10_000).mean[2], rtol=1e-9)
+    np.testing.assert_allclose(
+        lagged.mean[2], model.infer(shorter, "ffbs", particles=10_000, forward="tf-adaptive").mean[2], rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("size", [3, 8])

@@ -31,10 +31,10 @@ def test_check_does_not_import_jax():
         ("agent", "kf", "kf", "as requested"),
         ("agent", "tf", "mpf", "z_N does not exist"),
         ("radar", "tf1", "tf1", "iterating narrows"),
-        ("schon", "smooth", "ffbs", "needs sampling"),
+        ("schon", "smooth", "laplace", "the data decide"),
         ("growth", "tf1", "tf1", "cannot be expected to learn"),
         ("radar", "ffbs", "ffbs", "no noise of their own"),
-        ("radar", "smooth", "ffbs", "runs over tf-adaptive"),
+        ("inertial", "smooth", "ffbs", "runs over tf-adaptive"),
         ("volatility", "auto", "tf-guided", "point particles are safe"),
         ("system_a", "auto", "tf-guided", "point particles are safe"),
         ("system_c", "auto", "tf-adaptive", "one Gaussian while one will do"),
@@ -44,6 +44,13 @@ def test_check_does_not_import_jax():
 def test_the_choice_and_its_reason(name, requested, method, words):
     plan = example(name).plan(requested)
     assert plan.method == method and words in " ".join([plan.why, *plan.notes])
+
+
+def test_the_plan_says_what_the_data_will_decide_among():
+    among = ["laplace", "tf-guided", "tf-adaptive"]
+    assert example("volatility").plan().tried == {"smooth": among, "likelihood": among}
+    assert "tries laplace and tf-guided on the data, and falls back on tf-adaptive" in str(example("volatility").plan())
+    assert example("pendulum").plan().tried["smooth"] == example("nile").plan().tried["likelihood"] == []
 
 
 def test_the_choice_follows_the_params():

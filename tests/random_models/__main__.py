@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from random_models.posteriors import KINDS
 from random_models.routes import FAMILIES, ROUTES, Trial, Warned
 
 TURNS = [
@@ -27,6 +28,7 @@ TURNS = [
     "curved",
     "switches",
     "attitude",
+    *KINDS,
 ]
 # These compile the filter again, so each is tried on this share of the trials.
 COSTLY, SHARE = ("smooth", "log_likelihood", "fit", "c"), 0.35

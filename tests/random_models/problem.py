@@ -51,7 +51,7 @@ class Problem:
     def methods(self):
         """Those that run the model under their own names."""
         entries = self.model.plan().methods
-        wanted = [name for name in (*self.answers, *self.others) if entries[name]["applies"]]
+        wanted = [name for name in (*self.answers, *self.others) if name in entries and entries[name]["applies"]]
         return [name for name in wanted if self.model.plan(name).method == name]
 
     def errors(self, frame, answer):

@@ -18,9 +18,10 @@ from clgdsl.runs.preparing import prepare
 from clgdsl.runs.rows.timeline import advance
 from random_models.gaussian import gaussian
 from random_models.others import attitude, chain, grid, switches
+from random_models.posteriors import KINDS
 
 FAMILIES = dict.fromkeys(["linear", "curved", "sampled"], gaussian)
-FAMILIES |= {"grid": grid, "chain": chain, "switches": switches, "attitude": attitude}
+FAMILIES |= {"grid": grid, "chain": chain, "switches": switches, "attitude": attitude} | KINDS
 ROUTES = "infer", "smooth", "online", "pickled", "checkpoint", "by", "merged", "log_likelihood", "fit", "compare", "c"
 # "=": the same numbers. "~": the same, within the scatter between seeds. "x": refused, with the reason. "-": no such
 # route. `infer` is compared with the oracle, and every other route with `infer`.
@@ -184,7 +185,7 @@ class Trial:
         """The objective, and where there is one its gradient, beside differences of `infer`."""
         fitting = Fitting(self.model._compiled, FitOptions(self.data, self.method, **self.options))
         job = fitting.job
-        likelihood = likelihood_of(job, advance(job, fitting.batch), job.parameters)
+        likelihood = likelihood_of(job, advance(job, fitting.batch))
         value, gradient = likelihood.with_gradient(job.parameters, np.arange(1))
         self._assert_likelihood(value)
         # A filter that has lost the track has no smooth likelihood.

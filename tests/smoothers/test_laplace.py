@@ -149,7 +149,7 @@ def test_two_humps_send_the_defaults_back_to_particles():
     assert model.plan("smooth").method == "laplace" and "several humps" in model.infer(data, "laplace").warnings[0]
     result, fit = model.infer(data, "smooth"), model.fit(data)
     assert result.method == "ffbs" and result.sd[0, 0] > 1.8 and "several humps" in str(result)
-    assert fit.method == "tf-adaptive" and "several humps" in fit.notes[0]
+    assert fit.method == "tf-guided" and "several humps" in fit.notes[0]
 
 
 def test_uneven_weights_are_owned_up_to():

@@ -38,7 +38,10 @@ def test_fixed_lag_across_chunks():
 def test_with_particles_lag_zero_is_the_filter_and_a_long_lag_the_smoother():
     model = example("system_b")
     data = model.simulate(40)
-    filtered, smoothed = (model.infer(data, method, particles=200) for method in ("auto", "smooth"))
+    filtered, smoothed = (
+        model.infer(data, particles=200),
+        model.infer(data, "ffbs", particles=200, forward="tf-adaptive"),
+    )
     assert_same(model.infer(data, "smooth", particles=200, lag=0), filtered.mean, filtered.sd, filtered.loglik)
     assert_same(model.infer(data, "smooth", particles=200, lag=40), smoothed.mean, smoothed.sd, filtered.loglik)
     assert distance(model.infer(data, "smooth", particles=200, lag=8), smoothed.mean, smoothed.sd)[0] < 0.15

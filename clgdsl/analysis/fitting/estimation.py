@@ -14,7 +14,7 @@ from clgdsl.analysis.fitting.search import Evaluate, Optimum
 from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.fitting.stochastic import StochasticSearch
 from clgdsl.analysis.likelihoods.choice import likelihood_of
-from clgdsl.analysis.likelihoods.laplace import LaplaceLikelihood
+from clgdsl.analysis.likelihoods.laplace import LaplaceLikelihood, with_peaks
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.graph.nodes import array_of
@@ -42,25 +42,31 @@ class Task(NamedTuple):
     free: Sequence[str] | None
     tick: Progress = no_progress
     workers: Workers = INLINE
+    # The params to search from, if they are not the job's.
+    start: np.ndarray | None = None
 
 
-def find_optimum(job: Job, rows: PackedRows, space: Space, task: Task) -> tuple[Optimum, Evaluate]:
-    likelihood = likelihood_of(job, rows, workers=task.workers)
+def find_optimum(
+    job: Job, rows: PackedRows, space: Space, task: Task
+) -> tuple[Optimum, GradientSearch | StochasticSearch]:
+    likelihood, start = likelihood_of(job, rows, False, task.workers), space.mapped(task.start)
     search: GradientSearch | StochasticSearch
     if job.settings.particles and not job.settings.is_laplace:
         search = StochasticSearch(likelihood, space, task.tick)
-        optimum = search.maximize([space.start(), *_quick_starts(job, rows, space, task)])
+        optimum = search.maximize([start, *_quick_starts(job, rows, space, task)])
     else:
         search = GradientSearch(likelihood, space, task.tick)
-        optimum = search.maximize(space.start())
+        optimum = search.maximize(start)
     # Laplace's approximation leads near to the maximum, and that is all that a sampler needs.
     if job.settings.is_laplace and np.isfinite(optimum.loglik) and not space.for_sampling:
-        search = GradientSearch(weighted := LaplaceLikelihood(job, rows, space.parameters(optimum.u)), space, task.tick)
+        if peaks := LaplaceLikelihood(job, rows, False).peaks(space.parameters(optimum.u)):
+            job = with_peaks(job, rows, peaks)
+        search = GradientSearch(likelihood_of(job, rows, True, task.workers), space, task.tick)
         optimum = search.polish(optimum.u)
-        optimum.loglik_se = weighted.with_error(space.parameters(optimum.u))[1]
+        optimum.loglik_se = LaplaceLikelihood(job, rows, True).with_error(space.parameters(optimum.u))[1]
     if not np.isfinite(optimum.loglik):
         raise no_likelihood(job, rows.batch)
-    return optimum, search.evaluate
+    return optimum, search
 
 
 def no_likelihood(job: Job, batch: Batch) -> InferenceError:
@@ -79,8 +85,8 @@ def measured_rows(batch: Batch) -> int:
 
 def estimate(job: Job, batch: Batch, task: Task) -> Fit:
     space, rows, count = Space(job.program, job.parameters, task.free), advance(job, batch), measured_rows(batch)
-    optimum, evaluate = find_optimum(job, rows, space, task)
-    values, cov, remarks = _judge(optimum, space, evaluate)
+    optimum, search = find_optimum(job, rows, space, task)
+    values, cov, remarks = _judge(optimum, space, search.evaluate)
     errors, log_prior = np.sqrt(cov.diagonal()), space.log_prior(optimum.u)
     loglik = optimum.loglik - log_prior
     converged = optimum.converged and all(remark.kind is not Kind.NO_SLOPE for remark in remarks)
@@ -142,7 +148,7 @@ def _quick_starts(job: Job, rows: PackedRows, space: Space, task: Task) -> list[
     space = copy(space)
     space.for_sampling = False
     try:
-        optimum = find_optimum(replace(job, settings=Settings(method)), rows, space, task)[0]
+        optimum = find_optimum(replace(job, settings=Settings(method), candidates=None), rows, space, task)[0]
     except InferenceError:
         return []
     # A value that the EKF cannot pin down, or drives to a bound, would start the particles on a plateau.

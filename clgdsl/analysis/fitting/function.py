@@ -1,6 +1,7 @@
 """`log_likelihood`: a function of the params by name, for other libraries to optimize or sample."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clgdsl.analysis.fitting.fitting import prepare_likelihood
+from clgdsl.analysis.likelihoods.base import is_allowed
 from clgdsl.analysis.likelihoods.choice import likelihood_of
 from clgdsl.analysis.likelihoods.kalman import in_blocks, kalman_function
+from clgdsl.analysis.likelihoods.trials import LikelihoodTrial, approximation_notes
 from clgdsl.engine.job import Compiled
 from clgdsl.errors import OptionError
 from clgdsl.findings import WARNING, texts
@@ -29,11 +32,11 @@ FEW_ROWS = 2048
 def likelihood_function(
     model: Compiled, options: LikelihoodOptions, warn: Callable[[list[str]], None]
 ) -> Callable[..., float | jax.Array]:
-    job = prepare_likelihood(model, options, anywhere=True).job
+    job = prepare_likelihood(model, options).job
     batch, notes = read_whole(job, options, options.data)
     warn(texts(notes, WARNING))
     rows = advance(job, batch)
-    likelihood = likelihood_of(job, rows, job.parameters)
+    likelihood = likelihood_of(job, rows)
     if job.settings.particles:
 
         def estimated(params: Params | None = None) -> float:
@@ -41,7 +44,13 @@ def likelihood_function(
                 raise OptionError(
                     f"JAX cannot trace the likelihood of {job.settings.method}; use method='kf', 'ekf' or 'ukf'"
                 )
-            return likelihood.value(parameter_vector(job.program, values, job.parameters), 0)
+            parameters = parameter_vector(job.program, values, job.parameters)
+            if not (job.candidates and is_allowed(rows, parameters)):
+                return likelihood.value(parameters, 0)
+            # No one method suits all params, so each call has its own trial.
+            winner = LikelihoodTrial(replace(job, parameters=parameters), rows.batch).winner
+            warn([note.text for note in approximation_notes(winner.job) if not job.candidates.insists])
+            return winner.loglik
 
         return estimated
     total, data = jax.jit(kalman_function(job)), rows.data if len(rows.data) <= FEW_ROWS else in_blocks(rows)

@@ -25,7 +25,7 @@ def estimate_within_gate(job: Job, batch: Batch, task: Task) -> Fit:
     # Starting values at which the filter loses the track cannot tell outliers.
     admitted = batch if outcome.monitor.shut_out.rows else outcome.estimates.batch
     for _ in range(ROUNDS):
-        fit = estimate_with_step_limit(replace(job, gate=None, gate_whole=False), admitted, task)
+        fit = estimate_with_step_limit(job.ungated, admitted, task)
         outcome = runner_for(replace(job, parameters=parameter_vector(job.program, fit.params))).outcome(batch)
         before, admitted = admitted, outcome.estimates.batch
         if settled := np.array_equal(before.values, admitted.values, equal_nan=True):

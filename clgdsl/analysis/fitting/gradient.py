@@ -49,7 +49,22 @@ class GradientSearch:
                 break
             u, value = self._climb(moved)
         optimum = self.polish(u)
-        return self.polish(self._climb(optimum.u)[0]) if self.by_differences else optimum
+        return self._off_any_saddle(self.nearest_peak(optimum.u) if self.by_differences else optimum)
+
+    def nearest_peak(self, u: np.ndarray) -> Optimum:
+        return self.polish(self._climb(u)[0])
+
+    def _off_any_saddle(self, optimum: Optimum) -> Optimum:
+        """A start on an axis of symmetry has no slope to leave it by, but the likelihood curves upwards there."""
+        for _ in range(len(optimum.u)):
+            information = np.nan_to_num(optimum.information)
+            scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-2))
+            curvatures, axes = np.linalg.eigh(information / np.outer(scale, scale))
+            sides = [optimum.u + length * axes[:, 0] / scale for length in (1, -1, 0.1, -0.1)]
+            if curvatures[0] >= 0 or (heights := self.evaluate(sides)).max() < optimum.loglik + TOLERANCE:
+                break
+            optimum = self.nearest_peak(sides[heights.argmax()])
+        return optimum
 
     def _slope(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         self.tick(1)

@@ -110,8 +110,11 @@ class Space:
         return draws
 
     def start(self) -> np.ndarray:
-        """A value that starts on its bound is moved just inside."""
-        x = self.fixed[self.entries]
+        return self.mapped(None)
+
+    def mapped(self, parameters: np.ndarray | None) -> np.ndarray:
+        """Takes a vector of all params, or else the starting one. A value on its bound is moved just inside."""
+        x = (self.fixed if parameters is None else parameters)[self.entries]
         with np.errstate(all="ignore"):
             options = [np.log((x - self.low) / (self.high - x)), np.log(x - self.low), -np.log(self.high - x)]
         return np.nan_to_num(np.select(self.kinds, options, np.arcsinh(x / self.scale)), posinf=5, neginf=-5)

@@ -27,6 +27,6 @@ def estimate_with_step_limit(job: Job, batch: Batch, task: Task) -> Fit:
 
 def _is_enough(job: Job, batch: Batch, steps: int) -> bool:
     def loglik(job: Job) -> float:
-        return likelihood_of(job, advance(job, batch), job.parameters).value(job.parameters, 0)
+        return likelihood_of(job, advance(job, batch)).value(job.parameters, 0)
 
     return loglik(replace(job, most_steps=steps)) == loglik(job)

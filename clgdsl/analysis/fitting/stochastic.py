@@ -38,9 +38,12 @@ class StochasticSearch:
     def maximize(self, starts: Sequence[np.ndarray]) -> Optimum:
         u = starts[int(self.evaluate(starts).argmax())]
         u, value = scan(self.evaluate, self.space, u, SCAN_STEPS, 1.0, sweeps=4)
+        return (
+            self.nearest_peak(u) if np.isfinite(value) else Optimum(u, value, np.zeros((len(u),) * 2), converged=False)
+        )
+
+    def nearest_peak(self, u: np.ndarray) -> Optimum:
         size = len(u)
-        if not np.isfinite(value):
-            return Optimum(u, value, np.zeros((size, size)), converged=False)
         # The columns of `axes` aim at one standard error each.
         axes: np.ndarray = np.eye(size) * 0.2
         information: np.ndarray = np.zeros((size, size))

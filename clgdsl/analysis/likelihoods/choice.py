@@ -16,17 +16,18 @@ from clgdsl.runs.rows.timeline import PackedRows, advance
 from clgdsl.tables.batch import Batch
 
 
-def likelihood_of(job: Job, rows: PackedRows, near: np.ndarray | None = None, workers: Workers = INLINE) -> Likelihood:
-    """Given params that it is `near`, laplace corrects its approximation by weighted draws."""
-    if job.settings.is_laplace:
-        return LaplaceLikelihood(job, rows, near)
+def likelihood_of(job: Job, rows: PackedRows, weighs: bool = True, workers: Workers = INLINE) -> Likelihood:
+    """Unless it `weighs`, laplace gives its approximation, which no draws correct."""
     if workers.are_remote:
-        return SharedLikelihood(job, rows, workers)
+        return SharedLikelihood(job, rows, weighs, workers)
+    if job.settings.is_laplace:
+        return LaplaceLikelihood(job, rows, weighs)
     return (ParticleLikelihood if job.settings.particles else KalmanLikelihood)(job, rows)
 
 
 class Call(NamedTuple):
     batch: Batch
+    weighs: bool
     method: str
     arguments: tuple
 
@@ -34,9 +35,9 @@ class Call(NamedTuple):
 class SharedLikelihood(Likelihood):
     """The likelihood of many series as the sum of its parts, each computed by a worker."""
 
-    def __init__(self, job: Job, rows: PackedRows, workers: Workers) -> None:
+    def __init__(self, job: Job, rows: PackedRows, weighs: bool, workers: Workers) -> None:
         super().__init__(job, rows)
-        self.workers = workers
+        self.weighs, self.workers, self.is_searched = weighs, workers, job.settings.is_laplace
         codes, parts = rows.batch.series()[1], min(len(rows.names), workers.count)
         self.batches = [rows.batch[np.flatnonzero(codes % parts == part)] for part in range(parts)]
 
@@ -52,9 +53,11 @@ class SharedLikelihood(Likelihood):
 
     def _parts(self, method: str, arguments: tuple) -> list:
         return list(
-            self.workers.map(_answer, repeat(self.job), [Call(batch, method, arguments) for batch in self.batches])
+            self.workers.map(
+                _answer, repeat(self.job), [Call(batch, self.weighs, method, arguments) for batch in self.batches]
+            )
         )
 
 
 def _answer(job: Job, call: Call) -> Any:
-    return getattr(likelihood_of(job, advance(job, call.batch)), call.method)(*call.arguments)
+    return getattr(likelihood_of(job, advance(job, call.batch), call.weighs), call.method)(*call.arguments)

@@ -1,7 +1,6 @@
 """The likelihood from a filter that draws nothing, which JAX can differentiate."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -34,7 +33,7 @@ def kalman_function(job: Job) -> Callable[[jax.Array, jax.Array, Constants], jax
 
 
 def _kalman_function(job: Job) -> Callable[[jax.Array, jax.Array, Constants], jax.Array]:
-    kalman = filter_for(replace(job, gate=None, gate_whole=False))
+    kalman = filter_for(job.ungated)
 
     # These two are traced once, for the value and its slopes alike.
     @jax.jit

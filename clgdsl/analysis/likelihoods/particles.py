@@ -1,6 +1,5 @@
 """A particle filter's estimate of the likelihood. Nothing is differentiated."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from clgdsl.runs.rows.timeline import PackedRows
 class ParticleLikelihood(Likelihood):
     def __init__(self, job: Job, rows: PackedRows) -> None:
         super().__init__(job, rows)
-        self.filter = filter_for(replace(job, gate=None, gate_whole=False))
+        self.filter = filter_for(job.ungated)
         self.driver = job.model.kept(("likelihood", job.settings), self._driver)
 
     def value(self, parameters: np.ndarray, draw: int | None = None) -> float:

@@ -48,13 +48,12 @@ def posterior_of(
     stuck = sampler == "pmmh" and moves.acceptance.mean() < 0.05
     mend = f"raise {option('particles' if stuck else 'draws')}"
     findings = findings + fallback_notes(job.model)
-    if job.settings.method == "tf-adaptive":
-        findings.append(Kind.LINEARIZED_LIKELIHOOD())
-    if apart:
+    has_peaks = any(found.kind is Kind.SEVERAL_PEAKS for found in findings)
+    if apart and not has_peaks:
         findings.append(
             Kind.CHAINS_DISAGREE(names=quoted(apart), r_hat=max(table[name]["r_hat"] for name in apart), mend=mend)
         )
-    elif few:
+    elif few and not has_peaks:
         findings.append(Kind.FEW_DRAWS(names=quoted(few), enough=ENOUGH_DRAWS, mend=mend))
     if moves.diverging.any():
         findings.append(Kind.DIVERGED(count=int(moves.diverging.sum()), draws=moves.diverging.size))
@@ -71,7 +70,8 @@ def posterior_of(
     how = sampler, settings.method, settings.particles or None
     changed = np.setdiff1d(np.flatnonzero(space.fixed != job.program.default_parameters), space.entries)
     held = {job.program.param_names[entry]: float(space.fixed[entry]) for entry in changed}
-    return Posterior(job.program.name, *how, draws, table, moves.diverging, not (apart or few), notes, warnings, held)
+    converged = not (apart or few or has_peaks)
+    return Posterior(job.program.name, *how, draws, table, moves.diverging, converged, notes, warnings, held)
 
 
 def _still_the_prior(space: Space, vectors: np.ndarray) -> list[str]:

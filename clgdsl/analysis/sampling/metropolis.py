@@ -22,7 +22,7 @@ FEWEST, FEWEST_ADAPTIVE, MOST = 32, 128, 16_384
 
 def run_block(job: Job, block: Block) -> Moves:
     space = block.space(job)
-    likelihood = likelihood_of(job, advance(job, block.batch), space.parameters(block.shape.centre))
+    likelihood = likelihood_of(job, advance(job, block.batch))
     generator, size = np.random.default_rng(block.key), len(space)
     (u, density, log_step), centre, root = block.chain, block.shape.centre, np.linalg.cholesky(block.shape.cov)
     whitening, moves = np.linalg.inv(root * WIDTH), []
@@ -50,7 +50,7 @@ def run_block(job: Job, block: Block) -> Moves:
 
 def noise_of(job: Job, rows: PackedRows, parameters: np.ndarray) -> float:
     """The sd of one estimate of the log-likelihood."""
-    values = likelihood_of(job, rows, parameters).values([parameters] * REPEATS, range(-REPEATS, 0))
+    values = likelihood_of(job, rows).values([parameters] * REPEATS, range(-REPEATS, 0))
     return float(values.std(ddof=1)) if np.isfinite(values).all() else 10.0
 
 

@@ -3,31 +3,29 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from itertools import repeat
+from itertools import cycle, islice, repeat
 from pathlib import Path
 
 import numpy as np
 
 from clgdsl.analysis.fitting.estimation import Task, find_optimum, measured_rows, no_likelihood
 from clgdsl.analysis.fitting.fitting import prepare_likelihood
-from clgdsl.analysis.fitting.search import Optimum
 from clgdsl.analysis.fitting.space import Space, with_priors
+from clgdsl.analysis.likelihoods.trials import LikelihoodTrial, Peak, approximation_notes, searched
 from clgdsl.analysis.sampling import metropolis, nuts, saving
 from clgdsl.analysis.sampling.chains import BLOCK, WARM_UP_BLOCKS, Block, Chain, Moves, Shape, reshaped
 from clgdsl.analysis.sampling.judging import ENOUGH_DRAWS, LARGEST_R_HAT, described, posterior_of
+from clgdsl.analysis.sampling.peaks import Hump, humps_of, is_any_missed
 from clgdsl.analysis.sampling.result import Posterior
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import OptionError
-from clgdsl.findings import Kind
+from clgdsl.findings import Finding, Kind
 from clgdsl.options.declaring import several
 from clgdsl.options.groups import SampleOptions
-from clgdsl.planning.parameters import parameter_values
+from clgdsl.planning.settings import Settings
 from clgdsl.processes import CANCELLED, THREADS, Workers
 from clgdsl.runs.checkpoint import Processed, identity
-from clgdsl.runs.likeliest import laplace_or_particles, why_poor
 from clgdsl.runs.parallel.cluster import open_workers
-from clgdsl.runs.preparing import Prepared
 from clgdsl.runs.rows.computing import read_whole
 from clgdsl.runs.rows.timeline import advance
 from clgdsl.runs.runner import Progress, no_progress
@@ -60,16 +58,17 @@ class Sampling:
 
         data = Processed()
         data.count(self.batch)
-        given = {"method": options.method, "particles": options.particles, "chains": options.chains}
-        # The pilot may change the method, so the checkpoint names the one that `auto` has without the likeliest path.
-        by_particles = prepare_likelihood(model, self.options, wants_particles=True).job
-        self.run = identity(by_particles) | given | {"free": self.space.names, "data": data.rows_crc}
-        self.checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
+        self.humps: list[Hump] = []
+        # The pilot settles the sizes, so the checkpoint names only those that were given.
+        given = {name: getattr(options, name) for name in ("method", "particles", "chains")}
+        run = identity(replace(self.job, settings=Settings(options.method)))
+        self.run = run | given | {"free": self.space.names, "data": data.rows_crc}
+        self.checkpoint, self.saved = None if options.checkpoint is None else Path(options.checkpoint), None
         if self.checkpoint and self.checkpoint.exists():
             particles, method, self.shape, self.moves = saving.load(self.checkpoint, self.run, program)
-            self.plan, self.job, _ = prepare_likelihood(
+            self.saved = prepare_likelihood(
                 model, replace(self.options, method=method, particles=particles or None)
-            )
+            ).job
 
     def posterior(self, progress: Progress = no_progress) -> Posterior:
         """Runs the chains. After Ctrl-C it returns the draws so far, if there are any."""
@@ -86,6 +85,7 @@ class Sampling:
         kept = Moves(*(part[:, BLOCK * WARM_UP_BLOCKS :][:, : self.options.draws] for part in self.moves))
         findings = self.findings + ([Kind.INTERRUPTED(draws=kept.u.shape[1])] if self.interrupted else [])
         findings += [note for note in self.plan._findings if note.kind in (Kind.APPROXIMATE, Kind.CANNOT_LEARN)]
+        findings += self._missed_humps(kept.u)
         return posterior_of(self.job, self.rows, self.space, kept, self.sampler, findings)
 
     @property
@@ -94,6 +94,7 @@ class Sampling:
         return (self.moves.u.shape[1] if self.moves else 0) - BLOCK * WARM_UP_BLOCKS
 
     def _sample(self, workers: Workers, progress: Progress) -> None:
+        self._pilot()
         chains, saved = self.moves.end() if self.moves else self._start(), time.monotonic()
         while not self._is_done():
             block = Moves(*map(np.array, zip(*self._blocks(workers, chains, progress), strict=True)))
@@ -127,51 +128,39 @@ class Sampling:
             progress(BLOCK * len(blocks))
 
     def _start(self) -> Chain:
-        """The chains start apart, so that their agreement means something."""
-        generator, space, count = np.random.default_rng(self.job.key("\0starts")), self.space, self.options.chains
+        """The chains start apart, on each hump in turn, so that their agreement means something."""
+        generator, count = np.random.default_rng(self.job.key("\0starts")), self.options.chains
+        self.shape, shapes = self.humps[0].shape, islice(cycle(hump.shape for hump in self.humps), count)
+        u = np.array([generator.multivariate_normal(centre, 4 * cov) for centre, cov in shapes])
         if self.sampler == "nuts":
-            # An unbounded value moves by about its own size, however wide its prior.
-            sizes = np.where(
-                np.any(space.kinds, 0), 1.0, Space(self.job.program, space.fixed, self.free).scale / space.scale
-            )
-            u = space.start() + sizes * generator.uniform(-1, 1, (count, len(space)))
-            return Chain(u, np.zeros(count), np.full(count, np.log(0.1)))
-        self._pilot()
-        u = generator.multivariate_normal(self.shape.centre, 4 * self.shape.cov, count)
-        return Chain(u, np.full(count, -np.inf), np.full(count, np.log(1.7 / np.sqrt(len(space)))))
+            return Chain(u, np.zeros(count), np.full(count, np.log(0.5)))
+        if self.options.particles is None:
+            self.job = metropolis.with_enough_particles(self.job, self.rows, self.space.parameters(self.shape.centre))
+        return Chain(u, np.full(count, -np.inf), np.full(count, np.log(1.7 / np.sqrt(len(self.space)))))
 
     def _pilot(self) -> None:
-        """Finds the posterior's peak and width, the filter that is safe there, and how many particles that needs."""
-        optimum = self._optimum()
-        curvatures, axes = np.linalg.eigh(optimum.information)
-        # A lost filter can give any curvature, and the shape must still have a Cholesky factor.
-        self.shape = Shape(optimum.u, axes / np.clip(curvatures, 0.5, 1e12) @ axes.T)
-        peak = self.space.parameters(optimum.u)
-        at_the_peak = replace(self.options, params=parameter_values(self.job.program, peak))
-        self.plan, job, _ = prepare_likelihood(
-            self.job.model, at_the_peak, wants_particles=not self.job.settings.is_laplace
-        )
-        self.job = replace(self.job, settings=job.settings)
-        if self.options.particles is None:
-            self.job = metropolis.with_enough_particles(self.job, self.rows, peak)
+        """Finds the posterior's humps, and the method that is best on the largest."""
+        space = self.space
 
-    def _optimum(self) -> Optimum:
-        """Goes back to particles if the likeliest path is poor there. Resampling copes with uneven weights."""
+        def search(job: Job, start: np.ndarray) -> tuple[list[Hump], Peak]:
+            first, search = find_optimum(job, self.rows, space, Task(self.free, start=start))
+            humps = humps_of(first, space, search.evaluate, search.nearest_peak, job.key("\0peaks"))
+            u = humps[0].shape.centre
+            return humps, Peak(space.parameters(u), search.evaluate([u])[0] - space.log_prior(u))
 
-        def peak(prepared: Prepared) -> Optimum:
-            return find_optimum(prepared.job, self.rows, self.space, Task(self.free))[0]
+        (self.job, findings), self.humps = searched(self.job, self.rows, LikelihoodTrial, search)
+        if self.saved and self.saved.settings.method != self.job.settings.method:
+            self.job, findings = self.saved, approximation_notes(self.saved)
+        self.job = replace(self.job, settings=(self.saved or self.job).settings)
+        self.findings += findings
 
-        def doubt(job: Job, optimum: Optimum) -> str:
-            return why_poor(replace(job, parameters=self.space.parameters(optimum.u)), self.rows, least_share=0)
+    def _missed_humps(self, u: np.ndarray) -> list[Finding]:
+        def described(hump: Hump) -> str:
+            values = zip(self.space.names, self.space.values(hump.shape.centre), strict=True)
+            return f"about {hump.share:.0%} of it near {', '.join(f'{name} = {x:.3g}' for name, x in values)}"
 
-        with_particles = partial(prepare_likelihood, self.job.model, self.options, wants_particles=True)
-        (self.plan, self.job, findings), optimum = laplace_or_particles(
-            Prepared(self.plan, self.job, []), self.options.method == "auto", with_particles, peak, doubt
-        )
-        self.findings += [found for found in findings if found.kind is Kind.BACK_TO_PARTICLES]
-        if self.job.settings.is_laplace and doubt(self.job, optimum):
-            self.findings.append(Kind.HUMPS(series="", mend="proper priors and particles"))
-        return optimum
+        is_missed = len(self.humps) > 1 and is_any_missed(self.humps, u)
+        return [Kind.SEVERAL_PEAKS(peaks="; ".join(map(described, self.humps)))] * is_missed
 
     def _is_done(self) -> bool:
         count, patience = self._count, PATIENCE[self.sampler]

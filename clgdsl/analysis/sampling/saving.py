@@ -9,6 +9,7 @@ import numpy as np
 
 from clgdsl.analysis.sampling.chains import Moves, Shape
 from clgdsl.compiler.program import Program
+from clgdsl.planning.settings import Settings
 from clgdsl.runs.checkpoint import DAMAGE, check_same_run, read_arrays, refusal, write_archive
 
 FORMAT, VERSION = "clgdsl chains", 2
@@ -27,6 +28,9 @@ def load(path: Path, run: dict[str, Any], program: Program) -> tuple[int, str, S
             if description["version"] == 1 and program.columns.has_rounded_functions:
                 # That version's checksum is of computed columns that NumPy rounded.
                 description["run"]["data"] = run["data"]
+            # Earlier files also name the sizes of some filter, which follow from its method.
+            for size in vars(Settings("")).keys() - run.keys():
+                description["run"].pop(size, None)
             if description["format"] == FORMAT and description["run"]["data"] != run["data"]:
                 raise refusal(path, "it was made with other data")
             check_same_run(path, description, run, FORMAT, VERSION)

@@ -4,7 +4,6 @@ import numpy as np
 
 from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.graph.nodes import reads
-from clgdsl.compiler.partition import sensor_reads
 from clgdsl.compiler.program import Program
 from clgdsl.language.diagnostics import Diagnostic, Span
 from clgdsl.wording import quoted
@@ -39,9 +38,7 @@ def uninformed_states(program: Program) -> list[Diagnostic]:
     transition = program.transition
     parents = [reads([transition.mean[index], transition.cov[index, index]]) for index in range(len(bits))]
     drives = np.array([[bool(mask & bit) for bit in bits] for mask in parents])
-    measured = 0
-    for index in range(len(program.sensors)):
-        measured |= sensor_reads(program, index)
+    measured = reads(program.expressions("measurement"))
 
     informed = _closure(np.array([bool(measured & bit) for bit in bits]), drives)
     informed |= informed @ ((transition.cov != 0) | (program.prior.cov != 0))

@@ -152,6 +152,10 @@ PRIMITIVES: dict[str, Primitive] = {
     # For changed(): a gap is no news, and anything is news after nothing.
     "differs": _test(lambda a, b: (a == a) & (a != b)),
     "variance": _operator(lambda xp, a: xp.where(a >= 0, a, math.nan), lambda f, y, a: (1.0,)),
+    "normal_cdf": _operator(
+        lambda xp, a: _special("erfc", xp)(a * -math.sqrt(0.5)) / 2,
+        lambda f, y, a: (f("exp", a * a * -0.5) / math.sqrt(math.tau),),
+    ),
     "lgamma": _operator(lambda xp, a: _special("gammaln", xp)(a), lambda f, y, a: (f("digamma", a),)),
     "digamma": _operator(lambda xp, a: _special("digamma", xp)(a)),
 }

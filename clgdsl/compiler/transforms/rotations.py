@@ -6,7 +6,7 @@ is the multiplicative, or error-state, filter: its Jacobians and its reset follo
 """
 
 import math
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,20 +29,8 @@ def add_angles(program: Program) -> None:
         program.states += [Element(f"{state.variable}[angle {axis}]", state.span, hidden=True) for axis in range(3)]
     values: dict[Node, Expr] = {declared[index]: program.declared_values[index] for index in elements}
     centres = {symbol: graph.symbol("centre", index) for index, symbol in enumerate(program.state_symbols)}
-
-    def rewritten(element: Element) -> Element:
-        own = element.non_gaussian
-        return replace(
-            element, non_gaussian=own and replace(own, arguments=tuple(substitute(own.arguments, values).tolist()))
-        )
-
-    program.sensors = list(map(rewritten, program.sensors))
-    program.draws = [replace(draw, arguments=substitute(draw.arguments, values).tolist()) for draw in program.draws]
-    program.report_values, program.rates = (substitute(part, values) for part in (program.report_values, program.rates))
-    transition, program.measurement = (
-        SymbolicMoments(*(substitute(part, values) for part in moments))
-        for moments in (program.transition, program.measurement)
-    )
+    program.rewrite_readers(partial(substitute, values=values))
+    transition = SymbolicMoments(*(substitute(part, values) for part in program.transition))
     next_anchors = substitute(at_centres(transition.mean, program.draws), centres)
     program.transition = _about_anchors(program, transition, next_anchors)
     program.prior = _about_anchors(program, program.prior, program.prior.mean)

@@ -3,13 +3,14 @@
 docs/mathematics.md has the reasoning, and docs/methods.md the rates of right and false alarms.
 """
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from clgdsl.compiler.partition import reached_by_noise
 from clgdsl.engine.records import Checks
 from clgdsl.filters.base import Filter, FilterInfo
 from clgdsl.filters.predictions import Predictions
@@ -17,9 +18,11 @@ from clgdsl.filters.steps import about_common_anchors
 from clgdsl.kernels.belief import Belief, centred
 from clgdsl.kernels.gaussian.factor import NEGLIGIBLE_VARIANCE, inverse_or_zero
 from clgdsl.kernels.gaussian.kalman import Reading, transformed
+from clgdsl.kernels.linearization.stencil import linearize
 from clgdsl.kernels.particles.weights import Weights, concentration
 from clgdsl.kernels.tensor import NOTHING, Tensor, as_array_code, diagonal_matrix, each, finite, where
 from clgdsl.kernels.types import Array, Cell
+from clgdsl.lowering.curves import Curves
 from clgdsl.lowering.emit import States
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import System
@@ -28,6 +31,8 @@ from clgdsl.lowering.system import System
 BLOCKS = 8
 # An error of this many sds means that few families were left. Only then can particles be to blame for a misfit.
 RISKY = 0.25
+# If the sd then falls this many times, the place was picked from too few, and the true one may have had no particle.
+NARROWING = 30.0
 # A track is astray once the error has been above ASTRAY sds on PATIENCE more rows than below.
 ASTRAY, PATIENCE = 2.0, 12
 # One lost state must not swamp the average error over the states, so each counts as at most this many sds.
@@ -60,6 +65,8 @@ class WatchState(NamedTuple):
     risk: Cell
     misfit: Tensor
     shadow: Shadow | None
+    # For each state, the largest variance at which it has rested on few families.
+    sparse: Tensor
     error: Cell = 0.0
 
 
@@ -69,13 +76,21 @@ class Watch:
         self.whole = System(self.system.program, self.system.partition, [], self.system.jitter)
         self.size = len(self.whole.gaussian)
         self.normal = np.array([sensor.non_gaussian is None for sensor in self.system.program.sensors])
+        # A count or a mode may well become certain.
+        self.is_continuous = ~np.isin(range(self.size), self.system.partition.points)
+        partition, is_noisy = self.system.partition, reached_by_noise(self.system.program)
+        self.constants = [index for index in partition.constants + partition.pinned if not is_noisy[index]]
         # Only states that are drawn as points can thin out, and only a normal transition can be shadowed.
         self.has_shadow = bool(self.system.sampled) and self.size <= MOST_STATES and not self.system.program.jumps
+
+    @cached_property
+    def curves(self) -> Curves:
+        return Curves(self.whole)
 
     def init(self) -> WatchState:
         vector, matrix = Tensor.zeros(self.size), Tensor.zeros(self.size, self.size)
         shadow = _as_carry(Shadow(vector, matrix, vector, matrix, 0.0, 0.0)) if self.has_shadow else None
-        return WatchState(0.0, Tensor.zeros(len(self.normal)).as_carry(1), shadow)
+        return WatchState(0.0, Tensor.zeros(len(self.normal)).as_carry(1), shadow, vector.as_carry(1))
 
     def step(self, state: WatchState, info: FilterInfo, row: Row, predicted: Predictions) -> tuple[WatchState, Checks]:
         weights, n, l, P, _ = about_common_anchors(self.system, info.posterior.collapsed())
@@ -91,6 +106,7 @@ class Watch:
         by_chance = deviations if (dropped := info.lineage.drop_probability) is None else deviations * jnp.sqrt(dropped)
         shares = _between_blocks(weights, by_chance) * each(inverse_or_zero, variances)
         risk = jnp.maximum(state.risk, jnp.sqrt(jnp.max(shares.vector)))
+        sparse, uncovered_state = self._coverage(state.sparse, shares, variances, info.predicted)
 
         seen, sds = where(predicted.summary.undetermined, 0.0, row.reading.seen), predicted.residual_sds
         residuals = where(seen, finite(predicted.residuals), 0.0)
@@ -116,26 +132,47 @@ class Watch:
             astray = shadow.doubt > PATIENCE
             shares, thinned_state = where(astray, errors, shares), _worst(errors, astray)
         error = jnp.sqrt(jnp.mean(jnp.minimum(shares.vector, LARGEST_ERROR**2))) if self.count > 1 else 1.0
-        # One Gaussian has the error of the particles that it was made from.
+        # One Gaussian has the error of the particles that it was made from, and a constant never forgets one.
         error = jnp.where(info.lineage.is_single, state.error, error)
-        return WatchState(risk, misfit, shadow, error), Checks(
-            error=error, thinned_state=thinned_state, misfit_sensor=misfit_sensor
+        if self.constants:
+            error = jnp.maximum(jnp.maximum(error, state.error), jnp.sqrt(jnp.max(shares[self.constants].vector)))
+        return WatchState(risk, misfit, shadow, sparse, error), Checks(
+            error=error,
+            thinned_state=thinned_state,
+            misfit_sensor=misfit_sensor,
+            uncovered_state=uncovered_state,
         )
+
+    def _coverage(self, sparse: Tensor, shares: Tensor, variances: Tensor, predicted: Belief) -> tuple[Tensor, Cell]:
+        """Finds a state whose prediction has narrowed far since it rested on few families. Noise would let it back."""
+        sparse = where(each(lambda share: share > RISKY**2, shares), each(jnp.maximum, sparse, variances), sparse)
+        weights, n, l, P, _ = predicted
+        deviations = centred(
+            weights, States((self.system.sampled, n), (self.system.gaussian, l)).tensor, self.whole.angles
+        )[1]
+        within = Tensor.of(np.eye(self.size)[:, self.system.gaussian]) @ weights.mean(P.diagonal())
+        now = each(jnp.fmax, variances, weights.mean(deviations * deviations) + within)
+        narrowing = where(self.is_continuous, sparse * each(inverse_or_zero, now), 0.0)
+        is_uncovered = jnp.max(narrowing.vector) > NARROWING**2
+        return where(is_uncovered, 0.0, sparse).as_carry(1), _worst(narrowing, is_uncovered)
 
     def _follow(
         self, before: Shadow, info: FilterInfo, row: Row, readings: Reading, sds: Tensor, cloud: tuple[Tensor, ...]
     ) -> tuple[Shadow, Tensor]:
         """Advances the check for thinning, and returns each state's squared error in units of its stated variance.
 
-        Two Kalman filters are linearized along the particles' mean. One starts each row from their covariance, and
+        Two Kalman filters are linearized over the particles' spread. One starts each row from their covariance, and
         the other adds the error that is unknown so far. The difference between their updates is the new error.
         """
         (mean, deviations, within), weights = cloud, info.posterior.weights
-        step, prior = self.whole.transition(NOTHING, before.mean, row), self.whole.prior(NOTHING, row)
-        A, second = finite(step.A_L), Tensor.of(jnp.array([0.0, 1.0]))
-        P = where(row.first, prior.S_ll, transformed(A, before.cov + before.error_cov * second) + finite(step.Q_L))
+        # Between two humps the tangent at the mean may be unstable, where no particle is.
+        axes = self.curves.transition_axes(Belief.gaussian(before.mean, before.cov), row)
+        moved = partial(self.curves.transition, row, axes.mean)
+        step = linearize(moved, self.curves.transition_form, axes, lambda centre: centre.value * 0.0, None)
+        A, second, prior = finite(step.jacobian), Tensor.of(jnp.array([0.0, 1.0])), self.whole.prior(NOTHING, row)
+        P = where(row.first, prior.S_ll, transformed(A, before.cov + before.error_cov * second) + finite(step.noise))
         offset = A @ before.error_mean * second
-        _, H, R = map(finite, self.whole.measurement(NOTHING, where(row.first, prior.l_mean, step.l_mean), row))
+        _, H, R = map(finite, self.whole.measurement(NOTHING, where(row.first, prior.l_mean, step.mean), row))
         # What the particles' predictions spread beyond the linear ones counts as noise.
         linear = ((H @ _pick(P, 0)) * H).T.sum() + R.diagonal()
         R += diagonal_matrix(each(lambda more: jnp.maximum(more, 0.0), finite(sds * sds - linear)))

@@ -12,6 +12,7 @@ from clgdsl.engine.checks.edges import Edges
 from clgdsl.engine.job import Job
 from clgdsl.engine.records import Columns, RowResults
 from clgdsl.findings import Finding, Kind
+from clgdsl.planning.settings import Settings
 from clgdsl.runs.diagnostics.sightings import sightings_of
 from clgdsl.runs.rows.series import last_present
 from clgdsl.runs.rows.timeline import PackedRows
@@ -35,7 +36,18 @@ MOST_ERROR = 0.35
 SHORT_STUMBLE = 50
 SUMS = ("count", "z", "z^2", "z^4", "z z_before", "(z z_before)^2")
 TOTALS = ("gated", "rows", "missing", "loglik", "ess_total", "error_squares", "error_rows", "single_rows")
-TALLIES = ("wild", "collapsed", "undefined", "thinned", "rounded", "outside", "shut_out", "nonlinear", "rough")
+TALLIES = (
+    "wild",
+    "collapsed",
+    "undefined",
+    "thinned",
+    "rounded",
+    "outside",
+    "shut_out",
+    "nonlinear",
+    "rough",
+    "uncovered",
+)
 
 
 class Surprise(TypedDict):
@@ -98,6 +110,7 @@ class Monitor:
     shut_out: Tally = field(default_factory=Tally)
     nonlinear: Tally = field(default_factory=Tally)
     rough: Tally = field(default_factory=Tally)
+    uncovered: Tally = field(default_factory=Tally)
     # For the adaptive filter: how many rows needed no particles, and by series the first runs of rows that did.
     single_rows: int = 0
     particle_rows: dict[str, list[list[int]]] = field(default_factory=dict)
@@ -114,6 +127,9 @@ class Monitor:
     # For the likeliest path: each series' effective number of draws, and the series that have several humps.
     effective_draws: dict[str, float] = field(default_factory=dict)
     humped: list[str] = field(default_factory=list)
+    # Where the data decide: how many series each method has served, and the reason for the first.
+    served: dict[Settings, int] = field(default_factory=dict)
+    choice: str = ""
     # By measurement and then by landmark: the first three of the SUMS.
     by_landmark: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
@@ -193,6 +209,8 @@ class Monitor:
         return latest
 
     def observe_smoothed(self, job: Job, ess: np.ndarray, places: Places) -> None:
+        # Where all the trajectories differ, they add next to nothing to the filter's error.
+        self.error_squares += float(np.sum(1 / ess - 1 / max(job.settings.trajectories, 1), where=ess > 0).clip(0))
         few = too_few(min(job.settings.particles, job.settings.trajectories or 100))
         self.thinned.add(ess < few, lambda row: Kind.THIN_PATHS_ROW(place=places.name(row), ess=ess[row]))
 
@@ -227,6 +245,12 @@ class Monitor:
         judged = np.isfinite(table.error)
         self.error_squares += float(np.sum(table.error**2, where=judged))
         self.error_rows += int(judged.sum())
+        self.uncovered.add(
+            table.uncovered_state > 0,
+            lambda row: Kind.UNCOVERED_ROW(
+                place=rows.place(row), state=job.program.states[int(table.uncovered_state[row]) - 1].name
+            ),
+        )
         alarms = np.flatnonzero((table.thinned_state > 0) | (table.misfit_sensor > 0))
         if not (len(alarms) or self.lost):
             return
@@ -248,6 +272,7 @@ class Monitor:
             ),
             (particles and not self.lost, at.thinned_state, 0, 0),
             (particles and not self.lost, at.misfit_sensor, 0, 0),
+            (particles and not self.uncovered.rows, at.uncovered_state, 0, 0),
             (particles and not self.collapsed.rows, at.ess, too_few(particles), np.inf),
             (particles and not self.undefined.rows, at.undefined, 0, 0),
             (particles and not self.undefined.rows and job.predictions, at.unpredicted, 0, 0),
@@ -275,6 +300,8 @@ class Monitor:
         self.undetermined |= other.undetermined
         self.effective_draws |= other.effective_draws
         self.humped += other.humped
+        self.served |= {settings: self.served.get(settings, 0) + count for settings, count in other.served.items()}
+        self.choice = self.choice or other.choice
         for sensor, sums in other.by_landmark.items():
             self._add_landmarks(sensor, sums)
         self.gated_readings = (self.gated_readings + other.gated_readings)[:GATED_KEPT]

@@ -14,8 +14,8 @@ from clgdsl.compiler.program import Element
 from clgdsl.engine.job import Job
 from clgdsl.findings import Finding, Kind
 from clgdsl.planning import conditions as needs
+from clgdsl.planning.candidates import only_laplace_runs
 from clgdsl.planning.choice import exact_likelihood
-from clgdsl.planning.likeliest import only_laplace_runs
 from clgdsl.planning.methods import METHODS
 from clgdsl.runs.diagnostics.monitor import LostTrack, Monitor, Surprise, Tally
 from clgdsl.wording import counted, listing, option, quoted
@@ -119,6 +119,7 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         (monitor.wild, Kind.WILD, "" if is_exact(job) else "the filter may have lost the track; if not, "),
         (monitor.collapsed, collapse, _mend(job)),
         (monitor.rough, Kind.ROUGH, _mend(job)),
+        (monitor.uncovered, Kind.UNCOVERED, _more_particles(job)),
         (monitor.undefined, Kind.UNDEFINED, ""),
         (monitor.rounded, Kind.ROUNDED, ""),
         (monitor.outside, Kind.OUTSIDE, ""),
@@ -164,10 +165,13 @@ def _with_others(tally: Tally) -> str:
     return tally.first + (f" (and likewise on {tally.rows - 1:,} more of the rows)" if tally.rows > 1 else "")
 
 
+def _more_particles(job: Job) -> str:
+    return f"more particles, such as {option('particles', 10 * max(job.settings.particles, 100))}"
+
+
 def _mend(job: Job) -> str:
     """The method or the size that would help."""
-    settings = job.settings
-    more = f"more particles, such as {option('particles', 10 * max(settings.particles, 100))}"
+    settings, more = job.settings, _more_particles(job)
     if settings.is_adaptive:
         return f"use {more}"
     smoother = f"{option('method', 'ffbs')} with {option('forward', 'tf-adaptive')}"

@@ -37,7 +37,7 @@ def completed_paths(job: Job, data: np.ndarray, states: np.ndarray, series: str)
         x = np.moveaxis(states[rows], 1, 0).reshape(states.shape[1], -1)
         row, size = Row(program, np.repeat(data[rows], count, axis=0).T, job.constants), x.shape[1]
         # A rotation is its anchor, turned by no angle.
-        whole = np.vstack([x, np.zeros((len(program.states) - len(x), size))])
+        whole = program.as_held(np.vstack([x, np.zeros((len(program.states) - len(x), size))]))
         scope = row.own_scope() | {"state": whole, "centre": whole}
         reports, y = (evaluate_numpy(own, scope) + np.zeros(size) for own in (program.report_values, means))
         if normal:

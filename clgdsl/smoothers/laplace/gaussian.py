@@ -14,9 +14,11 @@ import numpy as np
 
 from clgdsl.compiler.graph.evaluate import Scope
 from clgdsl.kernels.gaussian.factor import factorize, inverse_or_zero, root
-from clgdsl.kernels.tensor import Tensor, diagonal_matrix, each
+from clgdsl.kernels.tensor import Tensor, diagonal_matrix, each, where
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.noise_form import Move
+
+RUNAWAY = 1.1
 
 
 class Message(NamedTuple):
@@ -87,13 +89,29 @@ class FeedbackLaw(NamedTuple):
 
     def moved(self, move: Move, scope: Scope, before: Tensor, path: Point, change: Tensor) -> Point:
         """Moves on from the state `before`, with this `change` of the noise besides the feedback."""
-        z = path.z + change - self.gain @ (move(scope, before, path.z) - path.x)
+        z = path.z + change - self.gain @ move.miss(scope, before, path.z, path.x)
         return Point(move(scope, before, z), z)
 
     def drawn(self, move: Move, scope: Scope, before: Tensor, path: Point, normals: Tensor) -> tuple[Tensor, Tensor]:
         """Returns draws of the state, and the log ratio of their noise's true density to the one that drew it."""
         x, z = self.moved(move, scope, before, path, self.step + self.spread @ normals)
-        return x, self.level + normals @ normals * 0.5 + log_prior(move, z)
+        used = normals if move.is_proper.all() else where(self.spread.diagonal(), normals, 0.0)
+        return x, self.level + used @ used * 0.5 + move.log_prior(scope, z)
+
+    def without_runaways(self, before: "FeedbackLaw") -> tuple["FeedbackLaw", Tensor]:
+        """Holds still each direction whose spread has grown since the step `before`, and marks the noises in those.
+
+        At a peak the spread has settled. Where the density only levels off, each step widens it by about e^(1/2).
+        """
+
+        def has_grown(now: Tensor, then: Tensor) -> Tensor:
+            return each(lambda now, then: 1.0 * (now > RUNAWAY * then), now, then)
+
+        sds = self.spread.diagonal()
+        is_held = has_grown(sds, before.spread.diagonal())
+        volume = where(is_held, each(jnp.log, sds * math.sqrt(math.tau)), 0.0).sum()
+        marked = has_grown(*(each(root, (own.spread * own.spread).T.sum()) for own in (self, before)))
+        return self._replace(spread=self.spread * (1.0 - is_held), level=self.level - volume), marked
 
 
 class BackwardStep(NamedTuple):
@@ -104,18 +122,17 @@ class BackwardStep(NamedTuple):
     decrement: jax.Array
 
 
-def log_prior(move: Move, z: Tensor) -> Tensor:
-    return (z * move.is_proper) @ z * -0.5
-
-
-def backward_step(move: Move, A: Tensor, B: Tensor, z: Tensor, later: Message, readings: Message) -> BackwardStep:
-    """Takes the message back through a move with the Jacobians `A` and `B`. `later` includes the row's `readings`."""
-    cross, pull = B.T @ later.information, B.T @ later.slope - z * move.is_proper
-    factor = factorize((cross @ B).symmetric() + np.diag(move.is_proper * 1.0))
+def backward_step(
+    move: Move, scope: Scope, before: Tensor, point: Point, later: Message, readings: Message
+) -> BackwardStep:
+    """Takes the message back through the move to `point`, which may miss it. `later` includes the row's `readings`."""
+    (A, B), (slope, precisions) = move.slopes(scope, before, point.z), move.prior_derivatives(scope, point.z)
+    cross, pull = B.T @ later.information, B.T @ later.slope + slope
+    factor = factorize((cross @ B).symmetric() + diagonal_matrix(precisions))
     step, half = factor.solve(pull), factor.whiten(cross)
     log_volume = each(jnp.log, factor.pivots).sum() * -0.5
     level = log_volume + float((~move.is_proper).sum()) * math.log(math.tau) / 2
     law = FeedbackLaw(step, factor.solve(cross), factor.whiten(Tensor.eye(move.size)).T, level, readings)
-    information = (A.T @ (A.T @ (later.information - half.T @ half)).T).symmetric()
-    earlier = Message(A.T @ (later.slope - cross.T @ step), information)
+    left, miss = later.information - half.T @ half, move.miss(scope, before, point.z, point.x)
+    earlier = Message(A.T @ (later.slope - cross.T @ step - left @ miss), (A.T @ (A.T @ left).T).symmetric())
     return BackwardStep(law, earlier, (pull @ step).vector + 0 * log_volume.vector)

@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 
 from clgdsl.kernels.indexing import item, with_item
-from clgdsl.kernels.tensor import NOTHING, Tensor, as_carries
+from clgdsl.kernels.tensor import NOTHING, Tensor, as_carries, diagonal_matrix
 from clgdsl.kernels.types import Array, Cell, Index
 from clgdsl.lowering.noise_form import NoiseForm
 from clgdsl.lowering.rows import Constants, Row
-from clgdsl.smoothers.laplace.gaussian import FeedbackLaw, Message, Point, backward_step, log_prior
+from clgdsl.smoothers.laplace.gaussian import FeedbackLaw, Message, Point, backward_step
 
 # The squared Newton decrement at which the path is within 1e-5 sds of the peak.
 TOLERANCE = 1e-10
@@ -37,11 +37,31 @@ class Gaussians(NamedTuple):
     first_laws: Array
 
 
+class Guess(NamedTuple):
+    """Where a search starts, as flat `Point`s: those of each series' first row, and those of each row.
+
+    Attributes:
+        precisions: with which the first step holds on to each row's states.
+        follows_noise: whether the states are unknown, and follow from the noise alone.
+    """
+
+    first_points: np.ndarray
+    points: np.ndarray
+    precisions: np.ndarray
+    follows_noise: bool = False
+    most_steps: int = MOST_STEPS
+
+
 class Peaks(NamedTuple):
-    """For each series: Laplace's approximation of the log-likelihood, which is NaN if no peak was found."""
+    """For each series: Laplace's approximation of the log-likelihood, which is NaN if no peak was found.
+
+    Attributes:
+        runaways: marks the noises of each first row that the data push to infinity.
+    """
 
     gaussians: Gaussians
     logliks: Array
+    runaways: Array
 
 
 class Search(NamedTuple):
@@ -51,6 +71,7 @@ class Search(NamedTuple):
     laws: Array
     first_point: Array
     first_law: Array
+    first_law_before: Array
     side: Index = 0
     height: Cell = -np.inf
     decrement: Cell = np.inf
@@ -60,46 +81,68 @@ class Search(NamedTuple):
 
 
 def likeliest_paths(
-    form: NoiseForm, spans: jax.Array, first_noises: jax.Array, data: jax.Array, noises: jax.Array, constants: Constants
+    form: NoiseForm,
+    series: tuple[jax.Array, jax.Array],
+    rows: tuple[jax.Array, jax.Array, jax.Array],
+    steps: jax.Array,
+    constants: Constants,
 ) -> Peaks:
-    """Searches from these noises. `spans` has each series' first row and its end among the packed rows, `data`."""
-    states, read, rows, count = form.size, len(form.read), data.shape[0], spans.shape[0]
-    first_width = FeedbackLaw.width(form.start, read)
+    """Searches from the parts of a `Guess`. `series` has their spans first, and `rows` has the packed rows first.
+
+    `steps` has the number of the first step, and the limit.
+    """
+    (spans, first_guesses), (data, guesses, precisions) = series, rows
+    read, length, count = len(form.read), data.shape[0], spans.shape[0]
+    no_law = jnp.zeros(FeedbackLaw.width(form.start, read))
 
     def search(series: Index, found: Peaks) -> Peaks:
-        (points, laws, first_points, first_laws), logliks = found
-        newton, first = Newton(form, data, constants, *item(spans, series)), item(first_points, series)
-        end = newton.run(Search(points, laws, first, jnp.zeros(first_width)))
-        firsts = (with_item(first_points, series, end.first_point), with_item(first_laws, series, end.first_law))
-        loglik = jnp.where(end.has_converged, end.height + end.levels, jnp.nan)
-        return Peaks(Gaussians(end.points, end.laws, *firsts), with_item(logliks, series, loglik))
+        (points, laws, first_points, first_laws), logliks, runaways = found
+        newton = Newton(form, data, precisions, constants, *item(spans, series))
+        end = newton.run(Search(points, laws, item(first_points, series), no_law, no_law, steps=steps[0]), steps[1])
+        law, earlier = (FeedbackLaw.of(own, form.start, read) for own in (end.first_law, end.first_law_before))
+        held, marked = (law, Tensor.zeros(1)) if form.start.is_proper.all() else law.without_runaways(earlier)
+        loglik = jnp.where(end.has_converged, end.height + end.levels + held.level.vector, jnp.nan)
+        firsts = with_item(first_points, series, end.first_point), with_item(first_laws, series, held.flat())
+        runaways = with_item(runaways, series, marked.vector * ~form.start.is_proper)
+        return Peaks(Gaussians(end.points, end.laws, *firsts), with_item(logliks, series, loglik), runaways)
 
     blank = Gaussians(
-        jnp.broadcast_to(jnp.pad(noises, ((0, 0), (states, 0)))[:, None], (rows, 2, states + form.step.size)),
-        jnp.zeros((rows, FeedbackLaw.width(form.step, read))),
-        jnp.pad(first_noises, ((0, 0), (states, 0))),
-        jnp.zeros((count, first_width)),
+        jnp.broadcast_to(guesses[:, None], (length, 2, guesses.shape[1])),
+        jnp.zeros((length, FeedbackLaw.width(form.step, read))),
+        first_guesses,
+        jnp.zeros((count, len(no_law))),
     )
-    return lax.fori_loop(0, jnp.asarray(count), search, Peaks(blank, jnp.zeros(count)))
+    nothing = Peaks(blank, jnp.zeros(count), jnp.zeros((count, form.start.size)))
+    return lax.fori_loop(0, jnp.asarray(count), search, nothing)
 
 
 class Newton:
-    """The search on the rows from `start` to `stop`. With no feedback yet, its first step just follows the noise."""
+    """The search on the rows from `start` to `stop`.
 
-    def __init__(self, form: NoiseForm, data: Array, constants: Constants, start: Index, stop: Index) -> None:
-        self.form, self.data, self.constants, self.start, self.stop = form, data, constants, start, stop
+    Step -1 only finds the feedback that keeps to the guessed states. Without it, step 0 just follows the noise.
+    """
 
-    def run(self, blank: Search) -> Search:
+    def __init__(
+        self, form: NoiseForm, data: Array, precisions: Array, constants: Constants, start: Index, stop: Index
+    ) -> None:
+        self.form, self.data, self.precisions, self.constants = form, data, precisions, constants
+        self.start, self.stop = start, stop
+
+    def run(self, blank: Search, most_steps: Index) -> Search:
         def step(now: Search) -> Search:
-            after = self._with_feedback(self._line_search(now))
-            is_stuck = (after.side == now.side) | jnp.isnan(after.decrement)
+            after, is_guess = self._with_feedback(self._line_search(now)), now.steps < 0
+            is_stuck = ((after.side == now.side) & ~is_guess) | jnp.isnan(after.decrement)
             # One step follows the decrement that was small enough, since that doubles the digits.
             is_near = now.decrement < jnp.where(after.decrement < now.decrement, TOLERANCE, STALLED)
             has_converged = is_near & jnp.isfinite(after.decrement)
-            steps = jnp.where(is_stuck | has_converged, MOST_STEPS, now.steps + 1)
-            return after._replace(steps=steps, has_converged=has_converged)
+            return after._replace(
+                first_law_before=now.first_law,
+                decrement=jnp.where(is_guess, jnp.inf, after.decrement),
+                steps=jnp.where(is_stuck | has_converged, MOST_STEPS, now.steps + 1),
+                has_converged=has_converged,
+            )
 
-        end = lax.while_loop(lambda now: now.steps < MOST_STEPS, step, blank)
+        end = lax.while_loop(lambda now: now.steps < most_steps, step, blank)
 
         def to_the_front(index: Index, points: Array) -> Array:
             return _with_point(points, index, 0, item(item(points, index), end.side))
@@ -122,7 +165,7 @@ class Newton:
             points, first, height = self._trial(now._replace(points=points), 0.5**halvings)
             return halvings + 1, is_enough(halvings, height), points, first, height
 
-        most = jnp.where(now.steps == 0, 1, MOST_HALVINGS)
+        most = jnp.where(now.steps <= 0, now.steps + 1, MOST_HALVINGS)
         _, is_taken, points, first, height = lax.while_loop(
             lambda last: (last[0] < most) & ~last[1], attempt, (0.0, False, now.points, now.first_point, now.height)
         )
@@ -139,7 +182,7 @@ class Newton:
         law = FeedbackLaw.of(now.first_law, form.start, read)
         path = Point.of(now.first_point, form.size)
         first = law.moved(form.start, row.own_scope(), NOTHING, path, law.step * length)
-        height = (form.smooth_log_density(row, first.x) + log_prior(form.start, first.z)).vector
+        height = (form.smooth_log_density(row, first.x) + form.start.log_prior(row.own_scope(), first.z)).vector
         points = _with_point(now.points, self.start, 1 - now.side, Point(first.x, Tensor.zeros(form.step.size)).flat())
 
         def advance(index: Index, carry: tuple[Array, Tensor, jax.Array]) -> tuple[Array, Tensor, jax.Array]:
@@ -147,7 +190,7 @@ class Newton:
             law = FeedbackLaw.of(item(now.laws, index), form.step, read)
             path = self._point(points, index, now.side)
             point = law.moved(form.step, row.transition_scope(), before, path, law.step * length)
-            height += (form.smooth_log_density(row, point.x) + log_prior(form.step, point.z)).vector
+            height += (form.smooth_log_density(row, point.x) + form.step.log_prior({}, point.z)).vector
             return _with_point(points, index, 1 - now.side, point.flat()), point.x.as_carry(1), height
 
         points, _, height = lax.fori_loop(self.start + 1, self.stop, advance, (points, first.x.as_carry(1), height))
@@ -165,16 +208,17 @@ class Newton:
     def _backwards(self, now: Search, damping: Cell) -> Search:
         form, place = self.form, Tensor.of(np.eye(self.form.size)[:, self.form.read])
 
-        def with_readings(later: Message, row: Row, x: Tensor) -> tuple[Message, Message]:
-            own = Message(*form.derivatives(row, x)).damped(damping)
+        def with_readings(later: Message, index: Index, x: Tensor) -> tuple[Message, Message]:
+            own = Message(*form.derivatives(self._row(index), x)).damped(damping)
+            held = Tensor.from_array(jnp.where(now.steps < 0, item(self.precisions, index), 0.0)[:, None])
             information = later.information + (place @ (place @ own.information).T).symmetric()
-            return Message(later.slope + place @ own.slope, information), own
+            return Message(later.slope + place @ own.slope, information + diagonal_matrix(held)), own
 
         def go_back(turn: Index, carry: tuple) -> tuple:
             (laws, later, decrement, levels), index = carry, self.start + self.stop - turn
-            row, (x, z) = self._row(index), self._point(now.points, index, now.side)
-            slopes = form.step.slopes(row.transition_scope(), self._point(now.points, index - 1, now.side).x, z)
-            law, earlier, rise = backward_step(form.step, *slopes, z, *with_readings(later, row, x))
+            before, point = (self._point(now.points, own, now.side) for own in (index - 1, index))
+            scope = self._row(index).transition_scope()
+            law, earlier, rise = backward_step(form.step, scope, before.x, point, *with_readings(later, index, point.x))
             laws = with_item(laws, index, law.flat())
             return laws, as_carries(earlier), decrement + rise, levels + law.level.vector
 
@@ -182,12 +226,9 @@ class Newton:
         laws, later, decrement, levels = lax.fori_loop(
             self.start + 1, self.stop, go_back, (now.laws, nothing, jnp.zeros(()), jnp.zeros(()))
         )
-        row, (x, z) = self._row(self.start), Point.of(now.first_point, form.size)
-        slopes = form.start.slopes(row.own_scope(), NOTHING, z)
-        first, _, rise = backward_step(form.start, *slopes, z, *with_readings(later, row, x))
-        return now._replace(
-            laws=laws, first_law=first.flat(), decrement=decrement + rise, levels=levels + first.level.vector
-        )
+        scope, point = self._row(self.start).own_scope(), Point.of(now.first_point, form.size)
+        first, _, rise = backward_step(form.start, scope, NOTHING, point, *with_readings(later, self.start, point.x))
+        return now._replace(laws=laws, first_law=first.flat(), decrement=decrement + rise, levels=levels)
 
 
 def _with_point(points: Array, index: Index, side: Index, flat: Array) -> jax.Array:

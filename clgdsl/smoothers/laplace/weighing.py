@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from clgdsl.kernels.belief import mean_and_sd
 from clgdsl.kernels.indexing import item, with_item
 from clgdsl.kernels.particles import draws as random
 from clgdsl.kernels.particles.weights import normalized, systematic
@@ -27,10 +28,15 @@ ROWS_BETWEEN_LOOKS = 8
 
 
 class Weighed(NamedTuple):
-    """For each series, the log-likelihood and the effective number of draws. `log_weights` are the last series'."""
+    """For each series, the log-likelihood and the effective number of draws. `log_weights` are the last series'.
+
+    Attributes:
+        ends: the means and the sds of the states on each series' last row.
+    """
 
     logliks: Array
     sizes: Array
+    ends: Array
     log_weights: Array
 
 
@@ -90,9 +96,13 @@ def weighed(
         first = item(gaussians.first_points, number), item(gaussians.first_laws, number)
         blank = Cloud(NOTHING, jnp.zeros(count), jnp.zeros(count))
         cloud = moved(blank, form.start, Row(form.program, item(data, start), constants), key, *first)
-        weights, log_total = normalized(lax.fori_loop(start + 1, stop, advance, cloud).log_weights)
-        logliks = with_item(found.logliks, number, log_total - jnp.log(count))
-        return Weighed(logliks, with_item(found.sizes, number, weights.effective_size), weights.log)
+        cloud = lax.fori_loop(start + 1, stop, advance, cloud)
+        weights, log_total = normalized(cloud.log_weights)
+        end = mean_and_sd(weights, form.declared(cloud.x), Tensor.zeros(form.size), form.step.angles)
+        own = log_total - jnp.log(count), weights.effective_size, jnp.stack([part.vector for part in end])
+        logliks, sizes, ends = (with_item(whole, number, part) for whole, part in zip(found, own, strict=False))
+        return Weighed(logliks, sizes, ends, weights.log)
 
     length = series[1].shape[0]
-    return lax.fori_loop(0, jnp.asarray(length), weigh, Weighed(jnp.zeros(length), jnp.zeros(length), jnp.zeros(count)))
+    nothing = Weighed(jnp.zeros(length), jnp.zeros(length), jnp.zeros((length, 2, form.size)), jnp.zeros(count))
+    return lax.fori_loop(0, jnp.asarray(length), weigh, nothing)
