@@ -2,8 +2,8 @@
 
 import json
 import os
+import secrets
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -61,12 +61,17 @@ def whole_file(path: Path | None) -> Iterator[IO[bytes]]:
                 yield device
             return
         target = path.resolve()
-        descriptor, temporary = tempfile.mkstemp(prefix=f".{target.name[:100]}.", suffix=".part", dir=target.parent)
-        with os.fdopen(descriptor, "wb") as file:
+        if is_there := target.exists():
+            # Renaming would replace a file that may not be written.
+            target.open("ab").close()
+        mode = target.stat().st_mode & 0o7777 if is_there else 0o666
+        temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
-            os.fsync(descriptor)
-        os.chmod(temporary, target.stat().st_mode if target.exists() else 0o666 & ~_umask())
+            os.fsync(file.fileno())
+        if is_there:
+            temporary.chmod(mode)
         os.replace(temporary, target)
         sync_folder(target)
     except BrokenPipeError:
@@ -75,13 +80,7 @@ def whole_file(path: Path | None) -> Iterator[IO[bytes]]:
         raise OptionError(f"cannot write {path}: {error.strerror or error}") from None
     finally:
         if temporary:
-            Path(temporary).unlink(missing_ok=True)
-
-
-def _umask() -> int:
-    mask = os.umask(0o077)
-    os.umask(mask)
-    return mask
+            temporary.unlink(missing_ok=True)
 
 
 def write_json(content: object, path: Path | None) -> None:

@@ -80,21 +80,17 @@ class Kind(Enum):
     DELIMITER = NOTE, "split the columns at {marks}"
     SHEET = NOTE, "read the sheet '{title}'; {--sheet} chooses another"
     RENAMED = NOTE, "read the {columns}"
+    OUTRANKED = NOTE, "did not read '{title}' as {name}, since {source} has a closer title"
     ABOVE_HEADER = NOTE, "skipped {lines} above the header"
     SKIPPED = NOTE, "skipped {lines}"
     FOOTER = NOTE, "skipped a footer of {lines}, from {start!r}"
     EMPTY_ROWS = NOTE, "read {lines} as missing measurements"
     DECIMAL_COMMA = NOTE, "read ',' as the decimal mark"
     THOUSANDS = NOTE, "read '{mark}' as a thousands separator"
-    DATE_ORDER = NOTE, "read dates as {order}, year"
+    DATE_ORDER = NOTE, "read dates as {order}"
     COMPACT_DATES = NOTE, "read the times as dates written YYYYMMDD"
     SERIAL_DATES = NOTE, "read the times as {unit}; if they are a spreadsheet's dates, use {--time_unit days}"
     TAKEN = NOTE, "took {names} from the table as it stands, and did not compute it"
-    GRID_ASSUMED = (
-        WARNING,
-        "{source}: took the first row as '{across}' and the first column as '{down}'\n"
-        "  help: write the first column's name in the corner",
-    )
     SOURCE_WRITTEN = (
         WARNING,
         "'data' lines read {titles}, which this table has with another meaning, so infer would misread it; rename it",
@@ -102,11 +98,6 @@ class Kind(Enum):
     NEWEST_FIRST = NOTE, "the times only fall, so the rows were taken from the last to the first"
     UNZIPPED = NOTE, "read '{member}' from the zip archive"
     PARTS_BY_TIME = NOTE, "the names of the Parquet files do not give their order, so they were sorted by '{time}'"
-    PARTS_BY_AGE = (
-        WARNING,
-        "the names of the Parquet files do not give their order, so they were taken from the oldest to the newest\n"
-        "  help: copying files can change that order; give the model a time column, or number the files",
-    )
     OPEN_LINE = NOTE, "the last line has no line end, so the checkpoint leaves it for the next run to read again"
     OPEN_LINE_SKIPPED = WARNING, "left out the last line, which may be half written: {why}"
     OPEN_LINE_LOST = (

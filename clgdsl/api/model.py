@@ -20,7 +20,7 @@ from clgdsl.compiler.builtins.external import Functions
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.nodes import TABLE, traits
 from clgdsl.compiler.program import names
-from clgdsl.decoding import LENIENT, detect_encoding
+from clgdsl.decoding import detect_encoding
 from clgdsl.engine.job import Compiled
 from clgdsl.errors import ModelError, OptionError
 from clgdsl.findings import WARNING, texts
@@ -68,7 +68,7 @@ def load(path: str | os.PathLike[str], functions: Functions | None = None) -> Mo
     except (OSError, TypeError, ValueError) as error:
         advice = "; to compile a model's text, use clgdsl.compile" if "{" in str(path) else ""
         raise ModelError(f"cannot read {str(path)[:200]}: {getattr(error, 'strerror', error)}{advice}") from None
-    return compile(content.decode(detect_encoding(content), LENIENT), functions, str(path))
+    return compile(content.decode(detect_encoding(content), "replace"), functions, str(path))
 
 
 class Model:

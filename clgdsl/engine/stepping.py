@@ -26,6 +26,7 @@ class Stepper:
         self.numbers, self.history, self.state = numbers[0], history[0], state[0]
         self.packed, self.time, self._fault, self._broken = admitted.packed[0], admitted.time, admitted.fault, broken
         self._unlisted, self._readings = admitted.unlisted, self.packed[-len(job.program.sensors) :]
+        self.places = admitted.places
         self.next_history, self.next_state, self.outputs = next_history[0], next_state[0], outputs
 
     def admits(self) -> bool:

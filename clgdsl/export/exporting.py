@@ -26,21 +26,15 @@ from clgdsl.processes import GRAPHS
 from clgdsl.runs.preparing import prepare
 from clgdsl.wording import flag, listing, option
 
-# A file of one of these names would hide the example, or a header that the source includes.
-TAKEN_NAMES = (
-    "main",
-    "errno",
-    "features",
-    "float",
-    "limits",
-    "math",
-    "stddef",
-    "stdint",
-    "stdio",
-    "stdlib",
-    "string",
-    "time",
-)
+# A file of one of these names would hide the example, or a header of C or POSIX.
+TAKEN_FILES = """
+    main aio alloca assert complex cpio ctype dirent dlfcn endian errno fcntl features fenv float fmtmsg fnmatch ftw
+    glob grp iconv immintrin inttypes iso646 langinfo libgen limits locale malloc math memory monetary mqueue netdb
+    poll pthread pwd regex sched search semaphore setjmp signal spawn stdalign stdarg stdatomic stdbit stdbool
+    stdckdint stddef stdint stdio stdlib stdnoreturn string strings syslog tar termios tgmath threads time uchar
+    unistd utime wchar wctype wordexp xmmintrin
+"""
+TAKEN_NAMES = TAKEN_FILES.split()
 
 
 class Exported(NamedTuple):
@@ -128,5 +122,5 @@ def _checksum(text: str) -> str:
 
 
 def _is_as_exported(path: Path) -> bool:
-    *lines, last = path.read_text(errors="replace").splitlines(keepends=True) or [""]
-    return f"checksum {_checksum(''.join(lines))}." in last
+    text = path.read_text(errors="replace")
+    return text == _signed(path.name, "".join(text.splitlines(keepends=True)[:-1]))

@@ -174,8 +174,8 @@ class _Run:
                 f"{name}, against the smoothed state", partial(panels.draw_smoothed, time, band, curve, own), time
             )
         errors = partial(panels.draw_errors, time, z := np.where(np.isnan(own), np.nan, table.innovations[:, index]))
-        if seen := sightings_of(self.job).get(index):
-            places, labels = seen.on(self.estimates.batch.inputs), seen.names
+        if (seen := sightings_of(self.job).get(index)) and seen.on(self.estimates.batch).max() >= 0:
+            places, labels = seen.on(self.estimates.batch), seen.names
             if seen.table:
                 places, labels = np.r_[np.argsort(np.argsort(labels)), -1][places], sorted(labels)
             first = Panel(f"{name}: errors by landmark", partial(panels.draw_by_landmark, z, places, labels), None)

@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 import zlib
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from clgdsl.compiler.builtins.external import are_alike, probes
 from clgdsl.engine.forward import Forward
 from clgdsl.engine.job import Job
-from clgdsl.errors import DataError
+from clgdsl.errors import DataError, OptionError
 from clgdsl.files import whole_file
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.runs.diagnostics import readings
@@ -23,7 +24,7 @@ from clgdsl.runs.filtering import Filtering
 from clgdsl.runs.rows.computing import Computing
 from clgdsl.runs.rows.recent import Recent
 from clgdsl.runs.rows.stored import from_bytes, to_bytes
-from clgdsl.runs.upgrades import upgrade_description, upgraded
+from clgdsl.runs.upgrades import upgrade_description, upgrade_times, upgraded
 from clgdsl.tables.batch import Batch
 from clgdsl.tables.grids import Tables
 from clgdsl.tables.reader import Reader
@@ -45,7 +46,7 @@ class Processed:
     output_columns: list[str] = field(default_factory=list)
     # Whether the data ended in a line with no line end, which is not counted.
     has_open_line: bool = False
-    # Whether `rows_crc` has computed columns that were rounded otherwise than they are now.
+    # Whether `rows_crc` has numbers or names that were read otherwise than they are now.
     has_other_rounding: bool = False
     recent: Recent = field(default_factory=Recent)
     # Rows that have been read and not filtered, since late ones may still precede them, by their logs.
@@ -141,6 +142,7 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
             upgrade_description(description, filtering.job.program)
 
             saved_arrays = read_arrays(archive)
+            upgrade_times(description, saved_arrays)
             layout = _state_layout(filtering.forward)
             shapes = {name: (len(description["series"]), *places.shape) for name, places in layout.items()}
             saved_arrays = upgraded(saved_arrays, description["version"], shapes, filtering.forward.filter.system)
@@ -192,6 +194,15 @@ def saved_run(path: Path) -> tuple[str | None, int | None]:
             return str(run["method"]), int(run.get("particles", 0)) or None
     except DAMAGE:
         return None, None
+
+
+def check_replaceable(path: Path) -> None:
+    """Only a filter's checkpoint may be written over."""
+    with suppress(*DAMAGE), zipfile.ZipFile(path) as archive:
+        if json.loads(archive.read("checkpoint.json"))["format"] == FORMAT:
+            return
+    if path.is_file() and path.stat().st_size:
+        raise OptionError(f"{path} is there, and is not a filter's checkpoint; name another file")
 
 
 def check_same_run(path: Path, description: dict[str, Any], now: dict[str, Any], kind: str, version: int) -> None:

@@ -206,13 +206,18 @@ class Run:
             )
 
     def _has_skipped_what_was_done(self) -> bool:
-        """Where the checksums cannot agree, each series must have come to the same row and time."""
+        """Where the checksums cannot agree, each series must have come to the same time."""
         if not self.done.has_other_rounding:
             return self.skipped.rows_crc == self.done.rows_crc
         self.done.rows_crc, self.done.has_other_rounding = self.skipped.rows_crc, False
-        names = list(self.filtering.series.slots)
-        saved, found = (own.of(names)["position"] for own in (self.filtering.series, self.computing.series))
-        return np.array_equal(saved["rows"], found["rows"]) and np.allclose(saved["t"], found["t"], 1e-12, 0)
+        names, rows = zip(*(latest := self.skipped.recent.rows()).by_series(), strict=True)
+        if set(names) != set(self.filtering.series.slots) or not latest.times:
+            return set(names) == set(self.filtering.series.slots)
+        saved, found = (
+            self.filtering.series.of(list(names))["position"]["last"],
+            latest.times[np.array(list(map(max, rows)))],
+        )
+        return np.allclose(saved["whole"] + saved["rest"], found.whole + found.rest, 1e-12, 0)
 
     def _forecast(self) -> Batch | None:
         batch = self.horizon.batch() if self.horizon else None

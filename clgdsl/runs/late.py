@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from clgdsl.errors import DataError
+from clgdsl.runs import checkpoint
 from clgdsl.runs.online import OnlineRun, Row, Stamp
 from clgdsl.tables.batch import Batch, joined
-from clgdsl.tables.merging.clocks import ComputedTime, check_time_line, time_symbols
+from clgdsl.tables.computed_time import ComputedTime, time_symbols
+from clgdsl.tables.merging.clocks import check_time_line
 from clgdsl.tables.merging.ordering import WINDOW_SLACK, Ordering, Queue, Sequel, too_late
 from clgdsl.wording import option
 
@@ -60,7 +62,7 @@ class LiveRun:
     def _computed_time(self) -> ComputedTime | None:
         job = self.run.job
         is_computed = job.program.time_column in job.program.columns.slots
-        return job.model.kept("computed time", lambda: ComputedTime(job.program)) if is_computed else None
+        return job.model.kept("computed time", lambda: ComputedTime.for_sorting(job.program)) if is_computed else None
 
     def update(self, row: Row) -> tuple[object, np.ndarray]:
         """Returns the newest time, and its numbers."""
@@ -90,6 +92,7 @@ class LiveRun:
 
     def save(self, path: Path) -> None:
         """The checkpoint has the filter before the unsettled rows, and those rows."""
+        checkpoint.check_replaceable(path)
         settled = self.unsettled[0].before if self.unsettled else self.run
         batches = [self.run.batch_of(own.row, self._computed_time()) for own in self.unsettled]
         if len({frozenset(batch.given) for batch in batches}) > 1:

@@ -27,7 +27,7 @@ from clgdsl.runs.rows.computing import Computing, fields_of, histories
 from clgdsl.runs.summary import Summary
 from clgdsl.tables.batch import Batch, Times
 from clgdsl.tables.cells import Places
-from clgdsl.tables.merging.clocks import ComputedTime
+from clgdsl.tables.computed_time import ComputedTime
 from clgdsl.tables.plain_rows import PlainRow, PlainRows
 from clgdsl.tables.reader import Reader
 
@@ -69,6 +69,7 @@ class Waiting(NamedTuple):
     ticks: Ticks | None
     packed: np.ndarray
     numbers: np.ndarray
+    places: list[float]
 
 
 @dataclass
@@ -169,7 +170,8 @@ class OnlineRun:
 
     def _constant_parts(self) -> dict[int, object]:
         """Returns what a deep copy may share, in the form of its memo."""
-        return {id(own): own for own in (self.job, self.job.program, self.job.program.columns, self.reader.options)}
+        program, reader = self.job.program, self.reader
+        return {id(own): own for own in (self.job, program, program.columns, reader.options, reader.labels.listed)}
 
     def _loaded(self, row: PlainRow, now: Sequence[float]) -> Stepper:
         """Takes a stepper out of those that are idle, and gives it this row, with its clock if it has a time."""
@@ -199,7 +201,7 @@ class OnlineRun:
             self.latest = Latest(
                 latest.rows + 1, latest.origin, ticks or latest.time, history, state, latest.loglik + loglik
             )
-            self.backlog.append(Waiting(time, ticks, stepper.packed.copy(), numbers))
+            self.backlog.append(Waiting(time, ticks, stepper.packed.copy(), numbers, [x[0] for x in stepper.places]))
             if self.job.cov:
                 correlations = np.ravel(stepper.outputs.correlations) if self.job.pairs else NO_PAIRS
                 numbers = np.append(numbers, covariances(self.job, numbers[at.sd], correlations))
@@ -217,7 +219,7 @@ class OnlineRun:
         if self.shares_record:
             self.record, self.shares_record = copy.deepcopy(self.record, self._constant_parts()), False
         if self.backlog:
-            (cells, ticks, packed, numbers), self.backlog = zip(*self.backlog, strict=True), []
+            (cells, ticks, packed, numbers, found), self.backlog = zip(*self.backlog, strict=True), []
             record, latest, timed = self.record, self.latest, list[Any]()
             if ticks[0]:
                 whole, rest = zip(*ticks, strict=True)
@@ -226,6 +228,7 @@ class OnlineRun:
                 timed = [Times(np.array(whole, np.int64), np.array(rest), per_unit), pa.array(list(map(str, cells)))]
             places = Places("the data", "row", latest.rows - len(cells) + 1 + np.arange(len(cells)))
             batch = Batch(places, *PackedRow.split(self.job.program, np.array(packed)), *timed)
+            batch.given.update(zip(self.job.program.columns.keyed, np.transpose(found), strict=True))
             self._feed(batch, Stepped(latest.state, np.array(numbers)))
         return self.record
 

@@ -18,6 +18,7 @@ from clgdsl.options.declaring import several
 from clgdsl.options.groups import InferOptions, Seeded, Sizes, Values
 from clgdsl.options.params import named_values
 from clgdsl.options.points import MeasurementPoint
+from clgdsl.options.tables import TableOptions
 from clgdsl.planning.candidates import FALLBACK, only_laplace_runs, unbiased_methods
 from clgdsl.planning.choice import Circumstances
 from clgdsl.planning.methods import METHODS
@@ -107,7 +108,8 @@ def tables_of(program: Program, options: Values | MeasurementPoint) -> Mapping[s
         return {}
     from clgdsl.tables.grids import read_tables
 
-    return read_tables(program.tables, options.tables, getattr(options, "decimal", None))
+    shared = TableOptions(**{name: getattr(options, name, None) for name in ("decimal", "missing")})
+    return read_tables(program.tables, options.tables, shared)
 
 
 def prepare(

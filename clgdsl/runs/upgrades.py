@@ -1,20 +1,56 @@
 """Brings an earlier checkpoint to today's format. Each array has a first axis of series."""
 
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from clgdsl.compiler.builtins.labels import label_text
 from clgdsl.compiler.program import Program
 from clgdsl.lowering.system import System
+from clgdsl.tables.batch import Batch
 
 # Version 2 gave a diffuse direction the first sd, and took anything above the second to be a part of one.
 DIFFUSE_SD, FINITE_SD = 1e60, 1e30
+BY_SERIES = ("lost", "gated_landmarks", "particle_rows")
 
 
 def upgrade_description(description: dict[str, Any], program: Program) -> None:
     if description["version"] < 5:
         description["monitor"]["nonlinear"] = description["monitor"].pop("bent", {})
         description["done"]["has_other_rounding"] = program.columns.has_rounded_functions
+    if description["version"] < 6:
+        # A series had the name that its source gave it, such as 7.0. If 7 is there too, that one goes on.
+        names, monitor = set(description["series"]), description["monitor"]
+        renamed = {name: label_text(name) for name in names if label_text(name) not in names}
+        description["series"] = [renamed.get(name, name) for name in description["series"]]
+        for by_series in (description["failures"], *(monitor.get(own, {}) for own in BY_SERIES)):
+            by_series |= {new: by_series.pop(old) for old, new in renamed.items() if old in by_series}
+        description["done"]["has_other_rounding"] = description["done"].get("has_other_rounding") or bool(renamed)
+
+
+def upgrade_times(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """A large float was taken in binary, and now stands for the shortest decimal that gives it."""
+    positions = arrays["position"]
+    if description["version"] > 5 or description["reader"]["dated"] or not positions["last"]["whole"].any():
+        return
+    if "recent" not in arrays or pa.types.is_floating(
+        pa.ipc.open_stream(arrays["recent"].tobytes()).schema.field("time").type
+    ):
+        description["done"]["has_other_rounding"] = True
+    for ticks in (positions["origin"], positions["last"]):
+        floats = ticks["whole"] + ticks["rest"]
+        for row in np.flatnonzero((floats - ticks["whole"] == ticks["rest"]) & (ticks["whole"] > 0)):
+            ticks["rest"][row] = float(Decimal(repr(float(floats[row]))) - int(ticks["whole"][row]))
+
+
+def was_read_alike(batch: Batch, program: Program) -> bool:
+    """Whether version 0.3 surely gave these rows the same checksum."""
+    has_float_epochs = batch.times and batch.times.whole.any() and batch.times.rest.any() and not batch.times.dated
+    has_numbered_series = any(name.lstrip("-").isdigit() for name in batch.series()[0])
+    columns = program.columns
+    return not (columns.has_rounded_functions or columns.relative or has_float_epochs or has_numbered_series)
 
 
 def upgraded(

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from clgdsl.tables.cells import Places, from_numpy, to_numpy
+from clgdsl.tables.labels import as_labels
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Batch:
     series_cells: pa.Array | None = None
     truth: dict[str, np.ndarray] = field(default_factory=dict)
     # Until the computed columns are filled in: what was read for them, by the group and index of its symbol.
+    # From then on: the rows of keyed tables that they came from, under "place" and an input's slot.
     given: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -54,7 +56,7 @@ class Batch:
         """The names in order of appearance, and each row's index into them. A lone series has the empty name."""
         if self.series_cells is None:
             return [""], np.zeros(len(self), np.int64)
-        encoded = self.series_cells.cast(pa.string()).dictionary_encode()
+        encoded = as_labels(self.series_cells).dictionary_encode()
         return encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int32, 0).astype(np.int64)
 
     def by_series(self) -> list[tuple[str, np.ndarray]]:
@@ -88,7 +90,7 @@ def joined(batches: Sequence[Batch]) -> Batch:
     def cells(name: str) -> pa.Array | None:
         parts = [getattr(batch, name) for batch in batches]
         if parts[0] is not None and any(part.type != parts[0].type for part in parts):
-            parts = [part.cast(pa.string()) for part in parts]
+            parts = [as_labels(part) if name == "series_cells" else part.cast(pa.string()) for part in parts]
         return None if parts[0] is None else pa.concat_arrays(parts)
 
     return Batch(

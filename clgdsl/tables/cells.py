@@ -47,10 +47,8 @@ class MergedPlaces(Places):
     sources: tuple[tuple[str, str], ...]
     origins: np.ndarray
 
-    @staticmethod
-    def of(own: Places, sources: tuple[tuple[str, str], ...], table: int) -> "MergedPlaces":
-        names = listing(name for name, _ in sources)
-        return MergedPlaces(names, "row", own.numbers, sources, (own.numbers + table * MOST_LINES)[:, None])
+    def of(self, own: Places, table: int) -> "MergedPlaces":
+        return replace(self, numbers=own.numbers, origins=(own.numbers + table * MOST_LINES)[:, None])
 
     @property
     def tables(self) -> np.ndarray:
@@ -88,6 +86,8 @@ class Cells:
     floats: dict[str, np.ndarray] = field(default_factory=dict)
     # Where each column is in a text table.
     positions: dict[str, int] = field(default_factory=dict)
+    # What a row of units says.
+    units: dict[str, str] = field(default_factory=dict)
 
     def as_written(self, name: str) -> pa.Array:
         if name not in self.floats:

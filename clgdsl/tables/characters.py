@@ -67,27 +67,8 @@ def with_points(column: pa.Array) -> pa.Array:
     )
 
 
-def whole_and_fraction(column: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
-    """Splits numbers at their points. Gives None unless they are nothing but digits and a point."""
+def shapes_of(column: pa.Array) -> tuple[list[str], np.ndarray]:
+    """Lists the different cells that are left when every digit is 0, with each row's place among them."""
     edges, codes = spans(column)
-    points = np.flatnonzero(codes - np.uint8(ZERO) > 9)
-    if (codes[points] != POINT).any():
-        return None
-    if not len(points):
-        return to_numpy(column.cast(pa.int64()), np.int64, 0), np.zeros(len(column))
-    cuts = np.repeat(edges, 2)[1:]
-    owners = np.s_[:] if len(points) == len(column) else np.searchsorted(edges, points, "right") - 1
-    cuts[1::2][owners] = points
-    # The same bytes, cut before each point. Each cast sees every other piece.
-    whole, fraction = (_every_other(cuts, codes, first) for first in (0, 1))
-    return to_numpy(whole.cast(pa.int64()), np.int64, 0)[::2], to_numpy(fraction.cast(pa.float64()), np.float64, 0)[
-        1::2
-    ]
-
-
-def _every_other(edges: np.ndarray, codes: np.ndarray, first: int) -> pa.Array:
-    shown = np.diff(edges) > first  # A fraction needs more than its point.
-    shown[1 - first :: 2] = False
-    pieces = from_spans(edges, codes)
-    validity = pa.py_buffer(np.packbits(shown, bitorder="little"))
-    return pa.Array.from_buffers(pieces.type, len(pieces), [validity, *pieces.buffers()[1:]])
+    encoded = from_spans(edges, np.where(codes - np.uint8(ZERO) > 9, codes, np.uint8(ZERO))).dictionary_encode()
+    return encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int32, 0)

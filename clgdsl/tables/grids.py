@@ -53,9 +53,9 @@ class Tables(dict[str, Grid]):
 
 
 def read_tables(
-    declared: Sequence[LookupTable], given: Mapping[str, Data | Grid] | None, decimal: str | None = None
+    declared: Sequence[LookupTable], given: Mapping[str, Data | Grid] | None, of_the_data: TableOptions
 ) -> Tables:
-    """The options for the data do not apply, except for a `decimal` mark that a table leaves open."""
+    """Of the options for the data only `missing` applies, and a `decimal` mark that a table leaves open."""
     if isinstance(given, Tables):
         return given
     given, tables, names = given or {}, Tables(), [table.name for table in declared]
@@ -68,13 +68,18 @@ def read_tables(
                 f"the model needs the values of the table {table}\n"
                 f"  help: give them with {how}, with the columns {listing([*table.arguments, *table.value_columns])}"
             )
+        notes: list[Finding] = []
         try:
-            grid, findings = _read(table, given[table.name], TableOptions(), labels := Labels())
+            grid = _read(
+                table, given[table.name], TableOptions.of(of_the_data, decimal=None), labels := Labels(), notes
+            )
         except DataError:
-            if not decimal:
+            if not of_the_data.decimal:
                 raise
-            grid, findings = _read(table, given[table.name], TableOptions(decimal=decimal), labels := Labels())
-        tables[table.name], tables.findings = grid, tables.findings + findings
+            grid = _read(table, given[table.name], of_the_data, labels := Labels(), notes := [])
+        tables[table.name] = grid
+        skipped = (note for note in notes if note.kind in (Kind.SKIPPED, Kind.FOOTER))
+        tables.findings += tuple(replace(note, text=f"the table '{table.name}': {note.text}") for note in skipped)
         if table.is_keyed:
             keys = zip(*(labels.texts(own.tolist()) for own in grid.values.T[: len(table.arguments)]), strict=True)
             tables.keys_of = {**tables.keys_of, table.name: [" ".join(map(str, key)) for key in keys]}
@@ -113,7 +118,7 @@ def _is_number(title: str) -> bool:
     return bool(NUMBER_LIKE.fullmatch(title.strip()))
 
 
-def _read(table: LookupTable, source: Any, options: TableOptions, labels: Labels) -> tuple[Grid, tuple[Finding, ...]]:
+def _read(table: LookupTable, source: Any, options: TableOptions, labels: Labels, notes: list[Finding]) -> Grid:
     names, label = [*table.arguments, *table.value_columns], f"the table '{table.name}'"
     keys = table.arguments if table.is_keyed else ()
     if isinstance(source, Mapping) and source.keys() >= {*table.arguments, table.name}:
@@ -123,10 +128,13 @@ def _read(table: LookupTable, source: Any, options: TableOptions, labels: Labels
     may_be_a_grid = len(table.arguments) == 2 and not (keys or table.shape)
     wanted = _EitherLayout(None, [], names, columns=Columns(labelled=set(keys)), may_be_a_grid=may_be_a_grid)
     numbers, places, blocks = Numbers(options, []), [], []
-    for cells in read_cells(source, wanted, options, numbers, []):
+    # A mark for missing values, such as 0, may well be on an axis.
+    on_axes = Numbers(TableOptions.of(options, missing=None), [])
+    on_axes.decimals, kinds = numbers.decimals, dict.fromkeys([DOWN, *table.arguments], labels if keys else on_axes)
+    for cells in read_cells(source, wanted, options, numbers, notes):
         if not isinstance(source, str | os.PathLike):
             cells = replace(cells, places=replace(cells.places, source=label))
-        readers: dict[str, Numbers | Labels] = {name: labels if name in keys else numbers for name in cells.columns}
+        readers: dict[str, Numbers | Labels] = {name: kinds.get(name, numbers) for name in cells.columns}
         cells = _without_blanks(cells, readers, label)
         blocks.append(
             _without_holes(cells, {n: readers[n] for n in (cells.columns if wanted.across else names)}, label)
@@ -136,26 +144,30 @@ def _read(table: LookupTable, source: Any, options: TableOptions, labels: Labels
         raise DataError(f"{label} has no rows")
     rows, columns = replace(places[0], numbers=np.concatenate([p.numbers for p in places])), np.hstack(blocks)
     if keys:
-        return _from_keys(table, columns, rows, labels), ()
+        return _from_keys(table, columns, rows, labels)
     if not wanted.across:
-        return _from_points(table, columns, rows), ()
+        return _from_points(table, columns, rows)
     header = Cells(
         {"": pa.array(list(filter(None, wanted.across)))},
         {"": "the header"},
         Places(rows.source, "column", 2 + np.arange(len(columns) - 1)),
     )
-    axes, values = [numbers.read(header, ""), columns[0]], columns[1:]
+    axes, values = [on_axes.read(header, ""), columns[0]], columns[1:]
     places, corner = [header.places, rows], cells.titles[DOWN]
     named = [at for word in re.split(r"[\\/|]", corner) for at in (0, 1) if _alike(word, table.arguments[at])]
-    if named[:1] == [0]:
+    if not named:
+        raise DataError(
+            f"{rows.source}: {label} does not say which of {names[0]} and {names[1]} runs down its first column\n"
+            "  help: write that one's name in the corner, or name a frame's index"
+        )
+    if named[0] == 0:
         axes, places, values = axes[::-1], places[::-1], values.T
-    findings = () if named else (Kind.GRID_ASSUMED(source=rows.source, across=names[0], down=names[1]),)
     for name, axis, place in zip(names, axes, places, strict=False):
         if (repeated := _first_repeat(axis)) is not None:
             raise DataError(f"{place.name(repeated[1])}: {label} has {name} = {axis[repeated[1]]:.15g} twice")
     orders = [np.argsort(axis) for axis in axes]
     knots = [axis[order] for axis, order in zip(axes, orders, strict=True)]
-    return _checked(table, knots, values[np.ix_(*orders)], rows.source), findings
+    return _checked(table, knots, values[np.ix_(*orders)], rows.source)
 
 
 def _without_blanks(cells: Cells, readers: Mapping[str, Numbers | Labels], label: str) -> Cells:

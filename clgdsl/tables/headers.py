@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 from clgdsl.compiler.builtins.columns import Choice, Columns
 from clgdsl.errors import DataError, OptionError
@@ -39,6 +40,13 @@ LIKENESSES: tuple[Callable[[str], str], ...] = (
 )
 
 
+class Match(NamedTuple):
+    """A column that was found for a name. The lower its `rank`, the more exact is its title."""
+
+    rank: int
+    title: str
+
+
 @dataclass
 class WantedColumns:
     """Names in the model, and the titles that their columns should have."""
@@ -64,8 +72,10 @@ class WantedColumns:
     # Whether the table is one of several, and need only have the time. Then they agree on one choice for all.
     is_partial: bool = False
     agreed: Choice | None = None
+    # With a slash, the table's name may go before a title.
+    table: str = ""
     # Of the latest header: the names that were found, and the titles that were left over.
-    located: Collection[str] = ()
+    located: dict[str, Match] = field(default_factory=dict)
     unread: Sequence[str] = ()
 
     @cached_property
@@ -141,7 +151,8 @@ class WantedColumns:
 
     def score(self, header: Sequence[str]) -> int:
         """How many of the required columns this line would give, if it were the header."""
-        forms = [{likeness(cell) for cell in header} for likeness in LIKENESSES]
+        header = self._both_ways(header)
+        forms = [set(map(likeness, header)) for likeness in LIKENESSES]
         titles = [
             *map(self.title, self.required or self.optional),
             *map(self.title, self.columns.slots),
@@ -154,6 +165,15 @@ class WantedColumns:
             for title in dict.fromkeys(titles)
         )
 
+    def _both_ways(self, header: Sequence[str]) -> list[str]:
+        """Adds the titles again with the table's name, if the user has used that."""
+        offered = (title for own in self.alternatives.values() for titles in own.values() for title in titles)
+        if not any(
+            title.startswith(f"{self.table}/") for title in (*self.titles.values(), *self.columns.sources, *offered)
+        ):
+            return list(header)
+        return [*header, *("" if (own := f"{self.table}/{cell.strip()}") in header else own for cell in header)]
+
     @property
     def _whole_titles(self) -> dict[str, str]:
         """The columns of a vector whose one title has commas in it, with the element that each would be."""
@@ -161,6 +181,7 @@ class WantedColumns:
 
     def locate(self, header: Sequence[str], place: str, notes: list[Finding]) -> dict[str, int]:
         """Each name's position in the header. A title that fits one name exactly is not offered to another."""
+        width, header = len(header), self._both_ways(header)
         self._choose_alternatives(header)
         if self.whole_time and loosely(self.whole_time) in map(loosely, header):
             self.titles[str(self.time)], self.time_parts = self.whole_time, []
@@ -168,7 +189,7 @@ class WantedColumns:
         if self.lists:
             written = set(map(loosely, header))
             self.titles |= {name: title for title, name in self._whole_titles.items() if loosely(title) in written}
-        found: dict[str, int] = {}
+        found, ranks = dict[str, int](), dict[str, int]()
         own = list(self.columns.slots)
         # Only a computed column's very name shows that it is one, and not its source in other units.
         offered = [self.required + self.columns.sources + names for names in (self.optional + own, self.optional)]
@@ -192,16 +213,16 @@ class WantedColumns:
                         f"be '{name}'\n  help: rename or remove all but one"
                     )
                 if len(matches) == 1:
-                    found[name] = matches[0]
-        self.unread = [cell.strip()[:60] for at, cell in enumerate(header) if cell.strip() and at not in found.values()]
+                    found[name], ranks[name] = matches[0], 2 * rank + matches[0] // width
+        read = {at % width for at in found.values()}
+        self.unread = [cell.strip()[:60] for at, cell in enumerate(header[:width]) if cell.strip() and at not in read]
         choice = self.choice(found)
         required = self.required_by(choice)
         shared = [name for name in (self.by, self.time, *self.time_parts) if name and name not in own]
         if absent := [n for n in dict.fromkeys(shared if self.is_partial else required + bound) if n not in found]:
             raise DataError(self.absence(absent, self.unread, place))
-        self.located = found = {
-            name: at for name, at in found.items() if self.is_partial or name in required or name in self.optional
-        }
+        found = {name: at for name, at in found.items() if self.is_partial or name in required or name in self.optional}
+        self.located = {name: Match(ranks[name], header[at].strip()) for name, at in found.items()}
         if choice.taken and not self.is_partial:
             notes.append(taken_note(choice))
         renamed = [
@@ -209,7 +230,7 @@ class WantedColumns:
         ]
         if renamed:
             notes.append(Kind.RENAMED(columns=f"column{('s' if len(renamed) > 1 else '')} {listing(renamed)}"))
-        return found
+        return {name: at % width for name, at in found.items()}
 
     def _choose_alternatives(self, header: Sequence[str]) -> None:
         """Takes the last title that the header has. One of several tables may also use the model's own name."""

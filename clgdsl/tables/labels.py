@@ -1,13 +1,39 @@
-"""Reads columns of labels, which are compared as they are written, less spaces at their ends."""
+"""Reads columns of labels, which mean the same in every source and wherever they are used."""
 
 import math
 from collections.abc import Collection
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from clgdsl.compiler.builtins.labels import label_code
-from clgdsl.tables.cells import Cells, to_numpy
+from clgdsl.compiler.builtins.labels import label_code, label_text
+from clgdsl.tables.cells import Cells, flags, is_text, to_numpy
+from clgdsl.tables.characters import holds, trimmed
+
+# A float of 17 digits or more, or one just past 2**53.
+PAST_A_FLOAT = r"^-?(\d(\.\d+)?e\+(1[6-9]|[2-9]\d)|9\.(00[89]|0[1-9]|[1-9])\d*e\+15)$"
+
+
+def as_labels(column: pa.Array) -> pa.Array:
+    text = trimmed(column.cast(pa.string()))
+    if pa.types.is_decimal(column.type):
+        text = pc.replace_substring_regex(text, r"(\.\d+?)0+$", r"\1")
+    if not (holds(text, ".") or holds(text, "+")):
+        return text
+    encoded = text.dictionary_encode()
+    return pa.array(map(label_text, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+
+
+def labels_in(cells: Cells, name: str) -> pa.Array:
+    """Refuses a long id that a float has rounded. A column that is not text keeps its type."""
+    column = cells.as_written(name)
+    if holds(text := column.cast(pa.string()), "+"):
+        lost = flags(pc.match_substring_regex(text, PAST_A_FLOAT))
+        cells.refuse(name, lost, "{} is a label that has lost digits as a float", "keep it as text, or as an integer")
+    if is_text(column) and cells.delimiter == ";":
+        column = pc.replace_substring_regex(column, r"^(-?\d+),0$", r"\1.0")
+    return as_labels(column) if is_text(column) else column
 
 
 class Labels:
@@ -18,12 +44,12 @@ class Labels:
         self.codes: dict[str, float] = {}
 
     def read(self, cells: Cells, name: str) -> np.ndarray:
-        encoded = cells.as_written(name).cast(pa.string()).dictionary_encode()
+        encoded = as_labels(labels_in(cells, name)).dictionary_encode()
         codes = np.array([*map(self.code, encoded.dictionary.to_pylist()), math.nan])
         return codes[to_numpy(encoded.indices, np.int32, -1)]
 
-    def code(self, cell: str) -> float:
-        if (text := cell.strip()) not in self.codes:
+    def code(self, text: str) -> float:
+        if text not in self.codes:
             code = label_code(text)
             is_gap = not text or (text.lower() in self.missing and code not in self.listed)
             self.codes[text] = math.nan if is_gap else code

@@ -37,7 +37,7 @@ def parquet_files(folder: Path) -> list[Path]:
 
 
 def _in_order(paths: list[Path], wanted: WantedColumns, notes: list[Finding]) -> list[Path]:
-    """Where names differ only by a random part, sorts the files by their first times, or else by their ages."""
+    """Where names differ only by a random part, sorts the files by their first times."""
     if len({path.with_name(UUID.sub("", path.name)) for path in paths}) == len(paths):
         return paths
     if wanted.time and not wanted.time_parts:
@@ -48,14 +48,10 @@ def _in_order(paths: list[Path], wanted: WantedColumns, notes: list[Finding]) ->
         ):
             notes.append(Kind.PARTS_BY_TIME(time=wanted.title(wanted.time)))
             return sorted(times, key=lambda path: times[path].as_py())
-    notes.append(Kind.PARTS_BY_AGE())
-    # The parts of one write share their random part, and their names give their order.
-    writes = {path: (path.parent, *map(re.Match.group, UUID.finditer(path.name))) for path in paths}
-    ages = dict[tuple, int]()
-    for path in paths:
-        ages.setdefault(writes[path], path.stat().st_mtime_ns)
-    folders = {folder: rank for rank, folder in enumerate(dict.fromkeys(path.parent for path in paths))}
-    return sorted(paths, key=lambda path: (folders[path.parent], ages[writes[path]]))
+    raise DataError(
+        f"{paths[0].parent}: the names of the Parquet files do not give their order\n"
+        "  help: number the files, or give the model a time column of numbers or timestamps"
+    )
 
 
 def read_parquet(file: object, name: str, wanted: WantedColumns, notes: list[Finding]) -> Iterator[Cells]:

@@ -7,13 +7,15 @@ import math
 import re
 from collections.abc import Mapping
 from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from clgdsl.compiler.builtins.labels import label_text
 from clgdsl.errors import DataError
-from clgdsl.tables.dates.times import LARGE
+from clgdsl.tables.digits import LARGE
 from clgdsl.tables.reader import Reader
 
 NUMBERS = frozenset([float, int, bool, np.float64, np.float32, np.int64, np.int32, np.int16, np.uint16, np.uint8])
@@ -41,6 +43,8 @@ class Layout(NamedTuple):
     time: int | None
     # Where the labels are among the names.
     labels: list[int]
+    # And the sources that count from an origin.
+    relative: list[int]
     # Layouts with the same key give the same kinds of numbers.
     key: str
 
@@ -81,12 +85,15 @@ class PlainRows:
         try:
             for place in layout.labels:
                 numbers[place] = _label(reader, numbers[place])
+            for place in layout.relative:
+                whole, rest = _ticks(reader, name := layout.names[place], numbers[place])
+                numbers[place] = (whole - reader.origins[name]) + rest
             if reader.numbers.missing_values or not NUMBERS.issuperset(map(type, numbers)):
                 numbers = [_number(reader, name, cell) for name, cell in zip(layout.names, numbers, strict=True)]
             numbers = list(map(float, numbers))
             read_time = _date if reader.times.dated else _time
             time, ticks = (None, None) if layout.time is None else read_time(reader, cells[layout.time])
-        except (ValueError, OverflowError, TypeError):
+        except (ValueError, OverflowError, TypeError, KeyError):
             return None
         if math.inf in numbers or -math.inf in numbers:
             return None
@@ -119,6 +126,7 @@ class PlainRows:
             tuple(given),
             places[str(wanted.time)] if reader.has_time(cells) else None,
             [place for place, (group, _) in enumerate(given, len(direct)) if group == "label"],
+            [place for place, name in enumerate(given.values(), len(direct)) if name in wanted.columns.relative],
             repr((*given, reader.has_time(cells))),
         )
         return layout
@@ -129,7 +137,9 @@ def _label(reader: Reader, cell: Any) -> float:
         return math.nan
     if not isinstance(cell, str | np.integer) and type(cell) is not int and not (type(cell) is float and cell % 1 == 0):
         raise ValueError
-    return reader.labels.code(str(cell))
+    if "e+" in (text := str(cell)) or (type(cell) is float and abs(cell) > 2**53):
+        raise ValueError
+    return reader.labels.code(label_text(text))
 
 
 def _number(reader: Reader, name: str, cell: Any) -> float:
@@ -151,18 +161,19 @@ def _time(reader: Reader, cell: Any) -> tuple[object, tuple[int, float]]:
     """The time as an estimate gives it back, and its ticks."""
     if type(cell) is float and abs(cell) < LARGE and not reader.numbers.missing_values:
         return cell, (0, cell)
-    number = _number(reader, str(reader.wanted.time), cell)
-    if not abs(number) < 2.0**62 or reader.times.epoch_of(number) or type(cell) is bool:
+    whole, rest = _ticks(reader, str(reader.wanted.time), cell)
+    if rest != rest or reader.times.epoch_of(whole) or type(cell) in (bool, np.float32):
         raise ValueError
-    if abs(number) < LARGE:
-        return cell.item() if isinstance(cell, np.generic) else cell, (0, number)
-    if type(cell) is str:
-        whole, _, fraction = cell.partition(".")
-        if not (whole.isdigit() and f"{fraction}0".isdigit()):
-            raise ValueError
-        return cell, (int(whole), int(fraction or 0) / 10 ** len(fraction))
-    cell = cell.item() if isinstance(cell, np.generic) else cell
-    return cell, (math.floor(cell), float(cell - math.floor(cell)))
+    return cell.item() if isinstance(cell, np.generic) else cell, (whole, rest)
+
+
+def _ticks(reader: Reader, name: str, cell: Any) -> tuple[int, float]:
+    if not abs(number := _number(reader, name, cell)) >= LARGE:
+        return 0, number
+    if not abs(number) < 2.0**62:
+        raise ValueError
+    whole, rest = divmod(Decimal(str(cell)), 1)
+    return int(whole), float(rest)
 
 
 def _date(reader: Reader, cell: Any) -> tuple[object, tuple[int, float]]:
@@ -196,9 +207,9 @@ def _as_moment(reader: Reader, cell: Any) -> tuple[object, Any]:
 
 
 def _in_zone(local: datetime, zone: ZoneInfo) -> datetime:
-    """An hour that the clocks skip, or that comes twice, is the reader's business."""
+    """The hours around a change of the clocks are the reader's business."""
     plain = datetime.combine(local.date(), local.time())
-    early, late = (plain.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
+    early, late = plain.replace(tzinfo=zone), (plain + timedelta(hours=1)).replace(tzinfo=zone, fold=1)
     if early.utcoffset() != late.utcoffset() or getattr(local, "nanosecond", 0) > 0:
         raise ValueError
     return early

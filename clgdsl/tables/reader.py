@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -12,13 +13,16 @@ from clgdsl.compiler.program import Program, names
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions
-from clgdsl.tables.batch import Batch, joined, only_falls
+from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.cells import Cells, Places, flags, from_numpy, is_text
 from clgdsl.tables.characters import trimmed
+from clgdsl.tables.computed_time import check_digits, has_falling_time
 from clgdsl.tables.dates.parts import with_time_joined
 from clgdsl.tables.dates.times import TimeReader
+from clgdsl.tables.dates.zones import Pace
+from clgdsl.tables.digits import with_all_digits
 from clgdsl.tables.headers import WantedColumns
-from clgdsl.tables.labels import Labels
+from clgdsl.tables.labels import Labels, labels_in
 from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.sources import is_live, name_of, read_cells
 from clgdsl.wording import nearest, option
@@ -30,6 +34,8 @@ class Conventions(TypedDict):
     decimals: dict[str, str]
     dated: bool | None
     date_order: str | None
+    origins: NotRequired[dict[str, int]]
+    pace: NotRequired[Pace]
     # Of merged tables, by the columns that each has.
     tables: NotRequired[dict[str, "Conventions"]]
 
@@ -77,6 +83,8 @@ class Reader:
         self.labels = Labels(
             self.numbers.missing, set(columns.labels).union(*(block.ravel().tolist() for block in keys))
         )
+        # A source that formulas only subtract from itself counts from its first value, so that it keeps its digits.
+        self.origins = dict.fromkeys(columns.relative if inputs_only else (), 0)
         self.times = TimeReader(program.time_unit, options, self.numbers, self.notes)
 
     @property
@@ -92,6 +100,7 @@ class Reader:
         yield from batches
 
     def cells(self, data: Data, unnamed: str = "the data") -> Iterator[Cells]:
+        self.wanted.table = Path(name_of(data, unnamed).removesuffix(".gz")).stem
         found = read_cells(data, self.wanted, self.options, self.numbers, self.notes, unnamed)
         return (cells for cells in found if len(cells.places.numbers))
 
@@ -99,9 +108,14 @@ class Reader:
         """A whole table that has its newest row first is turned round, unless its rows may merely be late."""
         batches = map(self.convert, blocks)
         first = next(batches, None)
-        if first and not is_live and getattr(self.options, "late", None) is None and only_falls(first):
+        if (
+            first
+            and not is_live
+            and getattr(self.options, "late", None) is None
+            and has_falling_time(self.program, first)
+        ):
             first = joined([first, *batches])
-            if only_falls(first):
+            if has_falling_time(self.program, first):
                 # The last line is then the oldest, which no logger is still writing.
                 self.notes[:] = [*(note for note in self.notes if note.kind is not Kind.OPEN_LINE), Kind.NEWEST_FIRST()]
                 first = first[np.arange(len(first))[::-1]]
@@ -143,25 +157,26 @@ class Reader:
             "decimals": self.numbers.earlier_decimals | self.numbers.decimals,
             "dated": self.times.dated,
             "date_order": self.times.style.order,
+            "origins": self.origins,
+            "pace": self.times.style.pace,
             "tables": self.conventions_by_table,
         }
 
     def adopt(self, conventions: Conventions) -> None:
         self.numbers.earlier_decimals = conventions["decimals"]
         self.times.style.order = self.options.date_order or conventions["date_order"]
+        self.times.style.pace = conventions.get("pace", {})
+        self.origins |= conventions.get("origins", dict.fromkeys(self.wanted.columns.relative, 0))
         self.times.dated, self.conventions_by_table = conventions["dated"], conventions.get("tables", {})
 
     def convert(self, cells: Cells) -> Batch:
         wanted, count = self.wanted, len(cells.places.numbers)
         if wanted.time_parts:
             cells = with_time_joined(cells, [str(wanted.time), *wanted.time_parts], bool(self.options.date_format))
-        series = self._as_written(cells, wanted.by)
+        series = labels_in(cells, wanted.by) if wanted.by in cells.columns else None
         if series is not None:
             cells.refuse(str(wanted.by), flags(series.is_null()), "the name of the series is missing")
-        times = None
-        if self.has_time(cells):
-            keys = np.array(series.to_pylist(), dtype=object) if series is not None and self.options.timezone else None
-            times = self.times.read(cells, str(wanted.time), keys)
+        times = self.times.read(cells, str(wanted.time), series) if self.has_time(cells) else None
         inputs, values = np.empty((len(wanted.inputs), count)), np.empty((len(wanted.sensors), count))
         for name, column in zip(wanted.inputs + wanted.sensors, [*inputs, *values], strict=True):
             column[:] = (
@@ -170,13 +185,12 @@ class Reader:
         for name, column in () if wanted.is_partial else zip(wanted.inputs, inputs, strict=True):
             cells.refuse(name, np.isnan(column), "the input is missing", input_gap_advice(name, cells.titles[name]))
         given = {
-            symbol: (self.labels if symbol[0] == "label" else self.numbers).read(cells, name)
-            if name in cells.columns
-            else np.full(count, np.nan)
+            symbol: self._source(cells, symbol[0], name) if name in cells.columns else np.full(count, np.nan)
             for symbol, name in self.given(cells).items()
         }
-        labels = self._as_written(cells, wanted.time if times else None), series
-        return Batch(cells.places, inputs.T, values.T, times, *labels, self._truth(cells), given)
+        written = cells.as_written(str(wanted.time)) if times else None
+        written = trimmed(written.cast(pa.string())) if written is not None and is_text(written) else written
+        return Batch(cells.places, inputs.T, values.T, times, written, series, self._truth(cells), given)
 
     def has_time(self, cells: Cells) -> bool:
         wanted = self.wanted
@@ -189,9 +203,18 @@ class Reader:
         symbols = {symbol: wanted.columns.sources[symbol[1]] for symbol in sources}
         return symbols | {("input", wanted.columns.slots[name]): name for name in numbers}
 
-    def _as_written(self, cells: Cells, name: str | None) -> pa.Array | None:
-        column = cells.as_written(name) if name in cells.columns else None
-        return trimmed(column.cast(pa.string())) if column is not None and is_text(column) else column
+    def _source(self, cells: Cells, group: str, name: str) -> np.ndarray:
+        values, columns = (self.labels if group == "label" else self.numbers).read(cells, name), self.wanted.columns
+        is_timing = self.wanted.computed_time and name in columns.formulas[str(self.wanted.time)].origins
+        if group != "column" or not (is_timing or name in columns.relative) or np.isnan(values).all():
+            return values
+        whole, rest = with_all_digits(self.numbers, cells, name, values)
+        first = int(whole[np.isnan(values).argmin()])
+        if origin := self.origins.setdefault(name, first) if name in columns.relative else 0:
+            return (whole - origin) + rest
+        if is_timing:
+            check_digits(cells, name, values, whole, rest)
+        return values
 
     def _truth(self, cells: Cells) -> dict[str, np.ndarray]:
         truth = {}

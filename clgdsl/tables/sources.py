@@ -28,6 +28,8 @@ from clgdsl.tables.typed import read_frame
 from clgdsl.wording import option, quoted
 
 BESIDE_A_TABLE = re.compile(r"/$|(^|/)(\.|__MACOSX/|read_?me|licen[cs]e)", re.IGNORECASE)
+# Such a file is read at once, so that it need not stay open.
+SMALL_FILE = 1 << 16
 UNREAD_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old Excel file (.xls)",
     b"\xfd7zXZ": "compressed with xz",
@@ -52,7 +54,10 @@ def read_cells(
             yield from read_parquet_folder(Path(data), wanted, notes)
         else:
             with ExitStack() as stack:
-                file: Any = sys.stdin.buffer if data == "-" else stack.enter_context(open(data, "rb"))
+                file: Any = sys.stdin.buffer if data == "-" else stack.enter_context(open(os.fspath(data), "rb"))
+                if data != "-" and not is_live(data) and 0 < os.path.getsize(data) <= SMALL_FILE:
+                    file = io.BufferedReader(io.BytesIO(file.read()))
+                    stack.close()
                 yield from _from_file(file, is_live(data), name, wanted, options, numbers, notes)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException) as error:
         raise DataError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
@@ -111,7 +116,7 @@ def _from_file(
         raise OptionError(f"{option('sheet')} is for xlsx files, and {name} is not one")
     elif stream.start.startswith(b"PAR1"):
         # Given a path, Arrow's threads need nothing of Python's.
-        is_path = not live and isinstance(file, io.BufferedReader) and file is not sys.stdin.buffer
+        is_path = not live and isinstance(file, io.BufferedReader) and getattr(file, "name", None) == name
         yield from read_parquet(name if is_path else owned_by_arrow(rewound().read()), name, wanted, notes)
     else:
         yield from read_text(stream, wanted, options, numbers, notes)

@@ -53,7 +53,8 @@ def read_workbook(
         cells = typed_cells(
             {known: [row[at] for row in rows] for known, at in found.positions.items()}, found.titles, found.places
         )
-        yield replace(cells, columns={known: _in_seconds(column) for known, column in cells.columns.items()})
+        columns = {known: _in_seconds(column) for known, column in cells.columns.items()}
+        yield replace(cells, columns=columns, units=found.units)
 
 
 def _chosen_sheet(

@@ -227,3 +227,12 @@ def test_cholesky_factors_and_triangular_solves():
 def test_subnormal_numbers_count_as_zero_inside_and_not_outside():
     assert not native(lambda x: x * 1e-10 != 0, np.full(9, 1e-300)).any()
     assert np.float64(1e-300) * 1e-10 != 0
+
+
+def test_functions_that_later_versions_of_jax_have_primitives_for():
+    x = np.r_[np.linspace(-7, 7, 57), 1e-9, 0.123]
+    np.testing.assert_allclose(native(lambda x: jnp.polyval(jnp.array([1.0, -2, 3]), x), x), np.polyval([1, -2, 3], x))
+    np.testing.assert_allclose(native(jnp.sinc, x), np.sinc(x), atol=1e-15)
+    np.testing.assert_allclose(native(jax.scipy.stats.norm.cdf, x), special.ndtr(x), rtol=1e-12)
+    slope = (np.cos(np.pi * x[:28]) - np.sinc(x[:28])) / x[:28]
+    np.testing.assert_allclose(native(jax.vmap(jax.grad(jnp.sinc)), x[:28]), slope, atol=1e-14)

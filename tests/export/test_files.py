@@ -1,9 +1,12 @@
 """The files themselves: names, users' text, what is refused, and what is never overwritten."""
 
+import io
 import re
 import shlex
+import subprocess
 
 import jax.numpy as jnp
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -118,3 +121,36 @@ def test_what_cannot_be_exported_is_refused_with_its_line(line, message, tmp_pat
 def test_wrong_options(options, message, tmp_path):
     with pytest.raises(clgdsl.OptionError, match=message):
         compiled(WALK).export(tmp_path, **options)
+
+
+HEADERS = "assert complex errno fenv float inttypes iso646 limits locale math signal stdbool stdio stdlib time wchar"
+
+
+def test_no_name_is_a_macro_of_a_standard_header(tmp_path):
+    (tmp_path / "all.c").write_text("".join(f"#include <{name}.h>\n" for name in HEADERS.split()))
+    macros = set(
+        re.findall(r"(?m)^#define ([A-Za-z]\w*) ", call("gcc", "-std=c11", "-dM", "-E", tmp_path / "all.c").stdout)
+    )
+    assert {"I", "EPERM", "SIGINT"} < macros and not macros & set(map(c_name, macros))
+    assert [c_name(name) for name in ("E", "SIGMA", "EMA")] == ["E", "SIGMA", "EMA"]
+    assert compiled("model signal\n" + WALK).export(tmp_path)[0].name == "signal_model.h"
+
+
+def test_an_edit_on_the_last_line_counts(tmp_path):
+    header, _ = compiled(WALK).export(tmp_path)
+    header.write_text(header.read_text().rstrip() + " /* mine */\n")
+    with pytest.raises(clgdsl.OptionError, match="was edited"):
+        compiled(WALK).export(tmp_path)
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_unsafe_flags_give_the_right_numbers_or_no_program(tmp_path, compiler):
+    model = compiled(WALK.replace("y ~ normal(x,", "y ~ normal(exp(x),"))
+    data = {"y": [1.5, None, 0.4, 2.5]}
+    right = through_c(tmp_path, model, data, "pf", particles=64)
+    flags = ["-ffast-math -fno-finite-math-only", "-funsafe-math-optimizations", "-ffinite-math-only", "-Ofast"]
+    for own in [*flags, "-fsingle-precision-constant" if compiler == "gcc" else "-fno-honor-nans"]:
+        command = [compiler, "-O1", *own.split(), "-c", "demo.c"]
+        if not subprocess.run(command, cwd=tmp_path, capture_output=True).returncode:
+            output = call(build(tmp_path, ["gcc"], "main.c", "demo.o"), input="k,y\n0,1.5\n0,\n0,0.4\n0,2.5\n").stdout
+            pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(output)), right, rtol=1e-6)

@@ -158,3 +158,16 @@ def test_a_killed_run_goes_on_with_no_row_lost_or_repeated(tmp_path):
     for _ in range(2):
         run(*command, cwd=tmp_path)
         assert (tmp_path / "out.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
+
+
+@pytest.mark.parametrize("skip_done", [False, True])
+def test_series_and_times_that_version_4_held_as_floats(tmp_path, skip_done):
+    folder, ids = Path(__file__).parents[1] / "formats", ["7.0", "1.2345678901e+10"] * 3
+    stamps = [1700000000.1, 1700000000.1, 1700000000.3, 1700000000.3, 1700000000.3, 1700000000.7]
+    model, data = (
+        clgdsl.load(folder / "floats.clg"),
+        pd.DataFrame({"id": ids, "stamp": stamps, "y": [1, 5, 2, 6, 3, 7]}),
+    )
+    path = shutil.copy(folder / "floats-4.zip", tmp_path)
+    rest = model.infer(data if skip_done else data[4:], by="id", checkpoint=path, skip_done=skip_done)
+    np.testing.assert_allclose(rest.mean, model.infer(data, by="id").mean[4:], rtol=1e-6)

@@ -151,8 +151,8 @@ def test_appended_parquet_parts_are_put_in_order(tmp_path):
         table = pa.table({"at": [value], "y": [float(value)]})
         pq.write_to_dataset(table, tmp_path, file_visitor=lambda file, age=value: os.utime(file.path, (age, 1e9 - age)))
     assert seconds(tmp_path) == list(range(8))
-    result = compiled(ECHO).infer(tmp_path)
-    assert result.mean[:, 0].round().tolist() == list(range(8))[::-1] and "oldest to the newest" in result.warnings[0]
+    with pytest.raises(clgdsl.DataError, match="do not give their order"):
+        readings(tmp_path)
 
 
 def test_polars_types_that_arrow_lacks():

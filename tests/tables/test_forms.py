@@ -43,7 +43,8 @@ def filled(text, token):
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 SECONDS = STAMPS.as_unit("s").astype("int64")
 FORMS = {
-    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252", "cp850")},
+    **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    "cp850": (CLEAN.encode("cp850"), {"encoding": "cp850"}),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.strip(),
@@ -83,13 +84,14 @@ FORMS = {
             "%Y-%m-%dT%H:%M:%SZ",
             "%Y/%m/%d %H:%M",
             "%d.%m.%Y %H:%M",
-            "%d/%m/%y %H:%M:%S",
             "%m/%d/%Y %I:%M %p",
             "%d-%b-%Y %H:%M:%S",
             "%B %d, %Y %H:%M",
             "%Y%m%dT%H%M%S",
         )
     },
+    "a short year": (timed(STAMPS.strftime("%d/%m/%y %H:%M:%S")), {"date_order": "dmy"}),
+    "a short year first": (timed(STAMPS.strftime("%y/%m/%d %H:%M:%S")), {"date_order": "ymd"}),
     "a spelling of one's own": (timed(STAMPS.strftime("%Hh%M on %j/%Y")), {"date_format": "%Hh%M on %j/%Y"}),
     "changing zones": timed(s.tz_localize("UTC").tz_convert(f"Etc/GMT-{n}").isoformat() for n, s in enumerate(STAMPS)),
     "epoch seconds": (timed(SECONDS), {"time_unit": "seconds"}),

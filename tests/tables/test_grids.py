@@ -75,12 +75,17 @@ def test_a_form(form, tmp_path):
     np.testing.assert_allclose(heights_at(POINTS.to_numpy()[:, :2], FORMS[form](tmp_path)), POINTS.height, rtol=1e-12)
 
 
-def test_a_blank_corner_is_warned_of(tmp_path):
+def test_a_blank_corner_is_refused(tmp_path):
     GRID.rename_axis(index=None).to_csv(tmp_path / "a.csv")
-    unnamed, named = (
-        compiled(MAP).infer({"y": [90]}, "ekf", tables={"height": t}) for t in (tmp_path / "a.csv", POINTS)
-    )
-    assert unnamed.loglik == named.loglik and "took the first row as 'east'" in unnamed.warnings[0]
+    with pytest.raises(clgdsl.DataError, match="which of east and north runs down its first column"):
+        compiled(MAP).infer({"y": [90]}, "ekf", tables={"height": tmp_path / "a.csv"})
+
+
+def test_a_mark_for_missing_values_is_a_hole_but_may_be_on_an_axis(tmp_path):
+    (path := tmp_path / "a.csv").write_text("north,0,1\n0,10,-9999\n1,30,40\n")
+    compiled(MAP).infer({"y": [90]}, "ekf", tables={"height": path}, missing=[0])
+    with pytest.raises(clgdsl.DataError, match="line 2, column '1': the table 'height' has a hole"):
+        compiled(MAP).infer({"y": [90]}, "ekf", tables={"height": path}, missing=[-9999])
 
 
 @pytest.mark.parametrize(

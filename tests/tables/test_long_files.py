@@ -10,7 +10,7 @@ import pytest
 
 import clgdsl
 from clgdsl.options.tables import TableOptions
-from clgdsl.tables.dates import times
+from clgdsl.tables.dates import parsing
 from clgdsl.tables.reader import Reader
 from clgdsl.tables.text import layout, lines
 from clgdsl.tables.text.rows import Splitter
@@ -108,7 +108,7 @@ def test_the_quick_paths_treat_damage_as_the_general_ones_do(tmp_path, monkeypat
         (tmp_path / "data").write_bytes(text.encode())
         quick = outcome(tmp_path / "data")
         with monkeypatch.context() as patch:
-            for owner, name in ((Splitter, "at_once"), (times, "iso_dates"), (times, "whole_and_fraction")):
+            for owner, name in ((Splitter, "at_once"), (parsing, "_from_iso")):
                 patch.setattr(owner, name, lambda *_: None)
             general = outcome(tmp_path / "data")
         if isinstance(general, str):
@@ -186,7 +186,7 @@ def test_a_damaged_iso_date_is_treated_as_the_general_way_does(monkeypatch):
         cells[-1] = cells[-1][:at] + damage + cells[-1][at + generator.randrange(2) :]
         quick = outcome(dated(cells))
         with monkeypatch.context() as patch:
-            patch.setattr(times, "iso_dates", lambda *_: None)
+            patch.setattr(parsing, "_from_iso", lambda *_: None)
             np.testing.assert_equal(quick, outcome(dated(cells)), cells[-1])
         refused += isinstance(quick, str)
     assert 100 < refused < 350

@@ -29,6 +29,7 @@ from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.rows.computing import read_whole
 from clgdsl.runs.rows.timeline import advance
 from clgdsl.runs.runner import Progress, no_progress
+from clgdsl.runs.upgrades import was_read_alike
 from clgdsl.wording import quoted
 
 # The draws of one chain at which to give up, and the R-hat at which to do so after a quarter of them.
@@ -65,7 +66,8 @@ class Sampling:
         self.run = run | given | {"free": self.space.names, "data": data.rows_crc}
         self.checkpoint, self.saved = None if options.checkpoint is None else Path(options.checkpoint), None
         if self.checkpoint and self.checkpoint.exists():
-            particles, method, self.shape, self.moves = saving.load(self.checkpoint, self.run, program)
+            is_comparable = was_read_alike(self.batch, program)
+            particles, method, self.shape, self.moves = saving.load(self.checkpoint, self.run, is_comparable)
             self.saved = prepare_likelihood(
                 model, replace(self.options, method=method, particles=particles or None)
             ).job

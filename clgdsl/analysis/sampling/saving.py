@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from clgdsl.analysis.sampling.chains import Moves, Shape
-from clgdsl.compiler.program import Program
 from clgdsl.planning.settings import Settings
 from clgdsl.runs.checkpoint import DAMAGE, check_same_run, read_arrays, refusal, write_archive
 
@@ -20,13 +19,12 @@ def save(path: Path, run: dict[str, Any], particles: int, method: str, shape: Sh
     write_archive(path, description, shape._asdict() | moves._asdict())
 
 
-def load(path: Path, run: dict[str, Any], program: Program) -> tuple[int, str, Shape, Moves]:
+def load(path: Path, run: dict[str, Any], was_read_alike: bool) -> tuple[int, str, Shape, Moves]:
     """What `save` took, if it was for the same `run`."""
     try:
         with zipfile.ZipFile(path) as archive:
             description = json.loads(archive.read("checkpoint.json"))
-            if description["version"] == 1 and program.columns.has_rounded_functions:
-                # That version's checksum is of computed columns that NumPy rounded.
+            if description["version"] == 1 and not was_read_alike:
                 description["run"]["data"] = run["data"]
             # Earlier files also name the sizes of some filter, which follow from its method.
             for size in vars(Settings("")).keys() - run.keys():

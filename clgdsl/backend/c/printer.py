@@ -52,7 +52,7 @@ def print_c(program: Code, name: str, parts: Sequence[Part]) -> CFunction:
     printer = Printer(shared, program.stack, is_outermost=True)
     printer.block(program.body)
     unused = [f"(void){own};" for own in parameters if own not in shared.used_arguments]
-    declared = [parameter.replace("*", "*restrict ") for parameter in parameters.values()] + ["WORK *restrict work"]
+    declared = [parameter.replace("*", "*RESTRICT ") for parameter in parameters.values()] + ["WORK *RESTRICT work"]
     text = printer.text(name, declared, [*unused, *([] if shared.work else ["(void)work;"])])
     return CFunction(shared.operations.definitions | {name: text}, dict(shared.work), printer.stack_bytes)
 

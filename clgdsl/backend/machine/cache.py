@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 import jax
@@ -27,7 +28,8 @@ MOST_BYTES = 500 << 20
 @cache
 def _compiler() -> bytes:
     """A digest of all the code that has a part in making machine code."""
-    digest = hashlib.sha256(repr([sys.version, jax.__version__, llvmlite.__version__, np.__version__]).encode())
+    versions = [sys.version, jax.__version__, llvmlite.__version__, np.__version__, metadata.version("blackjax")]
+    digest = hashlib.sha256(repr(versions).encode())
     digest.update(shipped("grammar/clg.lark").read_bytes())
     for path in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(hashlib.sha256(path.read_bytes()).digest())

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,21 @@ def _integer_power(x: Node, y: int) -> Node:
     return half * half * x if y % 2 else half * half
 
 
+def _polynomial(x: Node, *coefficients: Node) -> Node:
+    return reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients))
+
+
+def _sinpi(x: Node) -> Node:
+    """Exactly 0 at whole numbers."""
+    whole = x.graph.apply("rint", x)
+    value = _transcendental("sin", (x - whole) * math.pi)
+    return (whole / 2).floor().equals(whole / 2).select(value, -value)
+
+
+def _cospi(x: Node) -> Node:
+    return _sinpi(0.5 - abs(x - 2 * x.graph.apply("rint", x / 2)))
+
+
 def _round(x: Node, to_even: bool) -> Node:
     if to_even:
         return x.graph.apply("rint", x)
@@ -124,6 +139,9 @@ RULES: dict[str, Rule] = {
     "is_finite": lambda x: abs(x) < math.inf,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": _polynomial,
+    "sinpi": _in_float64(_sinpi),
+    "cospi": _in_float64(_cospi),
     "square": lambda x: x * x,
     "sqrt": Node.sqrt,
     "rsqrt": lambda x: 1 / x.sqrt(),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,6 +98,27 @@ class Columns:
         """Lists the nodes that read earlier rows, in the order of their places in a checkpoint."""
         values = [formula.value for formula in (*self.formulas.values(), *self.conditions.values())]
         return [node for node in reachable(array_of(values)) if node.op in REMEMBERING]
+
+    @cached_property
+    def keyed(self) -> dict[tuple[str, int], Any]:
+        """For each column that is looked up by a key, under "place" and its slot: the search for its row."""
+        values = {slot: self.formulas[name].value for name, slot in self.slots.items()}
+        return {("place", slot): x.args[0] for slot, x in values.items() if isinstance(x, Node) and x.op == "listed"}
+
+    @cached_property
+    def relative(self) -> set[str]:
+        """The sources that are only subtracted from their own earlier values, so that any origin gives the same."""
+        values = [formula.value for formula in (*self.formulas.values(), *self.conditions.values())]
+        copies: dict[Expr, int] = {}
+        absolute = set[int | None]()
+        for node in reachable(array_of(values)):
+            if node.op == "symbol" and node.detail[0] == "column":
+                copies[node] = node.detail[1]
+            elif node.op in REMEMBERING and node.args[0] in copies:
+                copies[node] = copies[node.args[0]]
+            elif len(read := {copies.get(arg) for arg in node.args}) > 1 or node.op != "sub":
+                absolute |= read
+        return {self.sources[index] for index in set(copies.values()) - absolute - set(map(copies.get, values))}
 
     @property
     def has_rounded_functions(self) -> bool:

@@ -72,6 +72,8 @@ class Admitted(NamedTuple):
     culprit: Array
     # For each of the `searches`: its key if that is not listed, and else NaN.
     unlisted: Sequence[Array]
+    # For each of the `keyed` columns: its row of the table, or NaN.
+    places: Sequence[Array]
 
 
 class Admission:
@@ -88,6 +90,7 @@ class Admission:
                 wanted.update(columns.read_by(formula.value))
                 roots.append(formula.value)
         nodes = reachable(array_of(roots + [condition.value for condition in columns.conditions.values()]))
+        self.computed = set(nodes)
         self.searches = [node for node in nodes if node.op == "place"]
         self.lookups = [node for node in nodes if node.op in LOOKING_UP]
         self.faults = [Fault(Cause.INDEX, node) for node in nodes if node.op == "index"]
@@ -131,8 +134,12 @@ class Admission:
         for number, (cause, node) in enumerate(self.faults, 1):
             culprit = jnp.where(fault == number, row.value(node.args[0]), culprit) if cause is Cause.INDEX else culprit
         unlisted = [row.unlisted(node) for node in self.searches]
+        keyed = [node if node in self.computed else None for node in program.columns.keyed.values()]
+        places = [jnp.asarray(row.value(node) if node else np.nan, float) for node in keyed]
         after = History(before.rows + 1, row.origin, row.time, jnp.array(inputs, float), jnp.array(row.memory, float))
-        return after, Admitted(packed, jnp.asarray(row.time, float), fault, jnp.asarray(culprit, float), unlisted)
+        return after, Admitted(
+            packed, jnp.asarray(row.time, float), fault, jnp.asarray(culprit, float), unlisted, places
+        )
 
 
 def compiled_admission(job: Job, fields: tuple[Field, ...]) -> tuple[Admission, Driver]:

@@ -5,19 +5,23 @@
 #include <math.h>
 #include <string.h>
 
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "A missing reading is a NAN, so compile this file without -ffast-math."
+/* A missing reading is a NAN, and some functions count on how sums are rounded. */
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST) || \
+    defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__) || \
+    (defined(__GCC_IEC_559) && !__GCC_IEC_559 && (defined(__x86_64__) || defined(__aarch64__)))
+#error "Compile this file without -ffast-math, or any of the flags that it stands for."
+#elif defined(__clang__) && __clang_major__ >= 11
+/* Clang has no macros for those flags, so they are undone. */
+#pragma clang diagnostic ignored "-Wignored-pragmas"
+#pragma float_control(precise, on)
+#pragma clang fp reassociate(off)
 #endif
+typedef char has_constants_of_64_bits[sizeof 1.0 == 8 ? 1 : -1];
 #if DBL_MANT_DIG != 53 || FLT_EVAL_METHOD == 2
 #error "This file needs doubles of 64 bits. On 32-bit x86, compile it with -msse2 -mfpmath=sse."
 #endif
 
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(${NAME}_PLAIN_C)
-#define HAS_WIDE_STEP 1
-#else
-#define HAS_WIDE_STEP 0
-#endif
-
+#define HAS_WIDE_STEP ${NAME}_HAS_WIDE_STEP
 #define WORK ${name}_work
 #ifdef __GNUC__
 #define INLINE inline __attribute__((always_inline))
@@ -25,6 +29,11 @@
 #else
 #define INLINE inline
 #define NOINLINE
+#endif
+#ifdef _MSC_VER
+#define RESTRICT __restrict
+#else
+#define RESTRICT restrict
 #endif
 
 /* Subnormal numbers are slow and their inverses overflow, so a call has the processor take them as zero. */

@@ -33,9 +33,17 @@ extern "C" {
 /* The size of ${name}_filter, which is all the memory that a filter keeps. */
 #define ${NAME}_FILTER_BYTES $filter_bytes
 
+/* GCC before 9 lacks a built-in function that the wide step needs, and on Windows GCC misaligns its vectors. */
+#if defined(__GNUC__) && defined(__x86_64__) && !defined(${NAME}_PLAIN_C) && \
+    (defined(__clang__) || (__GNUC__ >= 9 && !defined(_WIN32) && !defined(__CYGWIN__)))
+#define ${NAME}_HAS_WIDE_STEP 1
+#else
+#define ${NAME}_HAS_WIDE_STEP 0
+#endif
+
 /* A bound on the stack that a call takes, when compiled with -O1 or more. Nothing recurses. The bound
  * gives every value a place of its own, so far less is needed: -fstack-usage tells how much. */
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(${NAME}_PLAIN_C)
+#if ${NAME}_HAS_WIDE_STEP
 #define ${NAME}_STACK_BYTES $wide_stack_bytes
 #else
 #define ${NAME}_STACK_BYTES $stack_bytes

@@ -153,12 +153,16 @@ class Monitor:
         z = np.clip(raw, -limit, limit)
         lagged, latest = last_present(z, seen, before, bounds)
         square, pairs = z * z, z * lagged
-        products = np.vecdot(square, square), pairs.sum(1), np.vecdot(pairs, pairs)
+        # A dot product would wake BLAS's threads, which spin on a busy machine.
+        products = np.einsum("ij,ij->i", square, square), pairs.sum(1), np.einsum("ij,ij->i", pairs, pairs)
         self.sums += [seen.sum(1), z.sum(1), square.sum(1), *products]
         for sensor, sightings in sightings_of(job).items():
-            places, parts = 1 + sightings.on(rows.batch.inputs), (seen[sensor], z[sensor], square[sensor])
-            sums = np.array([np.bincount(places, part, 1 + len(sightings.names))[1:] for part in parts]).T
-            self._add_landmarks(sensors[sensor].name, dict(zip(sightings.names, sums.tolist(), strict=True)))
+            places, kinds = np.unique(sightings.on(rows.batch), return_inverse=True)
+            sums = np.array([np.bincount(kinds, part) for part in (seen[sensor], z[sensor], square[sensor])]).T
+            named = {
+                sightings.names[at]: own for at, own in zip(places.tolist(), sums.tolist(), strict=True) if at >= 0
+            }
+            self._add_landmarks(sensors[sensor].name, named)
 
         ran = np.isfinite(table.loglik)
         self.rows += len(values)

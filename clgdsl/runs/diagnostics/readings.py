@@ -61,7 +61,7 @@ def _runs_by_landmark(
     monitor: Monitor, rows: PackedRows, sensor: str, sightings: Sightings, gated: np.ndarray, admitted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sightings of other landmarks must not hide that one is shut out. Gives each row's run, and what it is of."""
-    places, series = sightings.on(rows.batch.inputs), np.repeat(rows.names, np.diff(rows.bounds))
+    places, series = sightings.on(rows.batch), np.repeat(rows.names, np.diff(rows.bounds))
     runs, subjects = np.zeros(len(gated)), np.full(len(gated), sensor, object)
     for row in np.flatnonzero((gated | admitted) & (places >= 0)).tolist():
         own = monitor.gated_landmarks.setdefault(str(series[row]), {})

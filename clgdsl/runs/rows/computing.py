@@ -72,7 +72,12 @@ class Computing:
             positions = timeline.clocks(program, rows._replace(batch=batch), series["position"])[1]
         series["position"] = positions
         self._pending, (inputs, values) = (slots, series, unlisted), Row.split(program, np.asarray(admitted.packed))
-        completed = replace(batch, inputs=inputs, values=values, given={})
+        completed = replace(
+            batch,
+            inputs=inputs,
+            values=values,
+            given=dict(zip(program.columns.keyed, map(np.asarray, admitted.places), strict=True)),
+        )
         return completed if rows.order is None else completed[np.argsort(rows.order)]
 
     def commit(self) -> None:

@@ -80,8 +80,7 @@ class Horizon:
             return replace(blank, times=times, time_cells=cells)
         from clgdsl.tables.dates.later import later_dates
 
-        zoned = bool(self.reader.style.zoned)
-        ahead, cells = later_dates(tail.times, tail.time_cells, step, self.rows, self.reader.options, zoned)
+        ahead, cells = later_dates(tail.times, tail.time_cells, step, self.rows, self.reader)
         return replace(blank, times=_later(tail.times, ahead), time_cells=cells)
 
 

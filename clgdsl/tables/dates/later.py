@@ -1,39 +1,35 @@
 """The dates of a forecast: they follow the local calendar, and are written as the data's own were."""
 
 import datetime
-import warnings
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pandas.tseries.api import guess_datetime_format
 
-from clgdsl.options.tables import TableOptions
 from clgdsl.tables.batch import Times
 from clgdsl.tables.cells import is_text
+from clgdsl.tables.dates.spelling import CLOCK, clock_spelling, spelling_of
+from clgdsl.tables.dates.times import TimeReader
 
-CLOCKS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p")
-# Those that pandas does not guess.
-DAYS = ("%b-%d-%Y", "%d-%b-%y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%y")
 DAY = pd.Timedelta(days=1)
 
 
 def later_dates(
-    times: Times, cells: pa.Array, step: float, count: int, options: TableOptions, zoned: bool
+    times: Times, cells: pa.Array, step: float, count: int, reader: TimeReader
 ) -> tuple[np.ndarray, pa.Array]:
-    """The seconds from the last row to each of `count` more, and their cells. `zoned` cells say their offset."""
+    """The seconds from the last row to each of `count` more, and their cells."""
+    options, zoned = reader.options, reader.style.zoned
     instants = pd.to_datetime(times.whole, unit="s") + _span(times.rest)
     zone: datetime.tzinfo | None = ZoneInfo(options.timezone) if options.timezone else None
     if getattr(cells.type, "tz", None):
         zone = zone or cells[-1].as_py().tzinfo
     local = instants.tz_localize("UTC").tz_convert(zone).tz_localize(None) if zone else instants
-    spelling = (
-        _spelling(cells.to_pylist(), instants if zoned else local, options.date_format) if is_text(cells) else None
-    )
+    spelling = options.date_format or _spelling(cells[-1].as_py(), reader.style.order) if is_text(cells) else None
     if zoned and not zone:
         # Offsets alone do not tell when the clocks will change, so the last one holds.
-        written = [pd.to_datetime(cell, format=spelling) for cell in cells.to_pylist()] if spelling else []
+        written = [pd.to_datetime(cell, format=spelling, errors="coerce") for cell in cells.to_pylist() if spelling]
+        written = [stamp for stamp in written if stamp.tzinfo]
         zone = written[-1].tzinfo if written else datetime.UTC
         local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in written]) if written else local
     last = instants[-1].tz_localize("UTC").tz_convert(zone)
@@ -90,15 +86,6 @@ def _written(cells: pa.Array, later: pd.DatetimeIndex, ahead: pd.TimedeltaIndex,
     return pa.array(list(later.strftime(spelling)))
 
 
-def _spelling(cells: list[str], meant: pd.DatetimeIndex, given: str | None) -> str | None:
-    """The first that reads the cells as they were meant."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        guesses = [guess_datetime_format(cells[-1], dayfirst=order) for order in (False, True)]
-    dated = [*filter(None, [given, *guesses]), *(f"{day} {clock}".strip() for day in DAYS for clock in ("", *CLOCKS))]
-    for spelling in (*CLOCKS, *dated):
-        read = pd.to_datetime(cells, format=spelling, errors="coerce", utc=True).tz_localize(None)
-        shifts = np.asarray((read - meant).total_seconds())
-        if np.ptp(shifts) <= 1 and (spelling in CLOCKS or abs(shifts[-1]) <= 1):
-            return spelling
-    return None
+def _spelling(cell: str, order: str | None) -> str | None:
+    clock = CLOCK.fullmatch(cell)
+    return clock_spelling(clock) if clock else None if "Q" in cell else spelling_of(cell, order or "dmy")

@@ -1,215 +1,168 @@
-"""Reads dates and times of day. It never guesses between day and month."""
+"""Reads dates and times of day. Arrow parses ISO 8601, and pandas any other spelling. No order is guessed."""
 
 import re
-import warnings
-from copy import copy
-from dataclasses import replace
-from datetime import datetime
-from zoneinfo import ZoneInfo
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from clgdsl.errors import DataError
 from clgdsl.findings import Finding, Kind
-from clgdsl.options.tables import TableOptions
-from clgdsl.tables.cells import Cells
-from clgdsl.tables.dates.clocks import days_and_clocks
-from clgdsl.tables.dates.iso import DateStyle
-from clgdsl.wording import option
+from clgdsl.options.tables import DATE_ORDERS, TableOptions
+from clgdsl.tables.batch import Times
+from clgdsl.tables.cells import Cells, flags, from_numpy, to_numpy
+from clgdsl.tables.characters import shapes_of, trimmed
+from clgdsl.tables.dates.spelling import spelling_of
+from clgdsl.tables.dates.zones import Pace, from_local, with_offsets
+from clgdsl.tables.labels import as_labels
+from clgdsl.wording import listing, option
 
-# As in POSIX and pandas.
-FIRST_SHORT_YEAR = 1969
-NUMERIC_DATE = r"^(\d{1,4})([./-])(\d{1,2})[./-](\d{1,4})(?!\d)\.?,?"
-CLOCK_ONLY = r"^([0-9]{1,4} days?,? |-)?[0-9]{1,7}:[0-5][0-9](:[0-5][0-9](\.[0-9]+)?)?$"
-CLOCK = r"\b\d\d?:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:[AaPp][Mm]\s*)?(?:[-+]\d{4})?"
-YEAR = r"\d{4}|\d+[- ][A-Za-z]{3,9}[- ]\d\d"
-YEAR_FIRST = ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p")
-# Only abbreviations with one common meaning.
-ZONES = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
-ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-# Capitals after the clock, unless they are half of a day, a month or a weekday.
-ZONE_NAME = (
-    r"(:\d\d(?:\.\d+)?(?:\s*[AaPp][Mm])?)\s*"
-    r"(?![AP]M|JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC|MON|TUE|WED|THU|FRI|SAT|SUN)([A-Z]{3,5})\b(.*)$"
-)
-SHORT_YEAR = r"((?:^|\s)\d\d?[- ][A-Za-z]{3,9}[- ])(\d\d)(?![\d:])"
-OFFSET = r"\d:?\d\d(?:\.\d+)?\s*(?:[AaPp][Mm]\s*)?(?:Z|[-+]\d\d(?::?\d\d)?)$"
+CLOCK_ONLY = re.compile(r"(0{1,4} days?,? |-)?0{1,7}:00(:00(\.0+)?)?")
+OFFSET = re.compile(r"[:T].*0\s*([AP]M\s*)?(Z|[-+]00:?00)", re.IGNORECASE)
+# Each is tried only if some cell has such a shape.
+RESPELLINGS = {
+    r"^(\d{4}-\d\d-\d\d[^/]*)/.*": r"\1",  # An interval counts as its start.
+    r"(:\d\d),(\d)": r"\1.\2",
+    r"(?:UTC|GMT)([-+]\d)": r"\1",
+    r"(:\d\d(?:\.\d+)? ?[-+])(\d)$": r"\10\2",
+    r"(:\d\d(?:\.\d+)? ?[-+]\d\d)$": r"\1:00",
+    r"\bSept\b": "Sep",
+}
+END_OF_DAY = r"([ T])24(:00(:00(\.0+)?)?([^\d:.]|$))"
+FIELDS = {"d": "day", "m": "month", "y": "year"}
+NO_TIME = "the time is missing", "every row needs its time"
+
+
+@dataclass
+class DateStyle:
+    """The order of day, month and year, and whether times have zones, once some rows have shown it."""
+
+    order: str | None
+    zoned: bool | None = None
+    pace: Pace = field(default_factory=dict)
 
 
 class Dates:
-    def __init__(self, options: TableOptions, style: DateStyle, notes: list[Finding]) -> None:
-        self.options, self.style, self.notes = options, style, notes
-        self.latest: dict[object, pd.Timestamp] = {}
-        self.days: dict[str, np.datetime64] = {}
+    """Its times tick in seconds, with NaN as the rest of one that could not be read."""
 
-    def read(self, cells: Cells, name: str, series: np.ndarray | None, parsed: np.ndarray | None) -> np.ndarray:
-        """Returns the times as datetime64 or timedelta64. Any that are `parsed` lack only the zone."""
-        given = cells.as_written(name)
-        if pa.types.is_time(given.type):
-            given = given.cast(pa.time64("ns")).view(pa.duration("ns"))
-        column = pd.Series(given.to_pandas(date_as_object=False) if parsed is None else parsed)
-        if column.dtype.kind == "m":
-            return column.to_numpy()
-        if column.dtype.kind == "M":
-            zoned, stamps = column.dt.tz is not None, pd.to_datetime(column, utc=True)
-            self._check_zones(cells, name, np.full(len(column), zoned))
+    def __init__(self, options: TableOptions, notes: list[Finding]) -> None:
+        self.options, self.style, self.notes = options, DateStyle(options.date_order), notes
+
+    def read(self, cells: Cells, name: str, series: pa.Array | None, missing: frozenset[str]) -> Times:
+        column = cells.as_written(name)
+        cells.refuse(name, flags(column.is_null()), *NO_TIME)
+        if not pa.types.is_temporal(column.type):
+            column = trimmed(column if pa.types.is_string(column.type) else as_labels(column))
+            column = (None if self.options.date_format else _from_iso(column)) or column
+        if pa.types.is_temporal(column.type):
+            is_clock = pa.types.is_time(column.type) or pa.types.is_duration(column.type)
+            times, zoned = _in_seconds(column), np.full(len(column), bool(getattr(column.type, "tz", None)))
         else:
-            text = column.astype(str).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-            if not self.options.date_format and text.str.match(CLOCK_ONLY).all():
-                return pd.to_timedelta(text.where(text.str.count(":") == 2, text + ":00")).to_numpy()
-            zoned, stamps = self._parsed(cells, name, text)
-        stamps = stamps.dt.tz_localize(None)
-        if not zoned and self.options.timezone:
-            stamps = self._from_local(cells, name, stamps, series)
-        return stamps.to_numpy()
+            cells.refuse(name, flags(pc.is_in(pc.utf8_lower(column), pa.array(list(missing)))), *NO_TIME)
+            is_sorted = series is None and getattr(self.options, "late", None) is None
+            times, zoned, is_clock = self._from_text(cells, name, column, is_sorted)
+        if is_clock:
+            return times
+        self.style.zoned = bool(zoned[0]) if self.style.zoned is None else self.style.zoned
+        cause = f"{{}} has {'no' if self.style.zoned else 'a'} time zone, unlike the first row"
+        cells.refuse(name, zoned != self.style.zoned, cause, "give every time a zone, or none")
+        zone = None if self.style.zoned else self.options.timezone
+        return from_local(cells, name, times, zone, series, self.style.pace) if zone else times
 
-    def by_days_and_clocks(self, cells: Cells, name: str) -> np.ndarray | None:
-        """Parses each different date once, and the clocks with Arrow. Gives None to leave the column to `read`."""
-        if not (split := days_and_clocks(cells.as_written(name), self.options.date_format)) or self.style.zoned:
-            return None
-        days, spelling, clocks = split
-        if new := [day for day in days.dictionary.to_pylist() if day not in self.days]:
-            own = Dates(replace(self.options, date_format=spelling), copy(self.style), [])
-            places = replace(cells.places, numbers=np.zeros(len(new), int))
-            try:
-                zoned, stamps = own._parsed(Cells({name: pa.array(new)}, cells.titles, places), name, pd.Series(new))
-            except DataError:
-                return None
-            midnights = stamps.dt.tz_localize(None).to_numpy()
-            if zoned or (midnights != midnights.astype("M8[D]")).any():
-                return None
-            vars(self.style).update(vars(own.style))
-            self.notes += own.notes
-            self.days |= dict(zip(new, midnights.astype("M8[s]"), strict=True))
-        return np.array([self.days[day] for day in days.dictionary.to_pylist()])[days.indices.to_numpy()] + clocks
+    def _from_text(self, cells: Cells, name: str, text: pa.Array, is_sorted: bool) -> tuple[Times, np.ndarray, bool]:
+        """Also tells which cells have a zone, and whether all are clocks with no date."""
+        import pandas as pd
 
-    def _parsed(self, cells: Cells, name: str, text: pd.Series) -> tuple[bool, pd.Series]:
-        text = text.str.replace(r"\s*(?:UTC|GMT)([-+]\d)", r"\1", regex=True)
-        if text.str.contains(r"[A-Z]{3}").any():
-            text = self._with_offsets(cells, name, text)
-        has_zone = text.str.contains(OFFSET) & text.str.contains(r"[:T]")
-        text = text.mask(text.isin(["now", "today"]), "")  # pandas reads these under any format.
-        if self.options.date_format:
+        given, shapes = self.options.date_format, shapes_of(text)[0]
+        for pattern, plain in RESPELLINGS.items():
+            if not (given and "/" in pattern) and any(re.search(pattern, shape) for shape in shapes):
+                shapes = shapes_of(text := pc.replace_substring_regex(text, pattern, plain))[0]
+        if not given or "%z" in given.lower():
+            text = with_offsets(cells, name, text, shapes, bool(self.options.timezone))
+        if (ends_day := flags(pc.match_substring_regex(text, END_OF_DAY))).any():
+            text = pc.replace_substring_regex(text, END_OF_DAY, r"\100\2")
+        shapes, kinds = shapes_of(text)
+        zoned = np.array([bool(OFFSET.search(shape)) for shape in shapes])[kinds]
+        if is_clock := not given and all(map(CLOCK_ONLY.fullmatch, shapes)):
+            clocks = pc.replace_substring_regex(text, r"^([^:]*:\d\d)$", r"\1:00").to_pandas()
+            spans = pd.to_timedelta(clocks.where(~clocks.str.contains(":[6-9]")), errors="coerce")
+            times = _in_seconds(pa.array(spans))
+        elif given:
             try:
-                stamps = pd.to_datetime(text, format=self.options.date_format, errors="coerce", utc=True)
+                times = _parsed(text, kinds * 0, (given.replace("%Z", "%z").replace("%S,%f", "%S.%f"),))
             except (ValueError, re.error) as error:
                 raise cells.error(name, 0, f"{option('date_format')} cannot be used: {error}") from None
         else:
-            text = self._year_first(cells, name, text)
-            # pandas would take the century that is nearest to today.
-            text = text.str.replace(SHORT_YEAR, lambda date: date[1] + _century(int(date[2])) + date[2], regex=True)
-            # pandas would fill in a missing year. The clock's digits must not pass for one.
-            text = text.where(text.str.replace(CLOCK, "", regex=True).str.contains(YEAR), "")
-            stamps = _in_any_spelling(text)
-        if stamps.isna().any() and not (stamps.dt.nanosecond > 0).any():
-            stamps = self._with_distant_years(text, stamps)
+            times = self._in_its_order(cells, name, text, is_sorted)
         advice = f"correct the cell, or describe the spelling with {option('date_format')}, as in '%d/%m/%Y %H:%M'"
-        cells.refuse(name, stamps.isna().to_numpy(), "{} is not a date or time", advice)
-        self._check_zones(cells, name, has_zone.to_numpy())
-        return bool(self.style.zoned), stamps
+        cells.refuse(name, np.isnan(times.rest), "{} is not a date or time", advice)
+        return replace(times, whole=times.whole + 86400 * ends_day), zoned, is_clock
 
-    def _with_offsets(self, cells: Cells, name: str, text: pd.Series) -> pd.Series:
-        """Turns the abbreviations of zones into offsets. pandas 2 would drop those that it does not know."""
-        spelled = self.options.date_format or ""
-        zones = text.str.extract(ZONE_NAME)[1]
-        unknown = zones.notna() & ~zones.isin(ZONES)
-        if not (self.options.timezone or spelled):
-            advice = f"name the zone with {option('timezone', 'Australia/Sydney')}, or write offsets such as +11:00"
-            cells.refuse(
-                name, unknown.to_numpy(), "{} has a time zone that is unknown, or has several meanings", advice
-            )
-
-        def offset(found: re.Match[str]) -> str:
-            clock, zone, rest = found.groups()
-            if zone in ZONES and not (spelled and rest):
-                return f"{clock}{rest}{' ' if rest else ''}{ZONES[zone]:+03}:00"
-            return found[0] if spelled else clock + rest
-
-        return text.str.replace(ZONE_NAME, offset, regex=True)
-
-    def _check_zones(self, cells: Cells, name: str, has_zone: np.ndarray) -> None:
-        self.style.zoned = bool(has_zone[0]) if self.style.zoned is None else self.style.zoned
-        cause = f"{{}} has {'no' if self.style.zoned else 'a'} time zone, unlike the first row"
-        cells.refuse(name, has_zone != self.style.zoned, cause, "give every time a zone, or none")
-
-    def _with_distant_years(self, text: pd.Series, stamps: pd.Series) -> pd.Series:
-        """pandas 2 parses a column to nanoseconds, which span few years, but a single cell may have any year."""
-        found, spelling = stamps.dt.tz_localize(None).to_numpy().astype("datetime64[us]"), self.options.date_format
-        for row in np.flatnonzero(stamps.isna()):
-            try:
-                stamp = pd.Timestamp(datetime.strptime(text.iloc[row], spelling) if spelling else text.iloc[row])
-            except (ValueError, OverflowError):
-                break
-            if pd.isna(stamp) or pd.Timestamp.min.year < stamp.year < pd.Timestamp.max.year:
-                break
-            found[row] = stamp.to_datetime64()
-        return pd.Series(found)
-
-    def _year_first(self, cells: Cells, name: str, text: pd.Series) -> pd.Series:
-        """Rewrites 31/12/2024, 12/31/24 and 2024.12.31 as 2024-12-31."""
-        if text.str.match(r"\d{4}-\d\d").all():
-            return text
-        parts = text.str.extract(NUMERIC_DATE)
-        numeric = parts[0].notna()
-        if not numeric.any():
-            return text
-        first, middle, last = (parts[index].fillna("1") for index in (0, 2, 3))
-        leads = first.str.len() == 4
-        if self.style.order is None and (numeric & ~leads).any():
-            self._decide_order(cells, name, *(part.where(~leads, "1").to_numpy(int) for part in (first, middle)))
-        leads |= self.style.order == "ymd"
-        day, month = (middle, first) if self.style.order == "mdy" else (first, middle)
-        year, month, day = last.where(~leads, first), month.where(~leads, middle), day.where(~leads, last)
-        century = year.astype(int).map(_century).astype(object)
-        year = year.where(year.str.len() > 2, century + year.str.zfill(2).astype(object))
-        rest = text.str.replace(NUMERIC_DATE, "", regex=True)
-        # A month past 12 must fail, and not be swapped with the day by a lenient parser.
-        rewritten = (year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + rest).where(month.astype(int) <= 12, "")
-        return rewritten.where(numeric, text)
-
-    def _decide_order(self, cells: Cells, name: str, first: np.ndarray, middle: np.ndarray) -> None:
-        """Finds whether the day or the month comes first, from the first two numbers of each date."""
-        days_first, days_second = first > 12, middle > 12
-        if days_first.any() or days_second.any():
-            self.style.order = "dmy" if days_first[(days_first | days_second).argmax()] else "mdy"
-            self.notes.append(Kind.DATE_ORDER(order="day, month" if self.style.order == "dmy" else "month, day"))
-        elif (unclear := first != middle).any():
-            cause = "in {} either number could be the day, and the other the month"
-            advice = f"use {option('date_order', 'dmy')} or {option('date_order', 'mdy')}"
-            raise cells.error(name, int(unclear.argmax()), cause, advice)
-
-    def _from_local(self, cells: Cells, name: str, local: pd.Series, series: np.ndarray | None) -> pd.Series:
-        """Converts to UTC. In the hour that comes twice, a time is the earlier unless that would run backwards."""
-        zone = ZoneInfo(str(self.options.timezone))
-        early, late = (
-            local.dt.tz_localize(zone, ambiguous=np.full(len(local), summer), nonexistent="NaT").dt.tz_convert(None)
-            for summer in (True, False)
-        )
-        cells.refuse(name, early.isna().to_numpy(), f"{{}} does not exist in {zone}: the clocks skip it")
-        stamps = early.copy()
-        for row in np.flatnonzero(early != late):
-            key = None if series is None else series[row]
-            before = self.latest.get(key)
-            if before is not None and early.iloc[row] <= before <= late.iloc[row]:
-                stamps.iloc[row] = late.iloc[row]
-            self.latest[key] = stamps.iloc[row]
-        return stamps
+    def _in_its_order(self, cells: Cells, name: str, text: pa.Array, is_sorted: bool) -> Times:
+        """An order is ruled out by a cell that only another can read, or by times that only it makes rise and fall."""
+        (shapes, kinds), orders = shapes_of(text), dict[tuple[str | None, ...], str]()
+        for order in [self.style.order] if self.style.order else DATE_ORDERS:
+            spellings = tuple(spelling_of(shape, order) for shape in shapes)
+            # Beside a month's name, the day comes first by convention.
+            if not orders or any(own and "%b" not in own.lower() for own in spellings):
+                orders.setdefault(spellings, order)
+        readings = {order: _parsed(text, kinds, spellings) for spellings, order in orders.items()}
+        merits = {order: (_cells_read(own), is_sorted and _goes_one_way(own)) for order, own in readings.items()}
+        order, *rivals = (order for order, merit in merits.items() if merit == max(merits.values()))
+        times = readings[order]
+        unclear = np.any([readings[rival].whole != times.whole for rival in rivals], axis=0)
+        if unclear.any() and _cells_read(times) == len(text):
+            cause = "the year could come first" if "ymd" in rivals else "either number could be the day"
+            advice = listing((option("date_order", own) for own in (order, *rivals)), "or")
+            raise cells.error(name, int(unclear.argmax()), f"in {{}} {cause}", f"use {advice}")
+        if len(readings) > 1 and not rivals:
+            self.style.order = order
+            self.notes.append(Kind.DATE_ORDER(order=", ".join(map(FIELDS.__getitem__, order))))
+        return times
 
 
-def _century(short_year: int) -> str:
-    return "20" if short_year < FIRST_SHORT_YEAR % 100 else "19"
+def _cells_read(times: Times) -> int:
+    """Counts up to the first that could not be."""
+    return int(np.r_[np.isnan(times.rest), True].argmax())
 
 
-def _in_any_spelling(text: pd.Series) -> pd.Series:
-    """Parses in the spelling of the first cell, or else cell by cell, which is many times slower."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # Left to guess, pandas would take 2024-13-01 for a year, a day and a month.
-        for spelling in (*(YEAR_FIRST if text.iloc[0][:4].isdigit() else [None]), "mixed"):
-            if spelling != "mixed" and pd.isna(pd.to_datetime(text.iloc[0], format=spelling, errors="coerce")):
-                continue
-            if (stamps := pd.to_datetime(text, format=spelling, errors="coerce", utc=True)).notna().all():
-                break
-    return stamps
+def _goes_one_way(times: Times) -> bool:
+    return not (((steps := np.diff(times.whole)) > 0).any() and (steps < 0).any())
+
+
+def _from_iso(text: pa.Array) -> pa.Array | None:
+    for zone in (None, "UTC"):
+        for unit in ("us", "ns"):
+            # Some releases of Arrow let distant years wrap around.
+            if unit == "us" or "1678" <= pc.min(text).as_py() <= pc.max(text).as_py() < "2262":
+                with suppress(pa.ArrowInvalid):
+                    text[:1].cast(kind := pa.timestamp(unit, zone))  # A cast that fails words an error for every cell.
+                    return text.cast(kind)
+    return None
+
+
+def _parsed(text: pa.Array, kinds: np.ndarray, spellings: tuple[str | None, ...]) -> Times:
+    """Each of the `kinds` of cell has its own spelling, or none."""
+    import pandas as pd
+
+    whole, rest, by_spelling = np.zeros(len(text), np.int64), np.full(len(text), np.nan), defaultdict(list)
+    for kind, spelling in enumerate(spellings):
+        by_spelling[spelling].append(kind)
+    # pandas reads "now" and "today" under any format.
+    has_digits = flags(pc.match_substring_regex(text, r"\d"))
+    for spelling in filter(None, by_spelling):
+        rows = np.flatnonzero(np.isin(kinds, by_spelling[spelling]) & has_digits)
+        stamps = pd.to_datetime(text.take(from_numpy(rows)).to_pandas(), format=spelling, errors="coerce", utc=True)
+        times = _in_seconds(pa.array(stamps))
+        whole[rows], rest[rows] = times.whole, times.rest
+    return Times(whole, rest, 1.0, dated=True)
+
+
+def _in_seconds(column: pa.Array) -> Times:
+    if pa.types.is_date(column.type) or pa.types.is_time(column.type):
+        column = column.cast(pa.timestamp("ms") if pa.types.is_date(column.type) else pa.time64("ns"))
+    per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[column.type.unit]
+    whole, left = np.divmod(to_numpy(column, np.int64, 0), per_second)
+    return Times(whole, np.where(flags(column.is_null()), np.nan, left / per_second), 1.0, dated=True)

@@ -1,24 +1,27 @@
 """Holds rows back until no table can still give an earlier one, and then lets them go in order of time."""
 
+from bisect import insort
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from clgdsl.errors import DataError
-from clgdsl.tables.batch import Batch, joined
+from clgdsl.tables.batch import Batch, Times, joined
 from clgdsl.tables.cells import MergedPlaces
 from clgdsl.tables.merging.interleaving import as_slice, interleaved
-from clgdsl.wording import option
+from clgdsl.wording import listing, option
 
 # A row that is just as late as is allowed must not be refused for the rounding of its time.
 WINDOW_SLACK = 1e-9
 # A pipe gives many small batches, which are joined as they wait.
 MOST_PARTS = 4
+# Past this many tables, one is read to its end before the next is begun.
+MOST_OPEN = 64
 
 
 class Sequel(Enum):
@@ -43,7 +46,7 @@ class Part(NamedTuple):
         return Part(self.batch[rows], self.times[rows], self.groups[rows])
 
 
-@dataclass
+@dataclass(eq=False)
 class Queue:
     """One table. Its `batches` have None before a last line that may be half written.
 
@@ -54,10 +57,13 @@ class Queue:
     word: str
     batches: Iterator[Batch | None]
     log: str
+    # The earliest time of its first batch, if that is known.
+    start: Times | None = None
+    number: int = 0
     waiting: list[Part] = field(default_factory=list)
     # For each series, the latest time so far.
     latest: np.ndarray = field(default_factory=lambda: np.full(1, -np.inf))
-    earliest: float = np.inf
+    earliest: float = -np.inf
     has_ended: bool = False
 
 
@@ -73,35 +79,52 @@ class Ordering:
         self, queues: Sequence[Queue], late: float | None, sequel: Sequel, of_the_time: Collection[tuple[str, int]]
     ) -> None:
         self.late, self.sequel, self.of_the_time = late, sequel, of_the_time
-        logs = list(dict.fromkeys(queue.log for queue in reversed(queues)))[::-1]
-        self.queues = sorted(queues, key=lambda queue: logs.index(queue.log))
-        self.logs = np.array([logs.index(queue.log) for queue in self.queues])
-        self.sources = tuple((queue.name, queue.word) for queue in self.queues)
+        logs = {queue.log: place for place, queue in enumerate(queues)}
+        self.queues = sorted(queues, key=lambda queue: logs[queue.log])
+        self.logs = np.array([logs[queue.log] for queue in self.queues])
+        sources, none = tuple((queue.name, queue.word) for queue in self.queues), np.zeros(0)
+        self.places = MergedPlaces(listing(name for name, _ in sources), "row", none, sources, none)
         self.groups: dict[str, int] = {}
-        self.origin: int | None = None
+        self.origin = next((int(queue.start.whole[0]) for queue in queues if queue.start), None)
+        for number, queue in enumerate(self.queues):
+            queue.number, queue.earliest = number, self._plain(queue.start)[0] if queue.start else -np.inf
+        # Those that have not been begun, with the earliest last; and those that may still matter, in their order.
+        self.asleep, self.awake = sorted(self.queues, key=attrgetter("earliest"))[::-1], list[Queue]()
         self.window, self.rows, self.is_provisional, self.provisional_rows = 0.0, 0, False, 0
         self._unsettled: dict[str, Batch] = {}
 
     def __iter__(self) -> Iterator[Batch]:
-        for queue in self.queues:
-            self._pull(queue)
         while True:
-            marks = np.array([self._mark(queue) for queue in self.queues])
+            self._wake()
+            marks = self._marks()
             yield from self._released(marks.min(0))
-            blocking = [at for at, queue in enumerate(self.queues) if not queue.has_ended]
+            blocking = [at for at, queue in enumerate(self.awake) if not queue.has_ended]
             blocked = self._blocked(marks, blocking)
             if max(blocked, default=0):
-                self._pull(self.queues[blocking[np.argmax(blocked)]])
+                self._pull(self.awake[blocking[np.argmax(blocked)]])
             elif self.sequel is Sequel.NOTHING or self.is_provisional:
                 if not blocking:
                     return
-                self._pull(self.queues[blocking[0]])
-            elif blocking and (self.sequel is Sequel.LATE_ROWS or not any(queue.waiting for queue in self.queues)):
-                self._pull(self.queues[blocking[0]])
+                self._pull(self.awake[blocking[0]])
+            elif blocking and (self.sequel is Sequel.LATE_ROWS or not any(queue.waiting for queue in self.awake)):
+                self._pull(self.awake[blocking[0]])
             else:
                 self._unsettled, self.is_provisional = self.unsettled(), True
-                for queue in self.queues:
+                for queue in self.awake:
                     queue.has_ended = False
+
+    def _wake(self) -> None:
+        """Begins each table that could have the next row. With several series, any could."""
+        is_done = self.is_provisional or self.sequel is Sequel.NOTHING
+        self.awake = [own for own in self.awake if own.waiting or not (own.has_ended and is_done)] or self.awake[:1]
+        begun = [queue for queue in self.awake if not queue.has_ended]
+        while self.asleep and (self.groups or all(self.asleep[-1].earliest <= own.latest[0] for own in begun)):
+            insort(self.awake, queue := self.asleep.pop(), key=attrgetter("number"))
+            self._pull(queue)
+            begun += [] if queue.has_ended else [queue]
+            while len(begun) > MOST_OPEN:
+                self._pull(begun[0])
+                begun = begun[begun[0].has_ended :]
 
     def unsettled(self) -> dict[str, Batch]:
         """Returns the rows that have been read and not let go for good, for each log that has any."""
@@ -112,7 +135,7 @@ class Ordering:
 
     def spans(self) -> dict[str, tuple[float, float]]:
         """Returns the first and the last time so far of each table that has rows, in ticks."""
-        spans = {queue.name: (queue.earliest, queue.latest.max()) for queue in self.queues if queue.earliest < np.inf}
+        spans = {own.name: (own.earliest, own.latest.max(initial=own.earliest)) for own in self.queues if own.start}
         return {name: (first + (self.origin or 0), last + (self.origin or 0)) for name, (first, last) in spans.items()}
 
     def skip_the_rest(self) -> None:
@@ -123,34 +146,39 @@ class Ordering:
                 queue.waiting.clear()
 
     def _pull(self, queue: Queue) -> None:
-        if (batch := next(queue.batches, None)) is None:
+        if (batch := next(filter(None, queue.batches) if self.is_provisional else queue.batches, None)) is None:
             queue.has_ended = True
             return
         assert batch.times
         self.origin = int(batch.times.whole[0]) if self.origin is None else self.origin
         self.window = (self.late or 0.0) * batch.times.ticks_per_unit * (1 + WINDOW_SLACK)
-        part = Part(batch, (batch.times.whole - self.origin) + batch.times.rest, self._groups_of(batch))
+        part = Part(batch, self._plain(batch.times), self._groups_of(batch))
         self._check_order(queue, part)
-        places = MergedPlaces.of(batch.places, self.sources, [own is queue for own in self.queues].index(True))
+        places = self.places.of(batch.places, queue.number)
         queue.waiting.append(part._replace(batch=replace(batch, places=places)))
         if len(queue.waiting) > MOST_PARTS:
             batches, times, groups = zip(*queue.waiting, strict=True)
             queue.waiting = [Part(joined(batches), np.concatenate(times), np.concatenate(groups))]
+
+    def _plain(self, times: Times) -> np.ndarray:
+        return (times.whole - self.origin) + times.rest
+
+    def _latest(self, queue: Queue) -> np.ndarray:
+        if lacking := max(len(self.groups), 1) - len(queue.latest):
+            queue.latest = np.pad(queue.latest, (0, lacking), constant_values=-np.inf)
+        return queue.latest
 
     def _groups_of(self, batch: Batch) -> np.ndarray:
         """Growing tables must give their rows in the same order on each run, so there all series are one group."""
         if batch.series_cells is None or self.sequel is Sequel.LONGER_TABLES:
             return np.zeros(len(batch), np.intp)
         names, codes = batch.series()
-        numbers = np.array([self.groups.setdefault(name, len(self.groups)) for name in names])
-        for queue in self.queues:
-            queue.latest = np.pad(queue.latest, (0, len(self.groups) - len(queue.latest)), constant_values=-np.inf)
-        return numbers[codes]
+        return np.array([self.groups.setdefault(name, len(self.groups)) for name in names])[codes]
 
     def _check_order(self, queue: Queue, part: Part) -> None:
         """Also moves the queue's latest times on."""
         _, times, groups = part
-        if len(queue.latest) == 1:
+        if len(self._latest(queue)) == 1:
             newest = np.maximum(np.maximum.accumulate(times), queue.latest)
             queue.latest = newest[-1:]
         else:
@@ -168,23 +196,23 @@ class Ordering:
                 error = DataError(f"{error}; with {option('skip_done')}, all series together must be in order")
             raise error
 
-    def _mark(self, queue: Queue) -> np.ndarray:
-        """For each series, the time before which this table has no more rows to give."""
-        if queue.has_ended and (self.is_provisional or self.sequel is Sequel.NOTHING):
-            return np.full(len(queue.latest), np.inf)
-        if queue.has_ended and self.sequel is Sequel.LATE_ROWS:
-            return np.max([other.latest for other in self.queues], axis=0) - self.window
-        return queue.latest - self.window
+    def _marks(self) -> np.ndarray:
+        """For each table and series, the time before which it has no more rows to give."""
+        marks = np.array(list(map(self._latest, self.awake))) - self.window
+        ended = [queue.has_ended for queue in self.awake]
+        if self.is_provisional or self.sequel is not Sequel.LONGER_TABLES:
+            marks[ended] = np.inf if self.is_provisional or self.sequel is Sequel.NOTHING else marks.max(0)
+        return marks
 
     def _blocked(self, marks: np.ndarray, blocking: list[int]) -> list[int]:
         """Counts the waiting rows that each of these tables holds up."""
-        parts = (part for queue in self.queues for part in queue.waiting)
+        parts = (part for queue in self.awake for part in queue.waiting)
         counts = sum((np.bincount(part.groups, minlength=marks.shape[1]) for part in parts), np.zeros_like(marks[0]))
         return [int(counts @ (marks[at] == marks.min(0))) for at in blocking]
 
     def _released(self, marks: np.ndarray) -> Iterator[Batch]:
         ready: list[Part] = []
-        for queue in self.queues:
+        for queue in self.awake:
             parts, queue.waiting = queue.waiting, []
             for part in parts:
                 goes = part.times < (marks if len(marks) == 1 else marks[part.groups])
@@ -196,6 +224,11 @@ class Ordering:
             numbers, self.rows = self.rows + 1 + np.arange(len(batch)), self.rows + len(batch)
             self.provisional_rows += len(batch) if self.is_provisional else 0
             yield replace(batch, places=replace(batch.places, numbers=numbers))
+
+
+def earliest_row(batch: Batch) -> Batch:
+    assert batch.times
+    return batch[((batch.times.whole - batch.times.whole[0]) + batch.times.rest).argmin(keepdims=True)]
 
 
 def too_late(place: str, time: object, behind: float, late: float | None) -> DataError:

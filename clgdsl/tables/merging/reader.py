@@ -1,10 +1,12 @@
 """Reads several tables as one, or one whose rows come late. Each has a reader of its own."""
 
 import os
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from copy import deepcopy
 from dataclasses import replace
-from itertools import chain
+from functools import partial
 
 import numpy as np
 
@@ -13,41 +15,16 @@ from clgdsl.errors import DataError, InferenceError, OptionError
 from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, tables_in
 from clgdsl.tables.batch import Batch, joined
-from clgdsl.tables.cells import Cells
+from clgdsl.tables.computed_time import ComputedTime, time_symbols
 from clgdsl.tables.headers import taken_note
-from clgdsl.tables.merging.clocks import CommonClock, ComputedTime, check_time_line, time_symbols
-from clgdsl.tables.merging.ordering import Ordering, Queue, Sequel
+from clgdsl.tables.merging.clocks import CommonClock, check_time_line
+from clgdsl.tables.merging.ordering import MOST_OPEN, Ordering, Queue, Sequel, earliest_row
+from clgdsl.tables.merging.table import Table
+from clgdsl.tables.merging.titles import match_titles
 from clgdsl.tables.merging.truth import Truth
 from clgdsl.tables.reader import Conventions, Reader, input_gap_advice
 from clgdsl.tables.sources import is_live, name_of
 from clgdsl.wording import counted, listing, option, quoted
-
-
-class Table:
-    """One of the tables, read as far as its first cells."""
-
-    def __init__(self, data: Data, name: str, reader: Reader) -> None:
-        self.data, self.name, self.reader, self.rest = data, name, reader, reader.cells(data, name)
-        self.first: Cells | None = next(self.rest, None)
-        self.columns, self.word = set(reader.wanted.located), self.first.places.word if self.first else "row"
-        self.is_truth = self.has_failed = False
-
-    @property
-    def signature(self) -> str:
-        """Tells the pieces of one log from those of another."""
-        return ", ".join(sorted(self.columns))
-
-    def batches(self) -> Iterator[Batch | None]:
-        """None comes before a last line that may be half written."""
-        cells, self.first = chain(filter(None, [self.first]), self.rest), None
-        try:
-            for batch in self.reader.converted(cells, is_live(self.data)):
-                yield from [None, batch] if self.reader.is_in_open_line else [batch]
-        except DataError:
-            if self.reader.is_in_open_line:
-                yield None
-            self.has_failed = True
-            raise
 
 
 class MergingReader(Reader):
@@ -82,18 +59,18 @@ class MergingReader(Reader):
             yield from super().batches(given[0])
             return
         check_time_line(self.program, f"{option('late')} sorts rows" if len(given) == 1 else "tables are merged")
-        self._tables = tables = [self._opened(*pair, len(given)) for pair in zip(given, _names(given), strict=True)]
+        new_reader, is_many = partial(self._reader_for, among=len(given)), len(given) > MOST_OPEN
+        self._tables = tables = [Table(*pair, new_reader, is_many) for pair in zip(given, _names(given), strict=True)]
         choice = self._choose_columns()
-        time = (
-            ComputedTime(self.program) if self.wanted.computed_time and self.wanted.time not in choice.taken else None
-        )
-        streams = self._in_one_form(time, list(carried.values()))
+        is_computed = self.wanted.computed_time and self.wanted.time not in choice.taken
+        queues = self._queues(ComputedTime.for_sorting(self.program) if is_computed else None, carried)
         elements = {element.name: element for element in self.program.states + self.program.reports}
-        logs = (list(filter(None, streams[table])) for table in tables if table.is_truth and self.wanted.optional)
+        logs = (
+            list(filter(None, queues[table].batches)) for table in tables if table.is_truth and self.wanted.optional
+        )
         truths = [Truth(joined(batches), elements) for batches in logs if batches]
-        queues = [Queue("the checkpoint", "row", iter([b]), log) for log, b in zip(carried, streams[None], strict=True)]
-        queues += [Queue(t.name, t.word, streams[t], self._log_of(t)) for t in tables if not t.is_truth]
-        self._ordering = Ordering(queues, late, self._sequel(late), time_symbols(self.program))
+        ordered = [queue for table, queue in queues.items() if isinstance(table, str) or not table.is_truth]
+        self._ordering = Ordering(ordered, late, self._sequel(late), time_symbols(self.program))
         try:
             for batch in self._ordering:
                 self._refuse_missing_inputs(batch)
@@ -101,7 +78,13 @@ class MergingReader(Reader):
                     batch = truth.added_to(batch)
                 yield batch
         finally:
-            self.notes += [replace(note, text=f"{t.name}: {note.text}") for t in tables for note in t.reader.notes]
+            noted = defaultdict[Finding, list[str]](list)
+            for table in tables:
+                for note in table.notes + table.reader.notes:
+                    noted[note].append(table.name)
+            self.notes += [
+                replace(note, text=f"{listing(names, most=3)}: {note.text}") for note, names in noted.items()
+            ]
         self.notes += self._apart() + [Kind.TRUTH_ONLY(source=table.name) for table in tables if table.is_truth]
         if self.is_provisional:
             self.notes.append(Kind.PROVISIONAL(rows=counted(self._ordering.provisional_rows, "row")))
@@ -118,22 +101,26 @@ class MergingReader(Reader):
                     error.args = ("\n".join([str(error), *map(str, self._apart())]),)
             raise
 
-    def _opened(self, data: Data, name: str, among: int) -> Table:
+    def _reader_for(self, table: Table, among: int) -> Reader:
         options = (
-            self.options if among == 1 or str(name).lower().endswith("xlsx") else replace(self.options, sheet=None)
+            self.options if among == 1 or table.name.lower().endswith("xlsx") else replace(self.options, sheet=None)
         )
         reader = Reader(
             self.program, options, self.wanted.by, truth=among > 1 or bool(self.wanted.optional), is_partial=among > 1
         )
-        reader.labels = self.labels
-        table = Table(data, name, reader)
+        reader.labels, reader.origins = self.labels, self.origins
+        return self._adopting(reader, table)
+
+    def _adopting(self, reader: Reader, table: Table) -> Reader:
         if conventions := self.conventions_by_table.get(table.signature):
-            reader.adopt(conventions)
-        return table
+            reader.adopt(deepcopy(conventions))
+        return reader
 
     def _choose_columns(self) -> Choice:
         """Checks that the tables together have what the model reads, and that each has a part in that."""
         wanted, tables = self.wanted, self._tables
+        sources = wanted.columns.formulas[str(wanted.time)].origins if wanted.computed_time else ()
+        match_titles(tables, {wanted.by, wanted.time, *sources, *wanted.time_parts})
         found = set[str]().union(*(table.columns for table in tables))
         choice = wanted.choice(found)
         required = wanted.required_by(choice)
@@ -141,7 +128,7 @@ class MergingReader(Reader):
             others = [title for table in tables for title in table.reader.wanted.unread]
             raise DataError(wanted.absence(absent, others, listing(table.name for table in tables)))
         computes_time = wanted.computed_time and wanted.time not in choice.taken
-        timing = wanted.columns.formulas[str(wanted.time)].origins if computes_time else {wanted.time}
+        timing = set(sources) if computes_time else {wanted.time}
         for table in tables:
             own = table.reader.wanted
             if absent := [name for name in required if name in timing and name not in table.columns]:
@@ -159,29 +146,32 @@ class MergingReader(Reader):
             self.notes.append(taken_note(choice))
         return choice
 
-    def _in_one_form(self, time: ComputedTime | None, carried: Sequence[Batch]) -> dict[Table | None, Iterator]:
-        """Returns each table's batches, and under None the `carried` ones, with times that can be compared."""
-        streams = {table: _mapped(time.added_to if time else None, table.batches()) for table in self._tables}
-        firsts: dict[Table, Batch] = {}
-        for table, stream in streams.items():
-            start = [next(stream, None)]
-            start += [] if start[0] else [next(stream, None)]
-            streams[table] = chain(start, stream)
-            if start[-1]:
-                firsts[table] = start[-1]
-        if len({frozenset(batch.given) for batch in [*firsts.values(), *carried]}) > 1:
+    def _queues(self, time: ComputedTime | None, carried: Mapping[str, Batch]) -> dict[Table | str, Queue]:
+        """Gives each table's batches, and before them the `carried` ones, with times that can be compared."""
+        timed, firsts, streams = time.added_to if time else None, dict[Table, Batch](), {}
+        for table in self._tables:
+            self._adopting(table.reader, table)
+            first, streams[table] = table.peeked()
+            if first:
+                firsts[table] = earliest_row(timed(first) if timed else first)
+        if len({frozenset(batch.given) for batch in [*firsts.values(), *carried.values()]}) > 1:
             raise DataError("the rows that wait in the checkpoint were read from other columns than these")
         if all(table.is_truth for table in firsts) and not carried:
             raise DataError(f"{listing(table.name for table in self._tables)}: there are no rows of data")
         if firsts:
             self.times = max((table.reader.times for table in firsts), key=lambda times: bool(times.dated))
-        clock = CommonClock([table.reader.times for table in firsts], list(firsts.values()), carried)
-        return {None: map(clock, carried)} | {table: _mapped(clock, stream) for table, stream in streams.items()}
-
-    def _log_of(self, table: Table) -> str:
-        """Names a table so that the next piece of it, whatever its file is called, gets the same name."""
-        alike = [other for other in self._tables if other.signature == table.signature]
-        return f"{table.signature} {alike.index(table)}" if self._tables[1:] else ""
+        clock = CommonClock([table.reader.times for table in firsts], list(firsts.values()), list(carried.values()))
+        queues: dict[Table | str, Queue] = {
+            log: Queue("the checkpoint", "row", iter([clock(batch)]), log) for log, batch in carried.items()
+        }
+        pieces = Counter[str]()
+        for table in self._tables:
+            # The next piece of a log gets the same name, whatever its file is called.
+            log = f"{table.signature} {pieces[table.signature]}" if self._tables[1:] else ""
+            pieces[table.signature] += 1
+            start = clock(firsts[table]).times if table in firsts else None
+            queues[table] = Queue(table.name, table.word, _mapped(clock, _mapped(timed, streams[table])), log, start)
+        return queues
 
     def _sequel(self, late: float | None) -> Sequel:
         if getattr(self.options, "skip_done", False):
@@ -201,10 +191,12 @@ class MergingReader(Reader):
         assert self._ordering
         signatures = {table.name: table.signature for table in self._tables}
         spans = {name: span for name, span in self._ordering.spans().items() if name in signatures}
+        pieces = Counter(map(signatures.get, spans))
         for name, (first, last) in spans.items():
-            others = {other: span for other, span in spans.items() if other != name}
-            is_piece = signatures[name] in map(signatures.get, others)
-            if others and not is_piece and all(last < start or end < first for start, end in others.values()):
+            others = (
+                {other: span for other, span in spans.items() if other != name} if pieces[signatures[name]] == 1 else {}
+            )
+            if others and all(last < start or end < first for start, end in others.values()):
                 shown = (f"{own} ({' to '.join(map(self._shown, spans[own]))})" for own in (name, next(iter(others))))
                 return [Kind.TIMES_APART(tables=" and of ".join(shown))]
         return []
@@ -215,7 +207,7 @@ class MergingReader(Reader):
 
 def _names(given: Sequence[Data]) -> list[str]:
     paths = [os.path.realpath(data) for data in given if isinstance(data, str | os.PathLike)]
-    for twice in (path for path in paths if paths.count(path) > 1):
+    for twice in (path for path, count in Counter(paths).items() if count > 1):
         raise OptionError(f"{os.path.basename(twice)} is given twice, so its readings would count twice")
     return [name_of(data, "the data" if len(given) == 1 else f"table {n}") for n, data in enumerate(given, 1)]
 

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
 
-from clgdsl.decoding import detect_encoding
 from clgdsl.errors import DataError
 from clgdsl.findings import Finding, Kind
 from clgdsl.options.declaring import several
@@ -15,7 +14,7 @@ from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.text import layout
 from clgdsl.tables.text.lines import Stream, as_text, is_long, whole_lines
 from clgdsl.tables.text.rows import Line, Splitter
-from clgdsl.wording import counted
+from clgdsl.wording import counted, option
 
 LONGEST_FOOTER = 50
 
@@ -23,12 +22,10 @@ LONGEST_FOOTER = 50
 def read_text(
     stream: Stream, wanted: WantedColumns, options: TableOptions, numbers: Numbers, notes: list[Finding]
 ) -> Iterator[Cells]:
-    encoding = options.encoding or detect_encoding(stream.start, map(wanted.title, wanted.required))
-    if not options.encoding and not encoding.startswith("utf-8"):
-        notes.append(Kind.ENCODING(encoding=encoding))
+    stream.encoding = options.encoding
     # A log that is read again and again may be growing.
     stream.open_line = b"" if getattr(options, "skip_done", False) else None
-    blocks = whole_lines(stream, encoding)
+    blocks = whole_lines(stream)
     start, lines = b"", []
     for block in blocks:
         start += block
@@ -38,12 +35,16 @@ def read_text(
     if not any(map(str.strip, lines)) and not as_text(start).strip():
         raise DataError(f"{stream.name}: there are no rows: the file is empty")
     found = layout.find_layout(lines, wanted, options)
+    if b"\0" in start and not wanted.score(found.header):
+        raise DataError(f"{stream.name}: this is not a text table: it holds NUL bytes")
     body = _Body(stream, found, wanted, options, numbers, notes)
     yield from body.read(chain(start.split(b"\n", found.lines_used)[found.lines_used :], blocks))
     if stream.open_line and stream.open_line.strip():
         notes.append(Kind.OPEN_LINE())
         yield from body.read(iter([stream.open_line + b"\n"]))
     body.finish()
+    if not options.encoding and stream.encoding not in (None, "utf_8"):
+        notes.append(Kind.ENCODING(encoding=stream.encoding))
 
 
 def _shows_the_header(lines: list[str], wanted: WantedColumns, options: TableOptions) -> bool:
@@ -77,7 +78,9 @@ class _Body:
         self.splitter = Splitter(stream, found, wanted, self.positions, numbers.missing)
         self.timed = wanted.time in self.positions
         self.next_line = found.lines_used + 1
-        self.started = False
+        # The cells of the first row of data.
+        self.first: list[str] = []
+        self.units: dict[str, str] = {}
         self.held: list[str] = []
         self.skipped: Counter[Line] = Counter()
         if found.lines_used > 1:
@@ -87,7 +90,10 @@ class _Body:
 
     def read(self, blocks: Iterator[bytes]) -> Iterator[Cells]:
         for block in blocks:
-            if not (text := self._without_tail(self._without_lead("".join(self.held).encode() + block))):
+            if (nul := (block := "".join(self.held).encode() + block).find(b"\0")) >= 0:
+                line = self.next_line + block.count(b"\n", 0, nul)
+                raise DataError(f"{self.stream.name}, line {line}: the file is damaged: it holds NUL bytes")
+            if not (text := self._without_tail(self._without_lead(block))):
                 continue
             decimal = self._decimal(text)
             rows = self.splitter.at_once(text, decimal) or self.splitter.line_by_line(as_text(text), self.next_line)
@@ -96,9 +102,15 @@ class _Body:
             self.skipped += rows.others
             if len(rows.lines):
                 columns = {name: rows.columns[at] for name, at in self.positions.items()}
-                yield Cells(columns, self.titles, places, self.delimiter, decimal, positions=self.positions)
+                yield Cells(columns, self.titles, places, self.delimiter, decimal, {}, self.positions, self.units)
 
     def finish(self) -> None:
+        for number, line in enumerate(self.held if self.options.footer is None else [], self.next_line):
+            if layout.is_total_or_name(self.splitter.split(line), self.first):
+                raise DataError(
+                    f"{self.stream.name}, {self.stream.word} {number}: {line.strip()[:60]!r} may be a total or data\n"
+                    f"  help: say how many lines to drop: {option('footer', 1)} or {option('footer', 0)}"
+                )
         if footer := [line.strip() for line in self.held if line.strip(f" \t\n{self.delimiter}")]:
             self.notes.append(Kind.FOOTER(lines=counted(len(footer), self.stream.word), start=footer[0][:40]))
         missing_rows = self.skipped.pop(Line.MISSING, 0)
@@ -118,14 +130,15 @@ class _Body:
     def _without_lead(self, text: bytes) -> bytes:
         """Drops blank lines, comments and up to two rows of units before the first row of data."""
         start = 0
-        while not self.started and (end := text.find(b"\n", start) + 1):
+        while not self.first and (end := text.find(b"\n", start) + 1):
             line = as_text(text[start:end])
             if not line.strip() or self._is_comment(line):
                 self.skipped[Line.COMMENT if line.strip() else Line.EMPTY] += 1
-            elif self.skipped[Line.UNITS] < 2 and self._is_units(self.splitter.split(line)):
+            elif self.skipped[Line.UNITS] < 2 and self._is_units(cells := self.splitter.split(line)):
                 self.skipped[Line.UNITS] += 1
+                self.units = {name: "".join(cells[at : at + 1]) for name, at in self.positions.items()} | self.units
             else:
-                self.started = True
+                self.first = self.splitter.split(line)
                 break
             start, self.next_line = end, self.next_line + 1
         return text[start:]
@@ -146,6 +159,8 @@ class _Body:
             if position not in self.textual and cell.strip().lower() not in tokens
         ]
         worded = any(layout.is_word(cells[at]) for at in self.numeric if at < len(cells))
+        if not self.timed and any(layout.is_name(cell) for at, cell in enumerate(cells) if at in self.textual):
+            return False
         # Dashes could be missing values, but the time is never missing.
         return (worded and layout.is_units_row(kept)) or (self.timed and layout.is_dashes(kept))
 
@@ -172,8 +187,11 @@ class _Body:
             return not self.splitter.empty_rows_count
         if self.options.footer is not None or sum(bool(held.strip()) for held in self.held) >= LONGEST_FOOTER:
             return False
-        if self._is_named_row(cells) or not layout.is_footer(cells, self.numeric, len(self.header)):
+        if self._is_named_row(cells) or not layout.is_footer(cells, self.first, self.splitter.width):
             return False
         # A label that earlier rows bear as well is data, even if it reads "total".
-        labelled = any(map(layout.is_value, cells)) and cells[0].strip()
-        return not (labelled and f"\n{cells[0]}{self.delimiter}".encode() in text[:start])
+        return not (
+            cells[0].strip()
+            and layout.is_word(self.first[0])
+            and f"\n{cells[0]}{self.delimiter}".encode() in b"\n" + text[:start]
+        )

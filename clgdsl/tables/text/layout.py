@@ -22,6 +22,9 @@ BLANK_SEPARATED = re.compile(r'"([^"]*)"|(\d+[-/.]\d+[-/.]\d+ \d+:\d\d\S*(?: [AP
 TOTALS = re.compile(
     r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|count|min|max|std|stdev|gesamt)\b.*", re.IGNORECASE
 )
+PROSE = re.compile(r"\w[ :]|^[-=*_]{3,}|^(end|eof)$", re.IGNORECASE)
+# Such as <0.5, (1.75), 12 kg, and a spreadsheet's errors.
+BAD_NUMBER = re.compile(r"[<>~(≤≥=$€£ ]*[-+]?[\d.,]*\d\)?( ?[^\W\d]{1,3}| ?%)?|#[A-Z/0]+[!?]")
 UNIT_LIKE = re.compile(
     r"[(\[].*[)\]]|[^\W\d]{1,3}\d?|.*[/^°%²³µ].*|units?|[-=_]{3,}|\w*(metre|meter|second|degree|volt)s?"
 )
@@ -130,7 +133,7 @@ def _named_by_user(lines: list[str], names: list[str], delimiters: list[str], he
 
 def is_units_row(cells: list[str]) -> bool:
     words = [cell.strip() for cell in cells if is_word(cell)]
-    if not words or any(map(is_value, cells)):
+    if not words or any(map(is_value, cells)) or any(map(BAD_NUMBER.fullmatch, words)):
         return False
     return len(words) > 1 or bool(UNIT_LIKE.fullmatch(words[0]))
 
@@ -139,18 +142,29 @@ def is_dashes(cells: list[str]) -> bool:
     return {cell.strip() for cell in cells} - {""} == {"-"}
 
 
-def is_footer(cells: list[str], positions: list[int], width: int) -> bool:
-    """Whether a line at the end of the table is prose or a total. A lone word in a data column is a bad cell."""
+def is_name(cell: str) -> bool:
+    """Under the title of a column of labels, a row of units has at most a word in brackets, or "units"."""
+    return is_word(cell) and not re.fullmatch(r"[(\[].*|units?", cell.strip(), re.IGNORECASE)
+
+
+def is_footer(cells: list[str], first_row: list[str], width: int) -> bool:
+    """Whether a line at the end of the table is prose or a total. What could be a row with a bad cell is neither."""
     filled = [cell.strip() for cell in cells if cell.strip()]
-    if not filled or not is_word(filled[0]):
+    if not filled or not is_word(filled[0]) or BAD_NUMBER.fullmatch(filled[0]):
         return False
-    if TOTALS.fullmatch(filled[0]):
-        return True
-    if any(is_value(cells[position]) for position in positions if position < len(cells)) and len(cells) == width:
-        return False
-    prose = bool(re.search(r"\w[ :]|^[-=*_]{3,}|^(end|eof)$", " ".join(filled), re.IGNORECASE))
-    return (
-        prose
-        if len(cells) >= width and (width == 1 or len(filled) == 1)
-        else len(cells) != width or (all(map(is_word, filled)) and len(filled) == width)
-    )
+    is_prose = any(map(PROSE.search, filled)) and not any(map(is_value, filled))
+    is_foreign = _has_a_word_for_a_number(cells, first_row)
+    if not width <= len(cells) <= max(width, len(first_row)):
+        return is_foreign or is_prose
+    return bool(TOTALS.fullmatch(filled[0])) or (is_prose and (is_foreign or len(filled) == 1))
+
+
+def is_total_or_name(cells: list[str], first_row: list[str]) -> bool:
+    """Whether a full row opens with a word such as "Max", in a column of words."""
+    opening = next((cell.strip() for cell in cells if cell.strip()), "")
+    is_full = len(cells) == len(first_row) and any(map(is_value, cells))
+    return is_full and bool(TOTALS.fullmatch(opening)) and not _has_a_word_for_a_number(cells, first_row)
+
+
+def _has_a_word_for_a_number(cells: list[str], first_row: list[str]) -> bool:
+    return not is_word(next((above for cell, above in zip(cells, first_row, strict=False) if cell.strip()), ""))

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clgdsl.decoding import LENIENT
+from clgdsl.decoding import detect_encoding
 from clgdsl.errors import DataError
+from clgdsl.wording import option
 
 BLOCK_BYTES = 1 << 21
 LONGEST_LINE = 1 << 24
@@ -25,6 +26,7 @@ class Stream:
     word: str = "line"
     # If it is not None, a last line with no line end is put here, and is not among the `whole_lines`.
     open_line: bytes | None = None
+    encoding: str | None = None
 
     @staticmethod
     def of(name: str, file: io.BufferedIOBase, live: bool) -> "Stream":
@@ -47,12 +49,10 @@ def with_newlines(block: bytes) -> bytes:
     return block.replace(b"\r", b"")
 
 
-def whole_lines(stream: Stream, encoding: str) -> Iterator[bytes]:
+def whole_lines(stream: Stream) -> Iterator[bytes]:
     """UTF-8 that is cut only at line ends. Every line ends in LF or CRLF, and there is no other CR."""
     pending = b""
-    for block in _as_utf8(stream, encoding):
-        if (b"\0" in block or b"\0" in pending) and b"\0" in (pending + block).rstrip(b"\0"):
-            raise DataError(f"{stream.name}: this is not a text table, or it is damaged: it holds NUL bytes")
+    for block in _as_utf8(stream):
         end = block.rfind(b"\n") + 1
         lines = b"".join([pending, memoryview(block)[:end]])
         if end and (stream.live or len(lines) > 2 * BLOCK_BYTES or not _ends_inside_quotes(lines)):
@@ -71,18 +71,28 @@ def _ends_inside_quotes(lines: bytes) -> bool:
     return b'"' in lines and bool(np.count_nonzero(np.frombuffer(lines, np.uint8) == ord('"')) % 2)
 
 
-def _as_utf8(stream: Stream, encoding: str) -> Iterator[bytes]:
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(LENIENT), translate=True)
-    keeps_ascii = codecs.lookup(encoding).name.startswith(("utf-8", "ascii", "cp125", "iso8859"))
+def _as_utf8(stream: Stream) -> Iterator[bytes]:
+    """Plain ASCII needs no decoder, and shows nothing of the encoding."""
+    lines, newlines = 0, io.IncrementalNewlineDecoder(None, translate=True)
+    decoder = codecs.getincrementaldecoder(stream.encoding)() if stream.encoding else None
     try:
         for block in stream.blocks():
-            if keeps_ascii and decoder.getstate() == (b"", 0) and block.isascii() and not _has_lone_return(block):
-                yield block
-            else:
-                yield decoder.decode(block).replace("\ufeff", "").encode()
-        yield decoder.decode(b"", final=True).encode()
+            if not decoder and (not block.isascii() or (b"\0" in block and not lines)):
+                stream.encoding = detect_encoding(block)
+                decoder = codecs.getincrementaldecoder(stream.encoding)()
+            if decoder or newlines.getstate()[1] or _has_lone_return(block):
+                block = (
+                    newlines.decode(decoder.decode(block) if decoder else block.decode()).replace("\ufeff", "").encode()
+                )
+            lines += block.count(b"\n")
+            yield block
+        yield newlines.decode(decoder.decode(b"", final=True) if decoder else "", final=True).encode()
     except UnicodeError as error:
-        raise DataError(f"{stream.name}: the text is not {encoding}: {error}") from None
+        lines += getattr(error, "object", b"")[: getattr(error, "start", 0)].count(b"\n")
+        advice = f"save the file as UTF-8, or name its encoding, as in {option('encoding', 'cp1251')}"
+        raise DataError(
+            f"{stream.name}, line {lines + 1}: the text is not {stream.encoding}\n  help: {advice}"
+        ) from None
 
 
 def _has_lone_return(block: bytes) -> bool:
