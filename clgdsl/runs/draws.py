@@ -10,7 +10,7 @@ from clgdsl.findings import Finding
 from clgdsl.options.params import ParamDraws
 from clgdsl.options.tables import TableOptions
 from clgdsl.planning.parameters import check_requirements, find_entries, parameter_vector
-from clgdsl.tables.grids import all_numbers
+from clgdsl.tables.grids import without_holes
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.sources import read_cells
@@ -44,8 +44,9 @@ def read_draws(program: Program, draws: ParamDraws) -> np.ndarray:
     held = [entry for name in draws.held for entry in find_entries(program, name)[1].flat]
     wanted = _ParamColumns(None, [], [], optional=program.param_names, computed=names(program.reports))
     low, high = (np.concatenate([getattr(param, side).ravel() for param in program.params]) for side in ("low", "high"))
-    for cells in read_cells(draws.table, wanted, options, numbers := Numbers(options, []), []):
-        found = all_numbers(cells, list(cells.columns), numbers, "the table of draws")
+    numbers = Numbers(options, [])
+    for cells in read_cells(draws.table, wanted, options, []):
+        found = without_holes(cells, dict.fromkeys(cells.columns, numbers), "the table of draws")
         vectors = np.tile(base, (found.shape[1], 1))
         vectors[:, [wanted.optional.index(name) for name in cells.columns]] = found.T
         vectors[:, held] = base[held]

@@ -62,9 +62,8 @@ class Batch:
     def by_series(self) -> list[tuple[str, np.ndarray]]:
         """Each series' name and its rows."""
         series, codes = self.series()
-        return list(
-            zip(series, np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]), strict=True)
-        )
+        rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return list(zip(series, rows, strict=True))
 
 
 def only_falls(batch: Batch) -> bool:

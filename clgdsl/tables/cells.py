@@ -67,9 +67,7 @@ class MergedPlaces(Places):
     def followed_by(self, others: Sequence[Places]) -> "MergedPlaces":
         parts = [getattr(own, "origins", own.numbers[:, None] * 0) for own in (self, *others)]
         width = max(part.shape[1] for part in parts)
-        parts = [
-            part if part.shape[1] == width else np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts
-        ]
+        parts = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in parts]
         return replace(self, numbers=super().followed_by(others).numbers, origins=np.concatenate(parts))
 
 
@@ -80,8 +78,6 @@ class Cells:
     titles: dict[str, str]
     places: Places
     delimiter: str = ","
-    # The decimal mark of those columns of a text table that are numbers already.
-    decimal: str | None = None
     # Where a typed column mixes floats with text: the floats, NaN elsewhere. `columns` then has the rest.
     floats: dict[str, np.ndarray] = field(default_factory=dict)
     # Where each column is in a text table.

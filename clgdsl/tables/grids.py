@@ -61,6 +61,7 @@ def read_tables(
     given, tables, names = given or {}, Tables(), [table.name for table in declared]
     for name in given.keys() - set(names):
         raise OptionError(f"the model has no table '{name}'; {choices(str(name), names) if names else 'it has none'}")
+    unaided = TableOptions.of(of_the_data, decimal=None)
     for table in declared:
         if table.name not in given:
             how = f"--table {table.name}=FILE" if USES_FLAGS.get() else f"tables={{'{table.name}': frame}}"
@@ -70,9 +71,7 @@ def read_tables(
             )
         notes: list[Finding] = []
         try:
-            grid = _read(
-                table, given[table.name], TableOptions.of(of_the_data, decimal=None), labels := Labels(), notes
-            )
+            grid = _read(table, given[table.name], unaided, labels := Labels(), notes)
         except DataError:
             if not of_the_data.decimal:
                 raise
@@ -131,30 +130,26 @@ def _read(table: LookupTable, source: Any, options: TableOptions, labels: Labels
     # A mark for missing values, such as 0, may well be on an axis.
     on_axes = Numbers(TableOptions.of(options, missing=None), [])
     on_axes.decimals, kinds = numbers.decimals, dict.fromkeys([DOWN, *table.arguments], labels if keys else on_axes)
-    for cells in read_cells(source, wanted, options, numbers, notes):
+    for cells in read_cells(source, wanted, options, notes):
         if not isinstance(source, str | os.PathLike):
             cells = replace(cells, places=replace(cells.places, source=label))
         readers: dict[str, Numbers | Labels] = {name: kinds.get(name, numbers) for name in cells.columns}
         cells = _without_blanks(cells, readers, label)
-        blocks.append(
-            _without_holes(cells, {n: readers[n] for n in (cells.columns if wanted.across else names)}, label)
-        )
+        blocks.append(without_holes(cells, {n: readers[n] for n in (cells.columns if wanted.across else names)}, label))
         places.append(cells.places)
     if not sum(block.shape[1] for block in blocks):
         raise DataError(f"{label} has no rows")
-    rows, columns = replace(places[0], numbers=np.concatenate([p.numbers for p in places])), np.hstack(blocks)
+    rows, columns = places[0].followed_by(places[1:]), np.hstack(blocks)
     if keys:
         return _from_keys(table, columns, rows, labels)
     if not wanted.across:
         return _from_points(table, columns, rows)
-    header = Cells(
-        {"": pa.array(list(filter(None, wanted.across)))},
-        {"": "the header"},
-        Places(rows.source, "column", 2 + np.arange(len(columns) - 1)),
-    )
+    places_across = Places(rows.source, "column", 2 + np.arange(len(columns) - 1))
+    header = Cells({"": pa.array(list(filter(None, wanted.across)))}, {"": "the header"}, places_across)
     axes, values = [on_axes.read(header, ""), columns[0]], columns[1:]
     places, corner = [header.places, rows], cells.titles[DOWN]
-    named = [at for word in re.split(r"[\\/|]", corner) for at in (0, 1) if _alike(word, table.arguments[at])]
+    words = re.split(r"[\\/|]", corner)
+    named = [at for word in words for at in (0, 1) if any(like(word) == like(names[at]) for like in LIKENESSES)]
     if not named:
         raise DataError(
             f"{rows.source}: {label} does not say which of {names[0]} and {names[1]} runs down its first column\n"
@@ -184,10 +179,6 @@ def _without_blanks(cells: Cells, readers: Mapping[str, Numbers | Labels], label
     return replace(cells, columns=columns, floats=floats, places=cells.places[rows])
 
 
-def _alike(title: str, name: str) -> bool:
-    return any(likeness(title) == likeness(name) for likeness in LIKENESSES)
-
-
 def _as_points(table: LookupTable, arrays: Mapping[str, Any]) -> Mapping[str, Any]:
     """Lists the points of a table that is given as a vector for each argument, and an array of values."""
     if np.ndim(arrays[table.name]) < 2:
@@ -211,12 +202,8 @@ def _with_index(table: LookupTable, frame: Any) -> Any:
     return frame.reset_index(allow_duplicates=True) if has_axis else frame
 
 
-def all_numbers(cells: Cells, names: list[str], numbers: Numbers, label: str) -> np.ndarray:
+def without_holes(cells: Cells, readers: Mapping[str, Numbers | Labels], label: str) -> np.ndarray:
     """Reads these columns, which may have no gaps, into an array of columns by rows."""
-    return _without_holes(cells, dict.fromkeys(names, numbers), label)
-
-
-def _without_holes(cells: Cells, readers: Mapping[str, Numbers | Labels], label: str) -> np.ndarray:
     names, block = list(readers), np.array([reader.read(cells, name) for name, reader in readers.items()])
     for column in np.flatnonzero(np.isnan(block).any(1))[:1]:
         cells.refuse(names[column], np.isnan(block[column]), f"{label} has a hole here", "fill it in")

@@ -11,7 +11,6 @@ from typing import NamedTuple
 from clgdsl.compiler.builtins.columns import Choice, Columns
 from clgdsl.errors import DataError, OptionError
 from clgdsl.findings import Finding, Kind
-from clgdsl.options.declaring import several
 from clgdsl.options.tables import Alternatives
 from clgdsl.wording import choices, counted, listing, nearest, option, quoted
 
@@ -61,14 +60,10 @@ class WantedColumns:
     columns: Columns = field(default_factory=Columns)
     # The computed columns that are needed. They come from their sources, or from columns with their own names.
     computed: list[str] = field(default_factory=list)
-    # Titles with commas, which may each stand for a whole vector, with its elements.
-    lists: dict[str, list[str]] = field(default_factory=dict)
     # If the time is spread over columns: the names given here to those after its first.
     time_parts: list[str] = field(default_factory=list)
-    # Their titles with the commas between them, which may also be the title of one column.
-    whole_time: str = ""
-    # For a name that was given several titles: those, and the titles of all their columns.
-    alternatives: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    # For each name that the user has bound: the sets of titles that it may have. The last that a header has holds.
+    alternatives: dict[str, list[dict[str, str]]] = field(default_factory=dict)
     # Whether the table is one of several, and need only have the time. Then they agree on one choice for all.
     is_partial: bool = False
     agreed: Choice | None = None
@@ -110,41 +105,42 @@ class WantedColumns:
         ]
 
     def bind(self, bindings: Mapping[str, str | Collection[str]]) -> None:
-        for name, given in bindings.items():
-            if isinstance(given, Alternatives) or (self.is_partial and isinstance(given, str)):
-                offered = (name, *several(given)) if self.is_partial else several(given)
-                self.alternatives[name] = {title: self._bind(name, title) for title in offered}
-            else:
-                self._bind(name, given)
-
-    def _bind(self, name: str, title: str | Collection[str]) -> list[str]:
-        """Returns the titles of the columns that the name is now read from."""
-        if name == self.time:
-            self.time_parts, self.whole_time = [], ""
-            vars(self).pop("required", None)
+        """One of several tables may also use the model's own name."""
         names = list(dict.fromkeys([*self.required, *self.optional, *self.columns.slots]))
-        elements = [known for known in names if name in (known, known.partition("[")[0])]
-        if not elements:
-            raise OptionError(
-                f"{option('columns')} names '{name}', which the model does not read; {choices(name, names)}"
-            )
+        for name, given in bindings.items():
+            if not (elements := [known for known in names if name in (known, known.partition("[")[0])]):
+                cause = f"names '{name}', which the model does not read; {choices(name, names)}"
+                raise OptionError(f"{option('columns')} {cause}")
+            offered = [*given] if isinstance(given, Alternatives) else [given]
+            offered = [name, *offered] if self.is_partial and isinstance(offered[0], str) else offered
+            self.alternatives[name] = [own for title in offered for own in self._readings_of(name, elements, title)]
+            self._use(name, self.alternatives[name][-1])
+
+    def _readings_of(self, name: str, elements: list[str], title: str | Collection[str]) -> list[dict[str, str]]:
+        """A title with commas may be that of one column or vector, or a list."""
         listed = isinstance(title, list | tuple)
         parts = list(map(str, title)) if listed else next(csv.reader([str(title)], skipinitialspace=True), [])
-        if name == self.time and len(parts) > 1 and not self.computed_time:
-            self.time_parts = [f"{name}, part {number}" for number in range(2, len(parts) + 1)]
-            self.titles |= dict(zip([name, *self.time_parts], map(str.strip, parts), strict=True))
-            self.whole_time = "" if listed else str(title)
-            vars(self).pop("required", None)
-            return parts
-        if listed and len(parts) != len(elements):
-            raise OptionError(
-                f"{option('columns')} gives {counted(len(parts), 'title')} for '{name}', which has {len(elements)}"
-            )
-        self.titles |= {element: f"{title}{element[len(name) :]}" for element in elements}
+        whole = [] if listed else [{element: f"{title}{element[len(name) :]}" for element in elements}]
+        if name == self.time and not self.computed_time:
+            elements = [name, *(f"{name}, part {number}" for number in range(2, len(parts) + 1))]
         if len(parts) == len(elements) and (listed or len(parts) > 1):
-            self.titles |= {element: part.strip() for element, part in zip(elements, parts, strict=True)}
-            self.lists |= {} if listed else {str(title): elements}
-        return [self.titles[element] for element in elements]
+            return [*whole, dict(zip(elements, map(str.strip, parts), strict=True))]
+        if listed:
+            cause = f"gives {counted(len(parts), 'title')} for '{name}', which has {len(elements)}"
+            raise OptionError(f"{option('columns')} {cause}")
+        return whole
+
+    def _use(self, name: str, titles: dict[str, str]) -> None:
+        self.titles |= titles
+        if name == self.time:
+            self.time_parts = list(titles)[1:]
+            vars(self).pop("required", None)
+
+    @property
+    def _offered(self) -> list[str]:
+        names = (*(self.required or self.optional), *self.columns.slots)
+        others = (title for own in self.alternatives.values() for titles in own for title in titles.values())
+        return list(dict.fromkeys([*map(self.title, names), *others]))
 
     def title(self, name: str) -> str:
         return self.titles.get(name, name)
@@ -153,42 +149,21 @@ class WantedColumns:
         """How many of the required columns this line would give, if it were the header."""
         header = self._both_ways(header)
         forms = [set(map(likeness, header)) for likeness in LIKENESSES]
-        titles = [
-            *map(self.title, self.required or self.optional),
-            *map(self.title, self.columns.slots),
-            *self._whole_titles,
-            *filter(None, [self.whole_time]),
-            *(title for own in self.alternatives.values() for titles in own.values() for title in titles),
-        ]
-        return sum(
-            any(like(title) in form for like, form in zip(LIKENESSES, forms, strict=True))
-            for title in dict.fromkeys(titles)
-        )
+        return sum(any(like(t) in form for like, form in zip(LIKENESSES, forms, strict=True)) for t in self._offered)
 
     def _both_ways(self, header: Sequence[str]) -> list[str]:
         """Adds the titles again with the table's name, if the user has used that."""
-        offered = (title for own in self.alternatives.values() for titles in own.values() for title in titles)
-        if not any(
-            title.startswith(f"{self.table}/") for title in (*self.titles.values(), *self.columns.sources, *offered)
-        ):
+        if not any(title.startswith(f"{self.table}/") for title in self._offered):
             return list(header)
         return [*header, *("" if (own := f"{self.table}/{cell.strip()}") in header else own for cell in header)]
-
-    @property
-    def _whole_titles(self) -> dict[str, str]:
-        """The columns of a vector whose one title has commas in it, with the element that each would be."""
-        return {f"{title}[{name.partition('[')[2]}": name for title, names in self.lists.items() for name in names}
 
     def locate(self, header: Sequence[str], place: str, notes: list[Finding]) -> dict[str, int]:
         """Each name's position in the header. A title that fits one name exactly is not offered to another."""
         width, header = len(header), self._both_ways(header)
-        self._choose_alternatives(header)
-        if self.whole_time and loosely(self.whole_time) in map(loosely, header):
-            self.titles[str(self.time)], self.time_parts = self.whole_time, []
-            vars(self).pop("required", None)
-        if self.lists:
-            written = set(map(loosely, header))
-            self.titles |= {name: title for title, name in self._whole_titles.items() if loosely(title) in written}
+        written = set(map(loosely, header))
+        for name, alternatives in self.alternatives.items():
+            for titles in [own for own in alternatives if written.issuperset(map(loosely, own.values()))][-1:]:
+                self._use(name, titles)
         found, ranks = dict[str, int](), dict[str, int]()
         own = list(self.columns.slots)
         # Only a computed column's very name shows that it is one, and not its source in other units.
@@ -231,13 +206,6 @@ class WantedColumns:
         if renamed:
             notes.append(Kind.RENAMED(columns=f"column{('s' if len(renamed) > 1 else '')} {listing(renamed)}"))
         return {name: at % width for name, at in found.items()}
-
-    def _choose_alternatives(self, header: Sequence[str]) -> None:
-        """Takes the last title that the header has. One of several tables may also use the model's own name."""
-        written = set(map(loosely, header))
-        for name, offered in self.alternatives.items():
-            if present := [title for title, own in offered.items() if written.issuperset(map(loosely, own))]:
-                self._bind(name, present[-1])
 
     def absence(self, absent: list[str], others: Sequence[str], place: str) -> str:
         name = absent[0]

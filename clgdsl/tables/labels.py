@@ -9,14 +9,14 @@ import pyarrow.compute as pc
 
 from clgdsl.compiler.builtins.labels import label_code, label_text
 from clgdsl.tables.cells import Cells, flags, is_text, to_numpy
-from clgdsl.tables.characters import holds, trimmed
+from clgdsl.tables.characters import holds
 
 # A float of 17 digits or more, or one just past 2**53.
 PAST_A_FLOAT = r"^-?(\d(\.\d+)?e\+(1[6-9]|[2-9]\d)|9\.(00[89]|0[1-9]|[1-9])\d*e\+15)$"
 
 
 def as_labels(column: pa.Array) -> pa.Array:
-    text = trimmed(column.cast(pa.string()))
+    text = pc.utf8_trim_whitespace(column.cast(pa.string()))
     if pa.types.is_decimal(column.type):
         text = pc.replace_substring_regex(text, r"(\.\d+?)0+$", r"\1")
     if not (holds(text, ".") or holds(text, "+")):

@@ -11,7 +11,7 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.options.declaring import several
 from clgdsl.options.tables import TableOptions
 from clgdsl.tables.cells import Cells, flags, is_text, to_numpy
-from clgdsl.tables.characters import holds, trimmed, with_points
+from clgdsl.tables.characters import holds, with_points
 from clgdsl.wording import option
 
 MISSING = frozenset(
@@ -54,10 +54,6 @@ class Numbers:
             with suppress(ValueError):
                 self.missing_values.append(float(str(token).replace(",", ".")))
 
-    def marks(self) -> set[str]:
-        """The decimal marks that the table is known to have."""
-        return {self.options.decimal} if self.options.decimal else set(self.decimals.values())
-
     def read(self, cells: Cells, name: str) -> np.ndarray:
         """Returns a column's numbers, with NaN where one is missing."""
         column = cells.columns[name]
@@ -68,15 +64,11 @@ class Numbers:
             column = pa.nulls(len(column), pa.float64())
         if not is_text(column):
             # Arrow rounds a decimal correctly only from its digits.
-            column = (column.cast(pa.string()) if pa.types.is_decimal(column.type) else column).cast(
-                pa.float64(), safe=False
-            )
-        parsed = column.type == pa.float64()
-        if not parsed:
+            digits = column.cast(pa.string()) if pa.types.is_decimal(column.type) else column
+            column = digits.cast(pa.float64(), safe=False)
+        else:
             column = self._plain(cells, name) or self.standardized(cells, name).cast(pa.float64())
         values = to_numpy(column, np.float64, np.nan)
-        if parsed and cells.decimal and name not in self.decimals and (np.floor(values) < values).any():
-            self.decimals[name] = cells.decimal
         if name in cells.floats:
             values = np.where(np.isnan(values), cells.floats[name], values)
         if self.missing_values:
@@ -88,22 +80,21 @@ class Numbers:
 
     def pointed(self, column: pa.Array, name: str) -> pa.Array:
         """The text with a point for its decimal mark, as far as that is known."""
-        column = trimmed(column)
+        column = pc.utf8_trim_whitespace(column)
         return with_points(column) if (self.options.decimal or self.decimals.get(name)) == "," else column
 
     def _plain(self, cells: Cells, name: str) -> pa.Array | None:
         """The quick way, for a column with no thousands separators and no unusual cells."""
         column = cells.columns[name]
-        if not is_text(column):
-            return None
         known = self.options.decimal or name in self.decimals
         unsure = not known and len(column) > SAMPLE and not self._points_only(cells)
         if unsure and _evidence(start := self.cleaned(column[:SAMPLE])):
             known = bool(self._decide(cells, name, start))
         if not known and holds(column, ".") and not self._points_only(cells):
             return None
+        is_missing = pc.match_substring_regex(column, f"^({'|'.join(map(re.escape, self.missing))})$", ignore_case=True)
         try:
-            numbers = self.pointed(column, name).cast(pa.float64())
+            numbers = pc.if_else(is_missing, pa.nulls(1, column.type)[0], self.pointed(column, name)).cast(pa.float64())
         except pa.ArrowInvalid:
             return None
         if not known and holds(column, "."):

@@ -179,7 +179,7 @@ def _ticks(reader: Reader, name: str, cell: Any) -> tuple[int, float]:
 def _date(reader: Reader, cell: Any) -> tuple[object, tuple[int, float]]:
     cell, moment = (cell, cell) if type(cell) is datetime else _as_moment(reader, cell)
     if isinstance(moment, datetime):
-        if (has_zone := moment.tzinfo is not None) != reader.times.style.zoned:
+        if (has_zone := moment.tzinfo is not None) != reader.times.dates.zoned:
             raise ValueError
         if not has_zone and reader.options.timezone:
             moment = _in_zone(moment, ZoneInfo(reader.options.timezone))

@@ -1,12 +1,14 @@
 """The one reader behind every command: from a table to batches of numbers that a model can use."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NotRequired, TypedDict
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from clgdsl.compiler.graph.grid import Grid
 from clgdsl.compiler.program import Program, names
@@ -15,7 +17,6 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.cells import Cells, Places, flags, from_numpy, is_text
-from clgdsl.tables.characters import trimmed
 from clgdsl.tables.computed_time import check_digits, has_falling_time
 from clgdsl.tables.dates.parts import with_time_joined
 from clgdsl.tables.dates.times import TimeReader
@@ -101,7 +102,7 @@ class Reader:
 
     def cells(self, data: Data, unnamed: str = "the data") -> Iterator[Cells]:
         self.wanted.table = Path(name_of(data, unnamed).removesuffix(".gz")).stem
-        found = read_cells(data, self.wanted, self.options, self.numbers, self.notes, unnamed)
+        found = read_cells(data, self.wanted, self.options, self.notes, unnamed)
         return (cells for cells in found if len(cells.places.numbers))
 
     def converted(self, blocks: Iterable[Cells], is_live: bool) -> Iterator[Batch]:
@@ -132,7 +133,7 @@ class Reader:
         """A measurement that is absent is missing, unless some other name looks like a misspelling of it."""
         wanted, columns = self.wanted, {str(title): [value] for title, value in row.items()}
         readings = self._readings(columns)
-        cells = next(read_cells(columns, replace(wanted, optional=readings), self.options, self.numbers, []))
+        cells = next(read_cells(columns, replace(wanted, optional=readings), self.options, []))
         absent = [name for name in readings if name not in cells.columns]
         read = {*cells.titles.values(), *(title.partition("[")[0] for title in cells.titles.values())}
         for title in columns.keys() - read:
@@ -156,16 +157,17 @@ class Reader:
         return {
             "decimals": self.numbers.earlier_decimals | self.numbers.decimals,
             "dated": self.times.dated,
-            "date_order": self.times.style.order,
+            "date_order": self.times.dates.order,
             "origins": self.origins,
-            "pace": self.times.style.pace,
+            "pace": self.times.dates.pace,
             "tables": self.conventions_by_table,
         }
 
     def adopt(self, conventions: Conventions) -> None:
         self.numbers.earlier_decimals = conventions["decimals"]
-        self.times.style.order = self.options.date_order or conventions["date_order"]
-        self.times.style.pace = conventions.get("pace", {})
+        self.times.dates.order = self.options.date_order or conventions["date_order"]
+        # Rows that are read again must find the pace as they did then.
+        self.times.dates.pace = {} if getattr(self.options, "skip_done", False) else conventions.get("pace", {})
         self.origins |= conventions.get("origins", dict.fromkeys(self.wanted.columns.relative, 0))
         self.times.dated, self.conventions_by_table = conventions["dated"], conventions.get("tables", {})
 
@@ -189,7 +191,9 @@ class Reader:
             for symbol, name in self.given(cells).items()
         }
         written = cells.as_written(str(wanted.time)) if times else None
-        written = trimmed(written.cast(pa.string())) if written is not None and is_text(written) else written
+        written = (
+            pc.utf8_trim_whitespace(written.cast(pa.string())) if written is not None and is_text(written) else written
+        )
         return Batch(cells.places, inputs.T, values.T, times, written, series, self._truth(cells), given)
 
     def has_time(self, cells: Cells) -> bool:
@@ -220,10 +224,8 @@ class Reader:
         truth = {}
         for name in self.wanted.optional:
             if name in cells.columns and name != self.wanted.time:
-                try:
+                with suppress(DataError):  # A column that only shares a state's name is ignored, as others are.
                     truth[name] = self.numbers.read(cells, name)
-                except DataError:
-                    continue  # A column that only shares a state's name is one of those that are ignored.
         return truth
 
 

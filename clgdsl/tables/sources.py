@@ -20,7 +20,6 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions
 from clgdsl.tables.cells import Cells, owned_by_arrow
 from clgdsl.tables.headers import WantedColumns
-from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.parquet import read_parquet, read_parquet_folder
 from clgdsl.tables.text.delimited import read_text
 from clgdsl.tables.text.lines import Stream
@@ -38,12 +37,7 @@ UNREAD_FORMATS = {
 
 
 def read_cells(
-    data: Data,
-    wanted: WantedColumns,
-    options: TableOptions,
-    numbers: Numbers,
-    notes: list[Finding],
-    unnamed: str = "the data",
+    data: Data, wanted: WantedColumns, options: TableOptions, notes: list[Finding], unnamed: str = "the data"
 ) -> Iterator[Cells]:
     name = name_of(data, unnamed)
     if not isinstance(data, str | os.PathLike):
@@ -58,7 +52,7 @@ def read_cells(
                 if data != "-" and not is_live(data) and 0 < os.path.getsize(data) <= SMALL_FILE:
                     file = io.BufferedReader(io.BytesIO(file.read()))
                     stack.close()
-                yield from _from_file(file, is_live(data), name, wanted, options, numbers, notes)
+                yield from _from_file(file, is_live(data), name, wanted, options, notes)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException) as error:
         raise DataError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -81,13 +75,7 @@ def is_live(data: object) -> bool:
 
 
 def _from_file(
-    file: Any,
-    live: bool,
-    name: str,
-    wanted: WantedColumns,
-    options: TableOptions,
-    numbers: Numbers,
-    notes: list[Finding],
+    file: Any, live: bool, name: str, wanted: WantedColumns, options: TableOptions, notes: list[Finding]
 ) -> Iterator[Cells]:
     if file.peek(2)[:2] == b"\x1f\x8b":
         file = gzip.GzipFile(fileobj=file)
@@ -108,10 +96,10 @@ def _from_file(
                 from clgdsl.tables.workbook import read_workbook
 
                 content.seek(0)
-                yield from read_workbook(content.read(), name, wanted, options, numbers, notes)
+                yield from read_workbook(content.read(), name, wanted, options, notes)
             else:
                 with _only_member(archive, name, notes) as member:
-                    yield from _from_file(member, False, name, wanted, options, numbers, notes)
+                    yield from _from_file(member, False, name, wanted, options, notes)
     elif options.sheet:
         raise OptionError(f"{option('sheet')} is for xlsx files, and {name} is not one")
     elif stream.start.startswith(b"PAR1"):
@@ -119,7 +107,7 @@ def _from_file(
         is_path = not live and isinstance(file, io.BufferedReader) and getattr(file, "name", None) == name
         yield from read_parquet(name if is_path else owned_by_arrow(rewound().read()), name, wanted, notes)
     else:
-        yield from read_text(stream, wanted, options, numbers, notes)
+        yield from read_text(stream, wanted, options, notes)
 
 
 def _only_member(archive: zipfile.ZipFile, name: str, notes: list[Finding]) -> IO[bytes]:

@@ -19,11 +19,12 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import TableOptions
 from clgdsl.tables.cells import Cells
 from clgdsl.tables.headers import WantedColumns
-from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.text.delimited import read_text
 from clgdsl.tables.text.lines import Stream
 from clgdsl.tables.typed import typed_cells
 from clgdsl.wording import choices
+
+IN_SECONDS = {pa.timestamp(unit): pa.timestamp("s") for unit in ("us", "ns")}
 
 
 class Formula(str):
@@ -34,14 +35,14 @@ class Formula(str):
 
 
 def read_workbook(
-    content: bytes, name: str, wanted: WantedColumns, options: TableOptions, numbers: Numbers, notes: list[Finding]
+    content: bytes, name: str, wanted: WantedColumns, options: TableOptions, notes: list[Finding]
 ) -> Iterator[Cells]:
     table = _chosen_sheet(content, name, wanted, options, notes)
     width, outline = max(map(len, table), default=0), io.StringIO()
     table = [row + [None] * (width - len(row)) for row in table]
     csv.writer(outline).writerows(_words(row) if width > 1 or row != [None] else [] for row in table)
     stream = Stream(name, outline.getvalue().encode(), io.BytesIO(), word="row")
-    for found in read_text(stream, wanted, TableOptions.of(options, delimiter=",", encoding="utf-8"), numbers, notes):
+    for found in read_text(stream, wanted, TableOptions.of(options, delimiter=",", encoding="utf-8"), notes):
         rows = [table[number - 1] for number in found.places.numbers]
         for known, at in found.positions.items():
             if uncomputed := [index for index, row in enumerate(rows) if isinstance(row[at], Formula)]:
@@ -136,11 +137,5 @@ def _words(row: list[object]) -> list[str]:
 def _in_seconds(column: pa.Array) -> pa.Array:
     """Coarsens times to seconds if that loses nothing, so that they are written without six zeros."""
     with suppress(KeyError, pa.ArrowInvalid):
-        return column.cast(
-            {
-                pa.timestamp("us"): pa.timestamp("s"),
-                pa.timestamp("ns"): pa.timestamp("s"),
-                pa.time64("us"): pa.time32("s"),
-            }[column.type]
-        )
+        return column.cast(pa.time32("s") if pa.types.is_time(column.type) else IN_SECONDS[column.type])
     return column

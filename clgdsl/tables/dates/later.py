@@ -19,13 +19,13 @@ def later_dates(
     times: Times, cells: pa.Array, step: float, count: int, reader: TimeReader
 ) -> tuple[np.ndarray, pa.Array]:
     """The seconds from the last row to each of `count` more, and their cells."""
-    options, zoned = reader.options, reader.style.zoned
+    options, zoned = reader.options, reader.dates.zoned
     instants = pd.to_datetime(times.whole, unit="s") + _span(times.rest)
     zone: datetime.tzinfo | None = ZoneInfo(options.timezone) if options.timezone else None
     if getattr(cells.type, "tz", None):
         zone = zone or cells[-1].as_py().tzinfo
     local = instants.tz_localize("UTC").tz_convert(zone).tz_localize(None) if zone else instants
-    spelling = options.date_format or _spelling(cells[-1].as_py(), reader.style.order) if is_text(cells) else None
+    spelling = options.date_format or _spelling(cells[-1].as_py(), reader.dates.order) if is_text(cells) else None
     if zoned and not zone:
         # Offsets alone do not tell when the clocks will change, so the last one holds.
         written = [pd.to_datetime(cell, format=spelling, errors="coerce") for cell in cells.to_pylist() if spelling]

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import DATE_ORDERS, TableOptions
 from clgdsl.tables.batch import Times
 from clgdsl.tables.cells import Cells, flags, from_numpy, to_numpy
-from clgdsl.tables.characters import shapes_of, trimmed
+from clgdsl.tables.characters import shapes_of
 from clgdsl.tables.dates.spelling import spelling_of
 from clgdsl.tables.dates.zones import Pace, from_local, with_offsets
 from clgdsl.tables.labels import as_labels
@@ -35,26 +35,20 @@ FIELDS = {"d": "day", "m": "month", "y": "year"}
 NO_TIME = "the time is missing", "every row needs its time"
 
 
-@dataclass
-class DateStyle:
-    """The order of day, month and year, and whether times have zones, once some rows have shown it."""
-
-    order: str | None
-    zoned: bool | None = None
-    pace: Pace = field(default_factory=dict)
-
-
 class Dates:
     """Its times tick in seconds, with NaN as the rest of one that could not be read."""
 
     def __init__(self, options: TableOptions, notes: list[Finding]) -> None:
-        self.options, self.style, self.notes = options, DateStyle(options.date_order), notes
+        self.options, self.notes, self.pace = options, notes, Pace()
+        # The order of day, month and year, and whether times have zones, once some rows have shown it.
+        self.order = options.date_order
+        self.zoned: bool | None = None
 
     def read(self, cells: Cells, name: str, series: pa.Array | None, missing: frozenset[str]) -> Times:
         column = cells.as_written(name)
         cells.refuse(name, flags(column.is_null()), *NO_TIME)
         if not pa.types.is_temporal(column.type):
-            column = trimmed(column if pa.types.is_string(column.type) else as_labels(column))
+            column = pc.utf8_trim_whitespace(column if pa.types.is_string(column.type) else as_labels(column))
             column = (None if self.options.date_format else _from_iso(column)) or column
         if pa.types.is_temporal(column.type):
             is_clock = pa.types.is_time(column.type) or pa.types.is_duration(column.type)
@@ -65,11 +59,11 @@ class Dates:
             times, zoned, is_clock = self._from_text(cells, name, column, is_sorted)
         if is_clock:
             return times
-        self.style.zoned = bool(zoned[0]) if self.style.zoned is None else self.style.zoned
-        cause = f"{{}} has {'no' if self.style.zoned else 'a'} time zone, unlike the first row"
-        cells.refuse(name, zoned != self.style.zoned, cause, "give every time a zone, or none")
-        zone = None if self.style.zoned else self.options.timezone
-        return from_local(cells, name, times, zone, series, self.style.pace) if zone else times
+        self.zoned = bool(zoned[0]) if self.zoned is None else self.zoned
+        cause = f"{{}} has {'no' if self.zoned else 'a'} time zone, unlike the first row"
+        cells.refuse(name, zoned != self.zoned, cause, "give every time a zone, or none")
+        zone = None if self.zoned else self.options.timezone
+        return from_local(cells, name, times, zone, series, self.pace) if zone else times
 
     def _from_text(self, cells: Cells, name: str, text: pa.Array, is_sorted: bool) -> tuple[Times, np.ndarray, bool]:
         """Also tells which cells have a zone, and whether all are clocks with no date."""
@@ -103,7 +97,7 @@ class Dates:
     def _in_its_order(self, cells: Cells, name: str, text: pa.Array, is_sorted: bool) -> Times:
         """An order is ruled out by a cell that only another can read, or by times that only it makes rise and fall."""
         (shapes, kinds), orders = shapes_of(text), dict[tuple[str | None, ...], str]()
-        for order in [self.style.order] if self.style.order else DATE_ORDERS:
+        for order in [self.order] if self.order else DATE_ORDERS:
             spellings = tuple(spelling_of(shape, order) for shape in shapes)
             # Beside a month's name, the day comes first by convention.
             if not orders or any(own and "%b" not in own.lower() for own in spellings):
@@ -118,7 +112,7 @@ class Dates:
             advice = listing((option("date_order", own) for own in (order, *rivals)), "or")
             raise cells.error(name, int(unclear.argmax()), f"in {{}} {cause}", f"use {advice}")
         if len(readings) > 1 and not rivals:
-            self.style.order = order
+            self.order = order
             self.notes.append(Kind.DATE_ORDER(order=", ".join(map(FIELDS.__getitem__, order))))
         return times
 

@@ -6,7 +6,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from clgdsl.tables.cells import Cells, flags
-from clgdsl.tables.characters import trimmed
 from clgdsl.wording import option
 
 # What comes before a month, a day, an hour, a minute and a second in ISO 8601.
@@ -15,7 +14,7 @@ MARKS = "-- ::"
 
 def with_time_joined(cells: Cells, names: list[str], has_format: bool) -> Cells:
     """With no format, numbers are a year, a month, a day and so on. Anything else is joined by spaces."""
-    parts = [trimmed(cells.as_written(name).cast(pa.string())) for name in names]
+    parts = [pc.utf8_trim_whitespace(cells.as_written(name).cast(pa.string())) for name in names]
     for name, part in zip(names, parts, strict=True):
         cells.refuse(name, flags(part.is_null()), "the time is missing", "every row needs its time")
     text, *later = parts

@@ -38,7 +38,6 @@ class TimeReader:
         self.unit, self.options, self.numbers, self.notes = unit, options, numbers, notes
         self.dated: bool | None = None
         self.dates = Dates(options, notes)
-        self.style = self.dates.style
         # That of a column of numbers, if its title or a row of units names it.
         self.stated_unit: str | None = None
 

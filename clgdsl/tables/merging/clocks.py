@@ -26,7 +26,7 @@ class CommonClock:
     """Decides from each table's first batch how all will state their times and their series."""
 
     def __init__(self, readers: Sequence[TimeReader], firsts: Sequence[Batch], carried: Sequence[Batch]) -> None:
-        dated = {times.style.zoned: b.places.source for times, b in zip(readers, firsts, strict=True) if times.dated}
+        dated = {times.dates.zoned: b.places.source for times, b in zip(readers, firsts, strict=True) if times.dated}
         zone = readers[0].options.timezone if readers else None
         if {True, False} <= dated.keys() and not zone:
             raise DataError(

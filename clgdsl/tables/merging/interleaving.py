@@ -22,18 +22,13 @@ def interleaved(batch: Batch, times: np.ndarray, logs: np.ndarray, of_the_time: 
     order = np.lexsort((series, times)) if len(names) > 1 else np.argsort(times, kind="stable")
     repeats = ~(_changes(times[order]) | _changes(series[order]))
     if not repeats.any():
-        return batch[as_slice(order)]
+        return batch[order]
     # The second row that one table has at some moment goes with the second of another.
     rank = _place_in_run(repeats & ~_changes(logs[batch.places.tables[order]]))
     if rank.any():
         by_rank = np.lexsort((rank, np.cumsum(~repeats)))
         order, repeats = order[by_rank], repeats & ~_changes(rank[by_rank])
     return _shared(batch, order, _place_in_run(repeats), of_the_time)
-
-
-def as_slice(rows: np.ndarray) -> slice | np.ndarray:
-    """Rows that follow one another can be taken without a copy."""
-    return slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows
 
 
 def _changes(values: np.ndarray) -> np.ndarray:
@@ -53,7 +48,7 @@ def _shared(batch: Batch, order: np.ndarray, depths: np.ndarray, of_the_time: Co
     origins = np.pad(batch.places.origins, ((0, 0), (0, depths.max())))
     for depth in range(1, depths.max() + 1):
         at = np.flatnonzero(depths == depth)
-        guest, host = as_slice(order[at]), as_slice(hosts[at - 1])
+        guest, host = order[at], hosts[at - 1]
         pairs = [(column, own, column[host]) for column in columns if not np.isnan(own := column[guest]).all()]
         fits = np.ones(len(at), bool)
         for _, own, theirs in pairs:
@@ -63,4 +58,4 @@ def _shared(batch: Batch, order: np.ndarray, depths: np.ndarray, of_the_time: Co
             column[host] = np.where(fits & np.isnan(theirs), own, theirs)
         at = at[fits]
         hosts[at], origins[hosts[at - 1], depth] = hosts[at - 1], origins[order[at], 0]
-    return replace(batch, places=replace(batch.places, origins=origins))[as_slice(order[hosts == order])]
+    return replace(batch, places=replace(batch.places, origins=origins))[order[hosts == order]]

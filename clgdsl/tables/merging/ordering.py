@@ -13,7 +13,7 @@ import numpy as np
 from clgdsl.errors import DataError
 from clgdsl.tables.batch import Batch, Times, joined
 from clgdsl.tables.cells import MergedPlaces
-from clgdsl.tables.merging.interleaving import as_slice, interleaved
+from clgdsl.tables.merging.interleaving import interleaved
 from clgdsl.wording import listing, option
 
 # A row that is just as late as is allowed must not be refused for the rounding of its time.
@@ -42,7 +42,7 @@ class Part(NamedTuple):
     groups: np.ndarray
 
     def at(self, chosen: np.ndarray) -> "Part":
-        rows = as_slice(np.flatnonzero(chosen))
+        rows = np.flatnonzero(chosen)
         return Part(self.batch[rows], self.times[rows], self.groups[rows])
 
 

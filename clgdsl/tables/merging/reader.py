@@ -65,9 +65,7 @@ class MergingReader(Reader):
         is_computed = self.wanted.computed_time and self.wanted.time not in choice.taken
         queues = self._queues(ComputedTime.for_sorting(self.program) if is_computed else None, carried)
         elements = {element.name: element for element in self.program.states + self.program.reports}
-        logs = (
-            list(filter(None, queues[table].batches)) for table in tables if table.is_truth and self.wanted.optional
-        )
+        logs = (list(filter(None, queues[own].batches)) for own in tables if own.is_truth and self.wanted.optional)
         truths = [Truth(joined(batches), elements) for batches in logs if batches]
         ordered = [queue for table, queue in queues.items() if isinstance(table, str) or not table.is_truth]
         self._ordering = Ordering(ordered, late, self._sequel(late), time_symbols(self.program))
@@ -82,9 +80,7 @@ class MergingReader(Reader):
             for table in tables:
                 for note in table.notes + table.reader.notes:
                     noted[note].append(table.name)
-            self.notes += [
-                replace(note, text=f"{listing(names, most=3)}: {note.text}") for note, names in noted.items()
-            ]
+            self.notes += [replace(own, text=f"{listing(names, most=3)}: {own.text}") for own, names in noted.items()]
         self.notes += self._apart() + [Kind.TRUTH_ONLY(source=table.name) for table in tables if table.is_truth]
         if self.is_provisional:
             self.notes.append(Kind.PROVISIONAL(rows=counted(self._ordering.provisional_rows, "row")))
@@ -102,12 +98,9 @@ class MergingReader(Reader):
             raise
 
     def _reader_for(self, table: Table, among: int) -> Reader:
-        options = (
-            self.options if among == 1 or table.name.lower().endswith("xlsx") else replace(self.options, sheet=None)
-        )
-        reader = Reader(
-            self.program, options, self.wanted.by, truth=among > 1 or bool(self.wanted.optional), is_partial=among > 1
-        )
+        truth, has_sheets = among > 1 or bool(self.wanted.optional), among == 1 or table.name.lower().endswith("xlsx")
+        options = self.options if has_sheets else replace(self.options, sheet=None)
+        reader = Reader(self.program, options, self.wanted.by, truth, is_partial=among > 1)
         reader.labels, reader.origins = self.labels, self.origins
         return self._adopting(reader, table)
 
@@ -193,9 +186,7 @@ class MergingReader(Reader):
         spans = {name: span for name, span in self._ordering.spans().items() if name in signatures}
         pieces = Counter(map(signatures.get, spans))
         for name, (first, last) in spans.items():
-            others = (
-                {other: span for other, span in spans.items() if other != name} if pieces[signatures[name]] == 1 else {}
-            )
+            others = {own: spans[own] for own in spans if own != name} if pieces[signatures[name]] == 1 else {}
             if others and all(last < start or end < first for start, end in others.values()):
                 shown = (f"{own} ({' to '.join(map(self._shown, spans[own]))})" for own in (name, next(iter(others))))
                 return [Kind.TIMES_APART(tables=" and of ".join(shown))]

@@ -10,38 +10,35 @@ from clgdsl.options.declaring import several
 from clgdsl.options.tables import TableOptions
 from clgdsl.tables.cells import Cells, Places
 from clgdsl.tables.headers import WantedColumns
-from clgdsl.tables.numbers import Numbers
 from clgdsl.tables.text import layout
-from clgdsl.tables.text.lines import Stream, as_text, is_long, whole_lines
+from clgdsl.tables.text.lines import Stream, whole_lines
 from clgdsl.tables.text.rows import Line, Splitter
 from clgdsl.wording import counted, option
 
 LONGEST_FOOTER = 50
 
 
-def read_text(
-    stream: Stream, wanted: WantedColumns, options: TableOptions, numbers: Numbers, notes: list[Finding]
-) -> Iterator[Cells]:
+def read_text(stream: Stream, wanted: WantedColumns, options: TableOptions, notes: list[Finding]) -> Iterator[Cells]:
     stream.encoding = options.encoding
     # A log that is read again and again may be growing.
-    stream.open_line = b"" if getattr(options, "skip_done", False) else None
+    stream.open_line = "" if getattr(options, "skip_done", False) else None
     blocks = whole_lines(stream)
-    start, lines = b"", []
+    start, lines = "", []
     for block in blocks:
         start += block
-        lines = [as_text(line) for line in start.split(b"\n", layout.searched_lines(options))[:-1]]
+        lines = start.split("\n", layout.searched_lines(options))[:-1]
         if len(lines) == layout.searched_lines(options) or (stream.live and _shows_the_header(lines, wanted, options)):
             break
-    if not any(map(str.strip, lines)) and not as_text(start).strip():
+    if not start.strip():
         raise DataError(f"{stream.name}: there are no rows: the file is empty")
     found = layout.find_layout(lines, wanted, options)
-    if b"\0" in start and not wanted.score(found.header):
+    if "\0" in start and not wanted.score(found.header):
         raise DataError(f"{stream.name}: this is not a text table: it holds NUL bytes")
-    body = _Body(stream, found, wanted, options, numbers, notes)
-    yield from body.read(chain(start.split(b"\n", found.lines_used)[found.lines_used :], blocks))
+    body = _Body(stream, found, wanted, options, notes)
+    yield from body.read(chain(start.split("\n", found.lines_used)[found.lines_used :], blocks))
     if stream.open_line and stream.open_line.strip():
         notes.append(Kind.OPEN_LINE())
-        yield from body.read(iter([stream.open_line + b"\n"]))
+        yield from body.read(iter([stream.open_line + "\n"]))
     body.finish()
     if not options.encoding and stream.encoding not in (None, "utf_8"):
         notes.append(Kind.ENCODING(encoding=stream.encoding))
@@ -60,22 +57,16 @@ class _Body:
     """The lines below the header."""
 
     def __init__(
-        self,
-        stream: Stream,
-        found: layout.Layout,
-        wanted: WantedColumns,
-        options: TableOptions,
-        numbers: Numbers,
-        notes: list[Finding],
+        self, stream: Stream, found: layout.Layout, wanted: WantedColumns, options: TableOptions, notes: list[Finding]
     ) -> None:
-        self.stream, self.options, self.numbers, self.notes = stream, options, numbers, notes
+        self.stream, self.options, self.notes = stream, options, notes
         self.delimiter, self.header = found.delimiter, found.header
         place = f"{stream.name}, {stream.word} {found.lines_used}" if found.lines_used else stream.name
         self.positions = wanted.locate(self.header, place, notes)
         self.titles = {name: self.header[position].strip() for name, position in self.positions.items()}
         self.textual = {position for name, position in self.positions.items() if name in wanted.textual}
         self.numeric = [position for position in self.positions.values() if position not in self.textual]
-        self.splitter = Splitter(stream, found, wanted, self.positions, numbers.missing)
+        self.splitter = Splitter(stream, found, wanted, self.positions)
         self.timed = wanted.time in self.positions
         self.next_line = found.lines_used + 1
         # The cells of the first row of data.
@@ -88,21 +79,20 @@ class _Body:
         if self.delimiter not in (",", layout.ONE_COLUMN) and not options.delimiter and stream.word == "line":
             notes.append(Kind.DELIMITER(marks=layout.DELIMITER_WORDS.get(self.delimiter, repr(self.delimiter))))
 
-    def read(self, blocks: Iterator[bytes]) -> Iterator[Cells]:
+    def read(self, blocks: Iterator[str]) -> Iterator[Cells]:
         for block in blocks:
-            if (nul := (block := "".join(self.held).encode() + block).find(b"\0")) >= 0:
-                line = self.next_line + block.count(b"\n", 0, nul)
+            if (nul := (block := "".join(self.held) + block).find("\0")) >= 0:
+                line = self.next_line + block.count("\n", 0, nul)
                 raise DataError(f"{self.stream.name}, line {line}: the file is damaged: it holds NUL bytes")
             if not (text := self._without_tail(self._without_lead(block))):
                 continue
-            decimal = self._decimal(text)
-            rows = self.splitter.at_once(text, decimal) or self.splitter.line_by_line(as_text(text), self.next_line)
+            rows = self.splitter.at_once(text) or self.splitter.line_by_line(text, self.next_line)
             places = Places(self.stream.name, self.stream.word, self.next_line + rows.lines)
-            self.next_line += rows.line_count
+            self.next_line += text.count("\n")
             self.skipped += rows.others
             if len(rows.lines):
                 columns = {name: rows.columns[at] for name, at in self.positions.items()}
-                yield Cells(columns, self.titles, places, self.delimiter, decimal, {}, self.positions, self.units)
+                yield Cells(columns, self.titles, places, self.delimiter, {}, self.positions, self.units)
 
     def finish(self) -> None:
         for number, line in enumerate(self.held if self.options.footer is None else [], self.next_line):
@@ -118,20 +108,11 @@ class _Body:
         if missing_rows:
             self.notes.append(Kind.EMPTY_ROWS(lines=counted(missing_rows, f"empty {self.stream.word}")))
 
-    def _decimal(self, text: bytes) -> str | None:
-        """The mark of all the block's numbers. A short block stays text, so that a message can quote a cell."""
-        if not is_long(text):
-            return None
-        marks = self.numbers.marks()
-        if not marks and self.delimiter == "," and b'"' not in text:
-            return "."
-        return marks.pop() if len(marks) == 1 else None
-
-    def _without_lead(self, text: bytes) -> bytes:
+    def _without_lead(self, text: str) -> str:
         """Drops blank lines, comments and up to two rows of units before the first row of data."""
         start = 0
-        while not self.first and (end := text.find(b"\n", start) + 1):
-            line = as_text(text[start:end])
+        while not self.first and (end := text.find("\n", start) + 1):
+            line = text[start:end]
             if not line.strip() or self._is_comment(line):
                 self.skipped[Line.COMMENT if line.strip() else Line.EMPTY] += 1
             elif self.skipped[Line.UNITS] < 2 and self._is_units(cells := self.splitter.split(line)):
@@ -153,33 +134,27 @@ class _Body:
 
     def _is_units(self, cells: list[str]) -> bool:
         tokens = {str(token).lower() for token in several(self.options.missing)}
-        kept = [
-            cell
-            for position, cell in enumerate(cells)
-            if position not in self.textual and cell.strip().lower() not in tokens
-        ]
+        kept = [cell for at, cell in enumerate(cells) if at not in self.textual and cell.strip().lower() not in tokens]
         worded = any(layout.is_word(cells[at]) for at in self.numeric if at < len(cells))
         if not self.timed and any(layout.is_name(cell) for at, cell in enumerate(cells) if at in self.textual):
             return False
         # Dashes could be missing values, but the time is never missing.
-        return (worded and layout.is_units_row(kept)) or (self.timed and layout.is_dashes(kept))
+        return (worded and layout.is_units_row(kept)) or (self.timed and set(map(str.strip, kept)) - {""} == {"-"})
 
-    def _without_tail(self, text: bytes) -> bytes:
+    def _without_tail(self, text: str) -> str:
         """Holds back what would be a footer if the table ended here."""
         self.held, end = [], len(text)
         while end:
-            start = text.rfind(b"\n", 0, end - 1) + 1
-            line = as_text(text[start:end])
-            if not (
-                self._may_be_footer(line, text, start)
-                or sum(bool(held.strip()) for held in self.held) < (self.options.footer or 0)
-            ):
+            start = text.rfind("\n", 0, end - 1) + 1
+            line = text[start:end]
+            is_dropped = sum(bool(held.strip()) for held in self.held) < (self.options.footer or 0)
+            if not (is_dropped or self._may_be_footer(line, text, start)):
                 break
             self.held.insert(0, line)
             end = start
         return text[:end]
 
-    def _may_be_footer(self, line: str, text: bytes, start: int) -> bool:
+    def _may_be_footer(self, line: str, text: str, start: int) -> bool:
         cells = self.splitter.split(line)
         if not line.strip() or self._is_comment(line):
             return True
@@ -190,8 +165,5 @@ class _Body:
         if self._is_named_row(cells) or not layout.is_footer(cells, self.first, self.splitter.width):
             return False
         # A label that earlier rows bear as well is data, even if it reads "total".
-        return not (
-            cells[0].strip()
-            and layout.is_word(self.first[0])
-            and f"\n{cells[0]}{self.delimiter}".encode() in b"\n" + text[:start]
-        )
+        is_labelled = cells[0].strip() and layout.is_word(self.first[0])
+        return not (is_labelled and f"\n{cells[0]}{self.delimiter}" in "\n" + text[:start])

@@ -138,10 +138,6 @@ def is_units_row(cells: list[str]) -> bool:
     return len(words) > 1 or bool(UNIT_LIKE.fullmatch(words[0]))
 
 
-def is_dashes(cells: list[str]) -> bool:
-    return {cell.strip() for cell in cells} - {""} == {"-"}
-
-
 def is_name(cell: str) -> bool:
     """Under the title of a column of labels, a row of units has at most a word in brackets, or "units"."""
     return is_word(cell) and not re.fullmatch(r"[(\[].*|units?", cell.strip(), re.IGNORECASE)

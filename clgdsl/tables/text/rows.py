@@ -3,20 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
+from pyarrow import csv
 
 from clgdsl.errors import DataError
-from clgdsl.tables.cells import flags, from_numpy, is_text, owned_by_arrow
-from clgdsl.tables.characters import as_lines, single_spaced, spans, without_empty
+from clgdsl.tables.cells import owned_by_arrow
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.text import layout
-from clgdsl.tables.text.lines import Stream, with_newlines
+from clgdsl.tables.text.lines import Stream
 from clgdsl.wording import counted, option
 
 # Arrow's threads share a block in pieces of this size.
@@ -33,76 +31,50 @@ class Line(Enum):
     HEADER = "repeated header"
 
 
-@dataclass(frozen=True)
-class Rows:
+class Rows(NamedTuple):
     columns: dict[int, pa.Array]
     # Each row's line, counted from the start of the block.
     lines: np.ndarray
-    line_count: int
     others: Counter[Line]
 
 
 class Splitter:
-    def __init__(
-        self,
-        stream: Stream,
-        found: layout.Layout,
-        wanted: WantedColumns,
-        positions: dict[str, int],
-        missing: frozenset[str],
-    ) -> None:
+    def __init__(self, stream: Stream, found: layout.Layout, wanted: WantedColumns, positions: dict[str, int]) -> None:
         self.stream, self.delimiter, self.header = stream, found.delimiter, found.header
-        self.positions = sorted({0, *positions.values()})
+        self.positions = sorted(set(positions.values()))
         self.named_first = any(positions.get(name) == 0 for name in wanted.textual)
         self.width = max(position + 1 for position, title in enumerate(self.header) if title.strip())
         # With nothing but measurements in the table, an empty row is a moment at which nothing was measured.
         readings = {*wanted.sensors, *wanted.columns.sources} & positions.keys() - {wanted.time, *wanted.inputs}
         self.empty_rows_count = not wanted.computed_time and len({positions[name] for name in readings}) == self.width
-        self.measures = {at for name, at in positions.items() if name not in wanted.optional}
-        self.measures -= {positions.get(name or "") for name in (wanted.time, *wanted.textual, *wanted.time_parts)}
-        self.nulls = sorted({case(token) for token in missing for case in (str, str.upper, str.title)})
-        # How a line may open, after any blanks, if it is empty, a comment, or the header again.
-        empty = ['""', *(start + blank for start in ("", self.delimiter) for blank in " \r\n"), self.delimiter * 2]
+        # A line that may be empty, a comment, or the header again.
         again = [self.delimiter.join(self.header).lstrip(" "), f'"{self.header[0]}"']
-        openings = [*empty, "#", "%", "//", *again]
-        self.first_bytes = {opening.encode()[:1] for opening in openings}
-        self.suspect = f"^ *({'|'.join(re.escape(opening[:20]) for opening in openings if opening != ' ')})"
+        self.suspect = rf'\n(["\s{re.escape(self.delimiter)}]*\n| *(#|%|//|{"|".join(map(re.escape, again))}))'
 
     def split(self, line: str) -> list[str]:
         return layout.split(line.removesuffix("\n"), self.delimiter)
 
-    def at_once(self, block: bytes, decimal: str | None) -> Rows | None:
-        """Splits a block with Arrow, if it can. Given a decimal mark, columns of numbers come as numbers."""
-        quoted, aligned = b'"' in block, self.delimiter == " "
-        # A blank inside quotes, or between a date and its time, does not end a cell.
-        if self.delimiter == "  " or (aligned and (quoted or b":" in block or not block.isascii())):
+    def at_once(self, text: str) -> Rows | None:
+        """Splits a block with Arrow, if it is nothing but full rows of data."""
+        quoted, aligned = '"' in text, self.delimiter == " "
+        # A blank inside quotes, or between a date and its time, does not end a cell. Arrow ignores an indented quote.
+        if self.delimiter == "  " or (aligned and (quoted or ":" in text)) or (quoted and ' "' in text):
             return None
-        if quoted and b" " in block and b' "' in block:  # To Arrow, a quote after a blank is an ordinary character.
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n")) if aligned else text
+        if re.search(self.suspect, f"\n{text}"):
             return None
-        block = single_spaced(with_newlines(block)) if aligned else block
-        columns = self._parse(block, quoted, decimal)
-        # Looking at each line takes time, and the first column mostly shows that it is needless.
-        if columns and self._all_data(columns[0]) and (not quoted or len(columns[0]) == block.count(b"\n")):
-            return Rows(columns, np.arange(len(columns[0])), len(columns[0]), Counter())
-        lines = as_lines(with_newlines(block))
-        suspects = {
-            at: lines[at].as_py()[:-1]
-            for at in np.flatnonzero(flags(pc.match_substring_regex(lines, self.suspect))).tolist()
-        }
-        others = {at: kind for at, line in suspects.items() if (kind := self._kind(line, self.split(line)))}
-        kept = np.delete(np.arange(len(lines)), [at for at, kind in others.items() if kind is not Line.MISSING])
-        if others and quoted:  # They may be inside a cell.
-            return None
-        if len(kept) < len(lines):
-            block = spans(lines.take(from_numpy(kept)))[1].tobytes()
-            columns = self._parse(block, quoted, decimal)
-        if decimal and not columns:
-            columns = self._parse(block, quoted, None)
-        return (
-            Rows(columns, kept, len(lines), Counter(others.values()))
-            if columns and len(columns[0]) == len(kept)
-            else None
+        types, count = {str(at): pa.string() for at in self.positions}, text.count("\n")
+        reading = csv.ReadOptions(column_names=list(map(str, range(len(self.header)))), block_size=PIECE_BYTES)
+        parsing = csv.ParseOptions(delimiter=self.delimiter, quote_char=quoted and '"', newlines_in_values=quoted)
+        converting = csv.ConvertOptions(
+            column_types=types, include_columns=list(types), null_values=[""], strings_can_be_null=True
         )
+        try:
+            table = csv.read_csv(owned_by_arrow(text.encode()), reading, parsing, converting)
+        except pa.ArrowException:
+            return None
+        columns = {int(name): table[name].combine_chunks() for name in types}
+        return Rows(columns, np.arange(count), Counter()) if len(table) == count else None
 
     def line_by_line(self, text: str, first_line: int) -> Rows:
         rows, lines, others = [], [], Counter[Line]()
@@ -121,7 +93,7 @@ class Splitter:
             at: pa.array(["".join(row[at : at + 1]).strip() or None for row in rows], pa.string())
             for at in self.positions
         }
-        return Rows(columns, np.array(lines, dtype=np.int64), text.count("\n"), others)
+        return Rows(columns, np.array(lines, dtype=np.int64), others)
 
     def _kind(self, line: str, cells: list[str]) -> Line | None:
         """Tells what kind of line this is, or None for a row of data."""
@@ -130,34 +102,6 @@ class Splitter:
         if layout.is_comment(line) and not (self.named_first and len(cells) == len(self.header)):
             return Line.COMMENT
         return Line.HEADER if cells == self.header else None
-
-    def _all_data(self, first_column: pa.Array) -> bool:
-        """Whether the first character of each line's first cell rules out any other kind of line."""
-        if first_column.null_count or not is_text(first_column):
-            return not first_column.null_count
-        edges, codes = spans(first_column)
-        firsts = codes.take(edges[:-1]).tobytes()
-        return not any(first in firsts for first in self.first_bytes)
-
-    def _parse(self, block: bytes, quoted: bool, decimal: str | None) -> dict[int, pa.Array] | None:
-        """The columns by position, or None unless every row is full and fits the types."""
-        types = {str(at): pa.float64() if decimal and at in self.measures else pa.string() for at in self.positions}
-        converting = pyarrow.csv.ConvertOptions(
-            check_utf8=False,
-            column_types=types,
-            include_columns=list(types),
-            null_values=self.nulls,
-            decimal_point=decimal or ".",
-        )
-        parsing = pyarrow.csv.ParseOptions(
-            delimiter=self.delimiter, quote_char=quoted and '"', newlines_in_values=quoted, ignore_empty_lines=False
-        )
-        reading = pyarrow.csv.ReadOptions(column_names=list(map(str, range(len(self.header)))), block_size=PIECE_BYTES)
-        try:
-            table = pyarrow.csv.read_csv(owned_by_arrow(block), reading, parsing, converting)
-        except pa.ArrowException:
-            return None
-        return {int(name): without_empty(table[name].combine_chunks()) for name in table.column_names}
 
     def _records(self, text: str, first_line: int) -> Iterator[tuple[int, str]]:
         """Lines and their numbers. A line break inside a quoted cell does not end one."""

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from clgdsl.errors import OptionError
 from clgdsl.files import whole_file
 from clgdsl.tables.cells import flags, from_numpy, is_text
+from clgdsl.tables.numbers import NUMBER_LIKE
 from clgdsl.tables.writing.continued import GrowingFile
 
 Columns = dict[str, np.ndarray | pa.Array]
@@ -145,20 +146,10 @@ def _repeated(text: str, count: int) -> pa.Array:
 
 def _inert(text: str, delimiter: str) -> str:
     """A cell that a spreadsheet shows as text: an apostrophe goes before what it would run as a formula."""
-    if text.startswith(("=", "+", "-", "@", "\t", "\r")) and (
-        len(text) < 2 or (text[1:].strip("0123456789.,") and not _is_number(text))
-    ):
-        text = "'" + text
-    return (
-        '"' + text.replace('"', '""') + '"' if any(mark in text for mark in (delimiter, '"', "\n", "\r", ";")) else text
-    )
-
-
-def _is_number(text: str) -> bool:
-    try:
-        return bool(np.isfinite(float(text)))
-    except ValueError:
-        return False
+    is_number = NUMBER_LIKE.fullmatch(text) and "n" not in text.lower()
+    text = f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number else text
+    needs_quotes = any(mark in text for mark in (delimiter, '"', "\n", "\r", ";"))
+    return '"' + text.replace('"', '""') + '"' if needs_quotes else text
 
 
 def _inert_column(column: pa.Array, delimiter: str) -> pa.Array:
@@ -166,6 +157,5 @@ def _inert_column(column: pa.Array, delimiter: str) -> pa.Array:
     if not flags(pc.match_substring_regex(column, r'^[-=+@]|[,;"\t\r\n]')).any():
         return column
     encoded = column.dictionary_encode()
-    return pa.array([_inert(text, delimiter) for text in encoded.dictionary.to_pylist()], pa.string()).take(
-        encoded.indices
-    )
+    texts = [_inert(text, delimiter) for text in encoded.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(encoded.indices)
