@@ -89,7 +89,6 @@ class Kind(Enum):
     THOUSANDS = NOTE, "read '{mark}' as a thousands separator"
     DATE_ORDER = NOTE, "read dates as {order}"
     COMPACT_DATES = NOTE, "read the times as dates written YYYYMMDD"
-    SERIAL_DATES = NOTE, "read the times as {unit}; if they are a spreadsheet's dates, use {--time_unit days}"
     TAKEN = NOTE, "took {names} from the table as it stands, and did not compute it"
     SOURCE_WRITTEN = (
         WARNING,

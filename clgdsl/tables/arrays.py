@@ -33,9 +33,8 @@ def as_arrow(values: Any) -> tuple[pa.Array, np.ndarray | None]:
         if dtype.kind in "fiu" and not np.ma.isMaskedArray(values):
             # A narrow float stays narrow, so that a missing mark is rounded as the data were.
             kept = (dtype.kind, dtype.itemsize) in (("f", 2), ("f", 4), ("u", 8))
-            return from_numpy(
-                np.asarray(values, dtype.newbyteorder("=") if kept else float if dtype.kind == "f" else np.int64)
-            ), None
+            kind = dtype.newbyteorder("=") if kept else float if dtype.kind == "f" else np.int64
+            return from_numpy(np.asarray(values, kind)), None
         if dtype.kind in "Mm":
             # Arrow has four units, and would ignore the 10 in one of 10 ms.
             unit = np.datetime_data(dtype)[0]

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from clgdsl.tables.cells import flags, to_numpy
+from clgdsl.tables.cells import to_numpy
 
 
-def holds(column: pa.Array, character: str) -> bool:
-    return bool(flags(pc.match_substring(column, character)).any())
+def holds(column: pa.Array, characters: str) -> bool:
+    """Whether any cell has any of them. It may also see the cells that a slice has left out."""
+    return any(map(bytes(column.buffers()[2] or b"").__contains__, characters.encode()))
 
 
 def with_points(column: pa.Array) -> pa.Array:

@@ -68,7 +68,8 @@ class ComputedTime:
 
 
 def has_falling_time(program: Program, batch: Batch) -> bool:
-    if not batch.times and program.time_column in program.columns.slots and (time := ComputedTime(program)).is_known:
+    sources = time_symbols(program)[1:]
+    if not batch.times and sources and batch.given.keys() >= set(sources) and (time := ComputedTime(program)).is_known:
         batch = replace(batch, times=time.on(batch))
     return only_falls(batch)
 

@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 
 from clgdsl.compiler.builtins.labels import label_code, label_text
 from clgdsl.tables.cells import Cells, flags, is_text, to_numpy
-from clgdsl.tables.characters import holds
 
 # A float of 17 digits or more, or one just past 2**53.
 PAST_A_FLOAT = r"^-?(\d(\.\d+)?e\+(1[6-9]|[2-9]\d)|9\.(00[89]|0[1-9]|[1-9])\d*e\+15)$"
@@ -19,18 +18,16 @@ def as_labels(column: pa.Array) -> pa.Array:
     text = pc.utf8_trim_whitespace(column.cast(pa.string()))
     if pa.types.is_decimal(column.type):
         text = pc.replace_substring_regex(text, r"(\.\d+?)0+$", r"\1")
-    if not (holds(text, ".") or holds(text, "+")):
+    if not flags(pc.match_substring_regex((encoded := text.dictionary_encode()).dictionary, "[.+]|[^ -~]")).any():
         return text
-    encoded = text.dictionary_encode()
     return pa.array(map(label_text, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
 
 
 def labels_in(cells: Cells, name: str) -> pa.Array:
     """Refuses a long id that a float has rounded. A column that is not text keeps its type."""
     column = cells.as_written(name)
-    if holds(text := column.cast(pa.string()), "+"):
-        lost = flags(pc.match_substring_regex(text, PAST_A_FLOAT))
-        cells.refuse(name, lost, "{} is a label that has lost digits as a float", "keep it as text, or as an integer")
+    lost = flags(pc.match_substring_regex(column.cast(pa.string()), PAST_A_FLOAT))
+    cells.refuse(name, lost, "{} is a label that has lost digits as a float", "keep it as text, or as an integer")
     if is_text(column) and cells.delimiter == ";":
         column = pc.replace_substring_regex(column, r"^(-?\d+),0$", r"\1.0")
     return as_labels(column) if is_text(column) else column

@@ -80,7 +80,7 @@ class Numbers:
 
     def pointed(self, column: pa.Array, name: str) -> pa.Array:
         """The text with a point for its decimal mark, as far as that is known."""
-        column = pc.utf8_trim_whitespace(column)
+        column = pc.utf8_trim_whitespace(column) if holds(column, " ") else column
         return with_points(column) if (self.options.decimal or self.decimals.get(name)) == "," else column
 
     def _plain(self, cells: Cells, name: str) -> pa.Array | None:
@@ -92,9 +92,11 @@ class Numbers:
             known = bool(self._decide(cells, name, start))
         if not known and holds(column, ".") and not self._points_only(cells):
             return None
-        is_missing = pc.match_substring_regex(column, f"^({'|'.join(map(re.escape, self.missing))})$", ignore_case=True)
+        if holds(column, "aAuU?"):  # NA, NaN, null and the like. Rarer marks go the slow way.
+            is_missing = pc.match_substring_regex(column, f"(?i)^({'|'.join(map(re.escape, self.missing))})$")
+            column = pc.if_else(is_missing, pa.nulls(1, column.type)[0], column)
         try:
-            numbers = pc.if_else(is_missing, pa.nulls(1, column.type)[0], self.pointed(column, name)).cast(pa.float64())
+            numbers = self.pointed(column, name).cast(pa.float64())
         except pa.ArrowInvalid:
             return None
         if not known and holds(column, "."):

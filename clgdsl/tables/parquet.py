@@ -43,9 +43,8 @@ def _in_order(paths: list[Path], wanted: WantedColumns, notes: list[Finding]) ->
     if wanted.time and not wanted.time_parts:
         firsts = {path: next(read_parquet(path, str(path), wanted, []), None) for path in paths}
         times = {path: cells.columns.get(wanted.time, pa.nulls(1))[0] for path, cells in firsts.items() if cells}
-        if len({time.type for time in times.values()}) == 1 and all(
-            t.is_valid and not is_text(t) for t in times.values()
-        ):
+        kinds = {time.type if time.is_valid and not is_text(time) else None for time in times.values()}
+        if len(kinds) == 1 and None not in kinds:
             notes.append(Kind.PARTS_BY_TIME(time=wanted.title(wanted.time)))
             return sorted(times, key=lambda path: times[path].as_py())
     raise DataError(

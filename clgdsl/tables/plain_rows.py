@@ -135,9 +135,8 @@ class PlainRows:
 def _label(reader: Reader, cell: Any) -> float:
     if cell is None or cell != cell:
         return math.nan
-    if not isinstance(cell, str | np.integer) and type(cell) is not int and not (type(cell) is float and cell % 1 == 0):
-        raise ValueError
-    if "e+" in (text := str(cell)) or (type(cell) is float and abs(cell) > 2**53):
+    is_whole = type(cell) is int or (type(cell) is float and cell % 1 == 0 and abs(cell) < 2**53)
+    if not (is_whole or isinstance(cell, str | np.integer)) or "e+" in (text := str(cell)):
         raise ValueError
     return reader.labels.code(label_text(text))
 

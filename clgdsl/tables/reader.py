@@ -68,15 +68,12 @@ class Reader:
         self.wanted = WantedColumns(
             time, declared, sensors, by, optional, columns=columns, computed=computed, is_partial=is_partial
         )
-        if by is not None and (
-            not by or by in [time or "t", *program.inputs, *names(program.sensors + program.states + program.reports)]
-        ):
+        used = ["", time or "t", *program.inputs, *names(program.sensors + program.states + program.reports)]
+        if by in used:
             raise OptionError(f"{option('by')} needs a column that names the series, and the model already uses '{by}'")
         self.wanted.bind(options.columns or {})
         if options.time_unit and not program.time_unit:
-            raise OptionError(
-                f"{option('time_unit')} needs a model whose time has a unit, as in 'time stamp in seconds'"
-            )
+            raise OptionError(f"{option('time_unit')} needs a model whose time has a unit: 'time stamp in seconds'")
         if options.time_unit and self.wanted.computed_time:
             raise OptionError(f"{option('time_unit')} is for a column of the file, and the model computes '{time}'")
         self.numbers = Numbers(options, self.notes)
@@ -148,10 +145,8 @@ class Reader:
         own = [name for name in slots if {wanted.title(name), name.partition("[")[0]} & set(titles)]
         sources = wanted.choice(()).sources
         computed = wanted.choice([*slots, *own]).taken if own and not set(sources) & set(titles) else sources
-        fixed = (wanted.time, *wanted.inputs)
-        return [
-            name for name in [*(name for name in wanted.sensors if name not in slots), *computed] if name not in fixed
-        ]
+        readings = [name for name in wanted.sensors if name not in slots] + computed
+        return [name for name in readings if name not in (wanted.time, *wanted.inputs)]
 
     def conventions(self) -> Conventions:
         return {
@@ -181,9 +176,8 @@ class Reader:
         times = self.times.read(cells, str(wanted.time), series) if self.has_time(cells) else None
         inputs, values = np.empty((len(wanted.inputs), count)), np.empty((len(wanted.sensors), count))
         for name, column in zip(wanted.inputs + wanted.sensors, [*inputs, *values], strict=True):
-            column[:] = (
-                np.nan if name in wanted.columns.slots or name not in cells.columns else self.numbers.read(cells, name)
-            )
+            is_read = name in cells.columns and name not in wanted.columns.slots
+            column[:] = self.numbers.read(cells, name) if is_read else np.nan
         for name, column in () if wanted.is_partial else zip(wanted.inputs, inputs, strict=True):
             cells.refuse(name, np.isnan(column), "the input is missing", input_gap_advice(name, cells.titles[name]))
         given = {

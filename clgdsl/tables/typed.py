@@ -54,20 +54,17 @@ def read_frame(data: Any, source: str, wanted: WantedColumns, notes: list[Findin
         named = list(zip(table.column_names, table.columns, strict=True))
         schema = table.schema
     else:
-        raise DataError(
-            f"data must be a path, a pandas or polars frame, or a mapping of arrays, not {type(data).__name__}"
-        )
+        kind = type(data).__name__
+        raise DataError(f"data must be a path, a pandas or polars frame, or a mapping of arrays, not {kind}")
     flat = [pair for title, values in named for pair in _vector_columns(str(title), values)]
     positions = wanted.locate([title for title, _ in flat], source, notes)
     titles = {name: flat[position][0] for name, position in positions.items()}
-    cells = typed_cells(
-        {name: flat[at][1] for name, at in positions.items()}, titles, Places(source, "row", np.zeros(0)), schema
-    )
+    values = {name: flat[at][1] for name, at in positions.items()}
+    cells = typed_cells(values, titles, Places(source, "row", np.zeros(0)), schema)
     lengths = {len(column): titles[name] for name, column in cells.columns.items()}
     if len(lengths) > 1:
-        raise DataError(
-            "the data's columns differ in length: " + ", ".join(f"'{title}' has {n}" for n, title in lengths.items())
-        )
+        each = ", ".join(f"'{title}' has {length}" for length, title in lengths.items())
+        raise DataError(f"the data's columns differ in length: {each}")
     return replace(cells, places=Places(source, "row", 1 + np.arange(next(iter(lengths), 0))))
 
 

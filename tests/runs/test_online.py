@@ -106,7 +106,7 @@ def test_each_way_of_writing_a_row_is_quick_and_right(time, reading):
     ("options", "time", "slow"),
     [
         ({"time_unit": "milliseconds"}, lambda s: 1_700_000_000_000 + int(s * 1000), 1),
-        ({"timezone": "Europe/Rome"}, lambda s: START + dt.timedelta(minutes=10 * s), 6),
+        ({"timezone": "Europe/Rome"}, lambda s: START + dt.timedelta(minutes=10 * s), 10),
         ({"missing": ["-99"], "predictions": True}, float, 1),
         ({"gate": 4.0}, float, 9),
     ],

@@ -157,9 +157,10 @@ def test_the_summary_says_what_was_skipped_or_assumed(tmp_path):
         assert words in notes
 
 
-def test_the_summary_points_out_a_spreadsheets_serial_dates(frame, expected):
+def test_a_spreadsheets_serial_dates_need_their_unit(frame, expected):
     serial = frame.assign(when=((STAMPS - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)).round(8))
-    assert "time_unit='days'" in compiled(MODEL).infer(serial).summary["notes"][0]
+    with pytest.raises(clgdsl.DataError, match="time_unit='days'"):
+        compiled(MODEL).infer(serial)
     np.testing.assert_allclose(compiled(MODEL).infer(serial, time_unit="days").mean, expected, rtol=1e-7)
     assert not compiled(MODEL).infer(frame.assign(when=[45000, 45000.1, 45000.25, 45001])).summary["notes"]
 

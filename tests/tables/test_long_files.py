@@ -213,12 +213,15 @@ def test_the_first_fault_in_the_file_is_reported_and_no_thread_is_left(tmp_path)
     assert threading.active_count() == before
 
 
-@pytest.mark.parametrize(
-    "cell", ["2024-02-30 00:00:00", "2024-13-01 00:00:00", "2024-01-01 25:00:00", "2500-01-01 00:00:00.123456789"]
-)
+@pytest.mark.parametrize("cell", ["2024-02-30 00:00:00", "2024-13-01 00:00:00", "2024-01-01 25:00:00"])
 def test_an_impossible_date_does_not_roll_over(cell):
     with pytest.raises(clgdsl.DataError, match=r"row 2, column 'at'.*is not a date"):
         read({"at": ["2024-01-01 00:00:00", cell], "u": [0, 0], "y": [1, 2], "count": [1, 2]})
+
+
+def test_a_distant_date_with_nanoseconds_does_not_wrap_around():
+    times = read(dated(["2500-01-01 00:00:00.123456789"]))[0].times
+    assert (times.whole[0], times.rest[0]) == (np.datetime64("2500-01-01", "s").astype(int), 0.123456789)
 
 
 @pytest.mark.parametrize("seconds", ["", ":00"])

@@ -74,7 +74,7 @@ def test_a_time_that_stays_open_is_refused(cells, options, cause):
 def test_a_stated_unit_of_time_is_heeded(tmp_path, head):
     (path := tmp_path / "a.csv").write_text(head + "0,1\n100,1\n")
     columns = {"at": head.split(",")[0]}
-    with pytest.raises(clgdsl.DataError, match=r"(?s)gives it in milliseconds.*time_unit='milliseconds'"):
+    with pytest.raises(clgdsl.DataError, match=r"(?s)titled in milliseconds.*time_unit='milliseconds'"):
         compiled(CLOCK).infer(path, columns=columns)
     assert compiled(CLOCK).infer(path, columns=columns, time_unit="milliseconds").mean[1, 0] == 0.1
 
@@ -103,6 +103,16 @@ def test_a_label_is_the_same_in_every_spelling(ids):
     ):
         assert [loglik != 0 for loglik in result] == [False, True]
     assert model.infer(data, by="id")._estimates.batch.series()[0] == ["100000", "12345678901"]
+
+
+def test_a_label_is_the_same_however_its_accents_are_composed():
+    result = compiled(WALK).infer({"id": ["Z\u00fcrich", "Zu\u0308rich"], "y": [1, 2]}, by="id")
+    assert result.to_frame().t.tolist() == [0, 1]
+
+
+def test_a_row_with_no_time_may_be_a_total(tmp_path):
+    (path := tmp_path / "a.csv").write_text("id,at,y\na,0,1\nb,1,2\nTotal,,3\n")
+    assert len(compiled(CLOCK).infer(path, by="id").mean) == 2
 
 
 def test_an_id_that_a_float_has_rounded_is_refused():

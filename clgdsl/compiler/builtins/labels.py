@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ LOOKING_UP = ("place", "listed")
 
 def label_text(cell: str) -> str:
     """Gives the one spelling of a label: with no spaces at its ends, and a whole number as an integer."""
-    text = cell.strip()
+    text = unicodedata.normalize("NFC", cell.strip())
     return str(int(number)) if FLOAT.fullmatch(text) and (number := Decimal(text)) == int(number) else text
 
 

@@ -1,7 +1,7 @@
 """Reads dates and times of day. Arrow parses ISO 8601, and pandas any other spelling. No order is guessed."""
 
 import re
-from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from clgdsl.options.tables import DATE_ORDERS, TableOptions
 from clgdsl.tables.batch import Times
 from clgdsl.tables.cells import Cells, flags, from_numpy, to_numpy
 from clgdsl.tables.characters import shapes_of
-from clgdsl.tables.dates.spelling import spelling_of
+from clgdsl.tables.dates.spelling import date_and_clock, spelling_of
 from clgdsl.tables.dates.zones import Pace, from_local, with_offsets
 from clgdsl.tables.labels import as_labels
 from clgdsl.wording import listing, option
@@ -44,7 +44,7 @@ class Dates:
         self.order = options.date_order
         self.zoned: bool | None = None
 
-    def read(self, cells: Cells, name: str, series: pa.Array | None, missing: frozenset[str]) -> Times:
+    def read(self, cells: Cells, name: str, series: pa.Array | None) -> Times:
         column = cells.as_written(name)
         cells.refuse(name, flags(column.is_null()), *NO_TIME)
         if not pa.types.is_temporal(column.type):
@@ -54,7 +54,6 @@ class Dates:
             is_clock = pa.types.is_time(column.type) or pa.types.is_duration(column.type)
             times, zoned = _in_seconds(column), np.full(len(column), bool(getattr(column.type, "tz", None)))
         else:
-            cells.refuse(name, flags(pc.is_in(pc.utf8_lower(column), pa.array(list(missing)))), *NO_TIME)
             is_sorted = series is None and getattr(self.options, "late", None) is None
             times, zoned, is_clock = self._from_text(cells, name, column, is_sorted)
         if is_clock:
@@ -85,7 +84,7 @@ class Dates:
             times = _in_seconds(pa.array(spans))
         elif given:
             try:
-                times = _parsed(text, kinds * 0, (given.replace("%Z", "%z").replace("%S,%f", "%S.%f"),))
+                times = _parsed(text, shapes, kinds, [given.replace("%Z", "%z").replace(",%f", ".%f")] * len(shapes))
             except (ValueError, re.error) as error:
                 raise cells.error(name, 0, f"{option('date_format')} cannot be used: {error}") from None
         else:
@@ -102,7 +101,7 @@ class Dates:
             # Beside a month's name, the day comes first by convention.
             if not orders or any(own and "%b" not in own.lower() for own in spellings):
                 orders.setdefault(spellings, order)
-        readings = {order: _parsed(text, kinds, spellings) for spellings, order in orders.items()}
+        readings = {order: _parsed(text, shapes, kinds, spellings) for spellings, order in orders.items()}
         merits = {order: (_cells_read(own), is_sorted and _goes_one_way(own)) for order, own in readings.items()}
         order, *rivals = (order for order, merit in merits.items() if merit == max(merits.values()))
         times = readings[order]
@@ -137,21 +136,27 @@ def _from_iso(text: pa.Array) -> pa.Array | None:
     return None
 
 
-def _parsed(text: pa.Array, kinds: np.ndarray, spellings: tuple[str | None, ...]) -> Times:
-    """Each of the `kinds` of cell has its own spelling, or none."""
+def _parsed(text: pa.Array, shapes: Sequence[str], kinds: np.ndarray, spellings: Sequence[str | None]) -> Times:
+    """Each shape of cell has its own spelling, or none. Dates repeat, so their clocks are parsed apart."""
+    whole, rest = np.zeros(len(text), np.int64), np.full(len(text), np.nan)
+    for kind, (shape, spelling) in enumerate(zip(shapes, spellings, strict=True)):
+        # pandas reads "now" and "today" under any format.
+        if spelling and "0" in shape:
+            cells, rest[rows] = text.take(from_numpy(rows := np.flatnonzero(kinds == kind))), 0.0
+            for (start, stop), own, since in date_and_clock(shape, spelling):
+                part = _in_seconds(_stamps(pc.utf8_slice_codeunits(cells, start, stop), own))
+                whole[rows], rest[rows] = whole[rows] + part.whole + since, rest[rows] + part.rest
+    return Times(whole, rest, 1.0, dated=True)
+
+
+def _stamps(text: pa.Array, spelling: str) -> pa.Array:
+    """Arrow is quicker, but has no fractions or sound zones, and would take the 30th of February."""
     import pandas as pd
 
-    whole, rest, by_spelling = np.zeros(len(text), np.int64), np.full(len(text), np.nan), defaultdict(list)
-    for kind, spelling in enumerate(spellings):
-        by_spelling[spelling].append(kind)
-    # pandas reads "now" and "today" under any format.
-    has_digits = flags(pc.match_substring_regex(text, r"\d"))
-    for spelling in filter(None, by_spelling):
-        rows = np.flatnonzero(np.isin(kinds, by_spelling[spelling]) & has_digits)
-        stamps = pd.to_datetime(text.take(from_numpy(rows)).to_pandas(), format=spelling, errors="coerce", utc=True)
-        times = _in_seconds(pa.array(stamps))
-        whole[rows], rest[rows] = times.whole, times.rest
-    return Times(whole, rest, 1.0, dated=True)
+    if re.fullmatch("(%[HIMSp]|[: ])+", spelling):
+        return pc.strptime(text, spelling, "s", error_is_null=True)
+    days = (distinct := text.dictionary_encode()).dictionary.to_pandas()
+    return pa.array(pd.to_datetime(days, format=spelling, errors="coerce", utc=True)).take(distinct.indices)
 
 
 def _in_seconds(column: pa.Array) -> Times:

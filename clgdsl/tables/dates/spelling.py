@@ -14,6 +14,7 @@ WORDS = {
     name.lower(): directive for directive, names in zip(("%B", "%b", "%A", "%a"), NAMES, strict=True) for name in names
 }
 FILLERS = ("t", "at", "of", "st", "nd", "rd", "th")
+SECONDS_FROM_1900_TO_1970 = 2_208_988_800
 BY_LENGTH = {4: "%Y", 8: "%Y%m%d"}
 
 
@@ -39,6 +40,14 @@ def clock_spelling(clock: re.Match[str]) -> str:
     count = digits.count(":") + 1 if ":" in digits else len(digits) // 2
     spelled = (":" * (":" in digits)).join(["%I" if half else "%H", "%M", "%S"][:count])
     return spelled + ".%f" * bool(clock["fraction"]) + re.sub(r"\S+", "%p", half) + re.sub(r"\S+", "%z", zone)
+
+
+def date_and_clock(cell: str, spelling: str) -> list[tuple[tuple[int, int], str, int]]:
+    """Gives the span and spelling of each part of a cell, and the seconds to add to what it is read as."""
+    clock = CLOCK.search(cell)
+    if clock and clock.start() and clock.end() == len(cell) and spelling.endswith(own := clock_spelling(clock)):
+        return [((0, clock.start()), spelling.removesuffix(own), 0), (clock.span(), own, SECONDS_FROM_1900_TO_1970)]
+    return [((0, len(cell)), spelling, 0)]
 
 
 def _fields_left(known: str, year_leads: bool, order: str, count: int) -> str | None:

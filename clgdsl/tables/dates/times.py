@@ -49,7 +49,7 @@ class TimeReader:
         if self.unit is None:
             advice = f"for dates, give the model's time a unit: 'time {name} in days' (or seconds, hours, ...)"
             raise cells.error(name, 0, "{} is not a number", advice)
-        return replace(self.dates.read(cells, name, series, self.numbers.missing), ticks_per_unit=self.ticks_per_unit)
+        return replace(self.dates.read(cells, name, series), ticks_per_unit=self.ticks_per_unit)
 
     def _holds_dates(self, column: pa.Array) -> bool:
         if self.options.date_format or pa.types.is_temporal(column.type):
@@ -59,22 +59,20 @@ class TimeReader:
         if in_days and sample and all(COMPACT_DATE.fullmatch(cell.removesuffix(".0")) for cell in sample):
             self.notes.append(Kind.COMPACT_DATES())
             return True
-        dates = [
-            cell
-            for cell in sample
-            if not NUMBER_LIKE.fullmatch(cell) or (cell.count(".") == 2 and len(cell.split(".")[1]) < 3)
-        ]
+        dates = [cell for cell in sample if not NUMBER_LIKE.fullmatch(cell) or re.fullmatch(r"\d+\.\d\d?\.\d+", cell)]
         return 2 * sum(any(c.isdigit() for c in cell) for cell in dates) > len(sample)
 
     def _from_numbers(self, cells: Cells, name: str, first: bool) -> Times:
         values = self.numbers.read(cells, name)
         cells.refuse(name, np.isnan(values), *NO_TIME)
-        if first and self.unit not in (None, "days") and not self.options.time_unit and _like_serial_days(values):
-            self.notes.append(Kind.SERIAL_DATES(unit=self.unit))
         self.stated_unit = _unit_named(cells.titles[name], cells.units.get(name, ""), name)
-        stated = None if self.options.time_unit or not self.unit or self.stated_unit == self.unit else self.stated_unit
-        if unit := stated or self.epoch_of(values[0]):
-            cause = f"the table gives it in {unit}" if stated else f"{{}} looks like {unit} since 1970"
+        is_open = self.unit and not self.options.time_unit
+        stated = self.stated_unit if is_open and self.stated_unit != self.unit else None
+        is_serial = first and is_open and self.unit != "days" and _like_serial_days(values)
+        if unit := stated or self.epoch_of(values[0]) or ("days" if is_serial else None):
+            cause = (
+                f"it is titled in {unit}" if stated else f"{{}} looks like {unit} since {1900 if is_serial else 1970}"
+            )
             advice = f"say what the numbers count: {option('time_unit', unit)}, or {option('time_unit', self.unit)}"
             raise cells.error(name, 0, f"{cause}, but the model's time is in {self.unit}", advice)
         return Times(*with_all_digits(self.numbers, cells, name, values), self.ticks_per_unit)
@@ -84,9 +82,8 @@ class TimeReader:
         """Dates tick in seconds."""
         if not self.unit:
             return 1.0
-        return SECONDS_PER_UNIT[self.unit] / (
-            1 if self.dated else SECONDS_PER_UNIT[self.options.time_unit or self.unit]
-        )
+        tick = "seconds" if self.dated else self.options.time_unit or self.unit
+        return SECONDS_PER_UNIT[self.unit] / SECONDS_PER_UNIT[tick]
 
     def epoch_of(self, time: float) -> str | None:
         """The unit in which this number would be a present-day date, if that is not the one that it is taken in."""
@@ -107,9 +104,5 @@ def _unit_named(title: str, below: str, name: str) -> str | None:
 
 def _like_serial_days(values: np.ndarray) -> bool:
     """Spreadsheets count days from 1900. A clock time then makes a fraction that is whole seconds, but not round."""
-
-    def whole(numbers: np.ndarray) -> bool:
-        return bool(np.abs(numbers - numbers.round()).max() < 0.05)
-
-    days = values[:200]
-    return bool(days.min() > 30_000 and days.max() < 60_000 and whole(days * 86400) and not whole(days * 1000))
+    seconds, thousandths = (np.abs(x - x.round()).max() < 0.05 for x in (values[:200] * 86400, values[:200] * 1000))
+    return bool(values[:200].min() > 30_000 and values[:200].max() < 60_000 and seconds and not thousandths)

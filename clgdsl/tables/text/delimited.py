@@ -67,7 +67,7 @@ class _Body:
         self.textual = {position for name, position in self.positions.items() if name in wanted.textual}
         self.numeric = [position for position in self.positions.values() if position not in self.textual]
         self.splitter = Splitter(stream, found, wanted, self.positions)
-        self.timed = wanted.time in self.positions
+        self.timed = [at for name, at in self.positions.items() if name == wanted.time]
         self.next_line = found.lines_used + 1
         # The cells of the first row of data.
         self.first: list[str] = []
@@ -96,7 +96,7 @@ class _Body:
 
     def finish(self) -> None:
         for number, line in enumerate(self.held if self.options.footer is None else [], self.next_line):
-            if layout.is_total_or_name(self.splitter.split(line), self.first):
+            if layout.is_total_or_name(cells := self.splitter.split(line), self.first) and self._has_its_time(cells):
                 raise DataError(
                     f"{self.stream.name}, {self.stream.word} {number}: {line.strip()[:60]!r} may be a total or data\n"
                     f"  help: say how many lines to drop: {option('footer', 1)} or {option('footer', 0)}"
@@ -130,7 +130,10 @@ class _Body:
 
     def _is_named_row(self, cells: list[str]) -> bool:
         is_full = 0 in self.textual and len(cells) >= self.splitter.width
-        return is_full and any(layout.is_value(cells[at]) for at in self.numeric)
+        return is_full and self._has_its_time(cells) and any(layout.is_value(cells[at]) for at in self.numeric)
+
+    def _has_its_time(self, cells: list[str]) -> bool:
+        return all(cells[at].strip() for at in self.timed)
 
     def _is_units(self, cells: list[str]) -> bool:
         tokens = {str(token).lower() for token in several(self.options.missing)}
@@ -139,7 +142,9 @@ class _Body:
         if not self.timed and any(layout.is_name(cell) for at, cell in enumerate(cells) if at in self.textual):
             return False
         # Dashes could be missing values, but the time is never missing.
-        return (worded and layout.is_units_row(kept)) or (self.timed and set(map(str.strip, kept)) - {""} == {"-"})
+        return (worded and layout.is_units_row(kept)) or (
+            bool(self.timed) and set(map(str.strip, kept)) - {""} == {"-"}
+        )
 
     def _without_tail(self, text: str) -> str:
         """Holds back what would be a footer if the table ended here."""
