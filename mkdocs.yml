@@ -16,7 +16,7 @@ exclude_docs: "*.py"
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 nav:
   - Install: index.md
-  - Tutorials: [navigation.md, time-series.md, epidemics.md, export.md]
+  - Tutorials: [navigation.md, time-series.md, epidemics.md, populations.md, export.md]
   - gallery.md
   - Reference:
       - language.md

@@ -122,6 +122,8 @@ class Kind(Enum):
         WARNING,
         "{place}: the model is far from linear across the spread of the state, which one Gaussian cannot follow",
     )
+    UNDOSED_ROW = WARNING, "{place}: '{name}' is not added to any state, since a first row has no transition"
+    UNDOSED = WARNING, "{rows}\n  help: to count it, let the state's prior read it too, as in state {{ depot = dose }}"
     ROUGH_ROW = WARNING, "{place}: the Monte Carlo error reached {sds:.2f} posterior sds"
     OUTSIDE_ROW = (
         WARNING,
@@ -236,6 +238,10 @@ class Kind(Enum):
     )
     GATE_UNSETTLED = WARNING, "after {rounds} rounds of fitting, {--gate} still changes its mind about some readings"
     AT_BOUND = WARNING, "'{name}' is at its {side} bound of {bound:.15g}, so it has no standard error"
+    AT_EDGE = WARNING, "at '{name}' the estimate is on the edge of its kind, where there is no standard error"
+    NO_PEAK = WARNING, "the likelihood does not curve down along {names}, so no standard error could be found"
+    OWN_PRIOR = NOTE, "the prior of '{name}' is that of its kind: {prior}"
+    NO_PROFILE = WARNING, "particles are too noisy for a profile likelihood; laplace and the Kalman methods give one"
     FLAT = (
         WARNING,
         "the data cannot identify '{name}': the likelihood does not change with it, so it keeps its starting value",

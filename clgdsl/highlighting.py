@@ -23,7 +23,7 @@ class ClgLexer(RegexLexer):
             (r'"[^"\n]*"', String),
             (r"#.*", Comment.Single),
             (words(STATEMENTS + BLOCKS, suffix=r"\b(?!\s*[~='])"), Keyword),
-            (words(("in", "and", "or", "not", "when"), suffix=r"\b"), Operator.Word),
+            (words(("in", "and", "or", "not", "when", "censored", "below", "above"), suffix=r"\b"), Operator.Word),
             (words(("y_L", "y_NL", "y_N", "angle", "counter", "key", "steps"), suffix=r"\b"), Keyword.Type),
             (words((*NAMES, "white"), suffix=r"(?=\s*\()"), Name.Class),
             (words(STARTS, suffix=r"\b"), Name.Class),

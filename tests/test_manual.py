@@ -104,7 +104,7 @@ def test_both_highlighters_and_the_manual_know_every_word():
     keywords = re.findall(r"/(\w+)\\b/", (ROOT / "grammar/clg.lark").read_text())
     patterns = json.loads((ROOT / "grammar/clg.tmLanguage.json").read_text())["patterns"]
     lexer, manual = get_lexer_for_filename("model.clg"), (ROOT / "docs/language.md").read_text("utf-8")
-    assert len(keywords) == 21
+    assert len(keywords) == 24
     for word in [
         *keywords,
         *BUILT_INS,

@@ -182,8 +182,9 @@ def _drawn_params(program: Program, options: SimulateOptions) -> ParamValues:
         return {}
     given = values_of(options)
     start, held = parameter_vector(program, given), {e for name in given for e in find_entries(program, name)[1].flat}
-    with_priors(program, None)
-    free = [program.param_names[entry] for entry in program.param_priors if entry not in held]
+    drawn = (find_entries(program, name) for name in with_priors(program, None))
+    wholes = (entries.ravel() for param, entries in drawn if not (param.kind and held.intersection(entries.flat)))
+    free = [program.param_names[entry] for entries in wholes for entry in entries if entry not in held]
     draws = Space(program, start, free).from_the_prior(generator, PRIOR_TRIES).T if free else start[None]
     for vector in draws[np.isfinite(draws).all(1)]:
         with suppress(OptionError):

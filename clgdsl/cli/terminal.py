@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 COLOURS = {"error": "1;31", "warning": "1;33", "check": "33", "help": "36", "note": "2", "verdict": "1"}
 SECONDS_BEFORE_A_BAR = 2.0
+SECONDS_BEFORE_A_LINE = 30.0
 
 
 def tell(*messages: str) -> None:
@@ -39,17 +40,20 @@ def show(text: str) -> None:
 
 @contextmanager
 def progress_bar(unit: str, wanted: bool = True) -> Iterator[Callable[..., None]]:
-    """Gives a function that counts work done. A bar appears only once a job has proved to be long."""
-    if not wanted or not sys.stderr.isatty():
+    """Gives a function that counts work done. A long job gets a bar, or off a terminal a line now and then."""
+    if not wanted:
         yield lambda *counts: None
         return
-    began, done = time.monotonic(), 0
+    began, done, next_line, is_terminal = time.monotonic(), 0, SECONDS_BEFORE_A_LINE, sys.stderr.isatty()
     bar: Progress | None = None
 
     def advance(amount: int, total: int | None = None) -> None:
-        nonlocal done, bar
-        done += amount
-        if bar is None and time.monotonic() - began > SECONDS_BEFORE_A_BAR:
+        nonlocal done, bar, next_line
+        done, seconds = done + amount, time.monotonic() - began
+        if not is_terminal and seconds > next_line:
+            next_line = min(2 * seconds, seconds + 20 * SECONDS_BEFORE_A_LINE)
+            tell(f"still running: {done:,.0f}{f' of {total:,}' if total else ''} {unit} in {seconds:.0f} s")
+        if is_terminal and bar is None and seconds > SECONDS_BEFORE_A_BAR:
             bar = _start_bar(unit)
         if bar is not None:
             bar.update(bar.task_ids[0], completed=done, total=total)

@@ -31,6 +31,7 @@ from clgdsl.compiler.graph.nodes import (
     traits,
 )
 from clgdsl.compiler.graph.requirements import Requirement
+from clgdsl.compiler.param_kinds import ParamKind
 from clgdsl.language.diagnostics import Diagnostic, Source, Span
 
 SECONDS_PER_UNIT = {
@@ -98,7 +99,7 @@ class Element:
         return bool(self.non_gaussian and self.non_gaussian.family.name == "density")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Param:
     name: str
     span: Span
@@ -109,6 +110,7 @@ class Param:
     entries: slice
     # One for each element, or none.
     priors: Sequence[NonGaussian] = ()
+    kind: ParamKind | None = None
 
 
 class Rotation(NamedTuple):
@@ -324,6 +326,21 @@ class Program:
             for param in self.params
             for at, distribution in enumerate(param.priors)
         }
+
+    @property
+    def has_priors(self) -> bool:
+        return any(param.priors or param.kind for param in self.params)
+
+    @cached_property
+    def doses(self) -> list[int]:
+        """The inputs that are added on each row to a state with a rate, and that no prior reads for the first."""
+        jumps = [mean for state, mean in zip(self.states, self.transition.mean, strict=True) if state.flows]
+
+        def slots(values: Exprs, group: str) -> set[int]:
+            return {node.detail[1] for node in reachable(values) if node.op == "symbol" and node.detail[0] == group}
+
+        others = slots(self.rates, "next_input") | slots(self.expressions("prior"), "input")
+        return sorted(slots(jumps, "next_input") - others)
 
     @property
     def param_reports(self) -> dict[str, Expr]:

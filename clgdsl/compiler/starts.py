@@ -10,7 +10,7 @@ from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.graph.indexing import picks_in
 from clgdsl.compiler.graph.links import connected, reached
-from clgdsl.compiler.graph.nodes import Node, reachable, reads
+from clgdsl.compiler.graph.nodes import PARAM, Expr, Node, reachable, reads, traits
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.compiler.transforms.flow import integrations
@@ -33,12 +33,22 @@ def params_scaling_diffuse_states(program: Program) -> dict[Node, list[str]]:
     """Finds each param that multiplies a diffuse state on its way to the measurements, and those states' names."""
     found: dict[Node, list[str]] = {}
     if program.diffuse.any():
-        derivatives, driven = derivatives_by_states(program), drives(program)
+        means = [*program.transition.mean, *map(_inside_its_link, program.measurement.mean.tolist())]
+        derivatives, driven = jacobian(means, program.state_symbols), drives(program)
         for index in np.flatnonzero(program.diffuse):
             for node in reachable(derivatives[:, driven[:, index]]):
                 if node.op == "symbol" and node.detail[0] == "param":
                     found.setdefault(node, []).append(program.states[index].variable)
     return found
+
+
+def _inside_its_link(mean: Expr) -> Expr:
+    """Takes off the outer functions of one argument, such as exp. What is added inside them only shifts a state."""
+    while isinstance(mean, Node) and len(inner := [arg for arg in mean.args if reads(arg)]) == 1:
+        if traits([arg for arg in mean.args if not reads(arg)]) & PARAM and mean.op not in ("add", "sub"):
+            break
+        mean = inner[0]
+    return mean
 
 
 def wide_states(program: Program, partition: Partition) -> np.ndarray:

@@ -169,7 +169,18 @@ class _Builder(Transformer):
         return parts
 
     def equation(self, parts: Parts) -> syntax.Equation:
-        return syntax.Equation(_span(parts), parts[0], parts[1] == "~", parts[2], _first(parts[4:]), parts[1] == "+=")
+        limits = _first(_all(list, parts))
+        span, condition = (
+            _span(parts + limits if parts[-1] is limits else parts),
+            _first(_all(syntax.Expression, parts[3:])),
+        )
+        return syntax.Equation(span, parts[0], parts[1] == "~", parts[2], condition, parts[1] == "+=", limits)
+
+    def censoring(self, parts: Parts) -> Parts:
+        return parts[1:]
+
+    def limit(self, parts: Parts) -> syntax.Argument:
+        return syntax.Argument(_span(parts), _name(parts[0]), parts[1])
 
     def targets(self, parts: Parts) -> syntax.Targets:
         return syntax.Targets(_span(parts), _all(syntax.Target, parts))

@@ -104,6 +104,8 @@ class Equation(Syntax):
     condition: Expression | None = None
     # Written with +=.
     adds: bool = False
+    # After `censored`, each with 'below' or 'above' as its keyword.
+    limits: list[Argument] | None = None
 
 
 @dataclass(eq=False)

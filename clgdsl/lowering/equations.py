@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from clgdsl.compiler.graph.calculus import jacobian
+from clgdsl.compiler.graph.doubling import Exponential
 from clgdsl.compiler.graph.evaluate import evaluate
 from clgdsl.compiler.graph.nodes import Node, array_of
 from clgdsl.compiler.transforms.flow import Integration
@@ -24,6 +25,8 @@ from clgdsl.kernels.tensor import Tensor, each, finite, outer, where
 
 # Noise is drawn before what the linear equations miss, REACH sds out, adds up to about this many sds.
 MOST_LINEARIZATION_ERROR = 0.25
+# In a stiff step the errors of S and Q count for this much. Their fast parts lag in a way that no extrapolation removes.
+STIFF_SLOPES = 0.01
 
 
 class Equations:
@@ -38,8 +41,37 @@ class Equations:
 
     def rates(self, y: jax.Array, t: jax.Array, switches: Mapping[Node, Any] = {}) -> jax.Array:
         """Returns the derivative of y by time. Any `switches` are held at these values."""
+        _, S, Q = map(Tensor.from_array, self.routine.unpacked(y))
+        f, C, J = self._linearized(y, t, switches)
+        JQ = J[:, : self.d] @ Q if np.any(self.routine.rates.cov != 0) else Tensor.zeros(self.d, self.d)
+        return self._packed(f, self._by_start(J, S), (JQ + JQ.T + C).symmetric())
+
+    def linear_change(self, y: jax.Array, t: jax.Array, h: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Solves the equations as they are linearized at y. Returns the change over a time h, and G / h of that."""
+        d, (_, S, Q) = self.d, map(Tensor.from_array, self.routine.unpacked(y))
+        f, C, J = self._linearized(y, t, {})
+        results = Exponential(d).compute(jnp, lax.while_loop, jnp.concatenate([self._packed(J[:, :d], C), h[None]]))
+        F, G, added = map(Tensor.from_array, results.reshape(3, d, d, -1))
+        spread = transformed(F, Q) + added - Q if np.any(self.routine.rates.cov != 0) else Tensor.zeros(d, d)
+        return self._packed(G @ f, G @ self._by_start(J, S), spread.symmetric()), self._packed(G) * inverse_or_zero(h)
+
+    def damped(self, error: jax.Array, by: jax.Array) -> jax.Array:
+        """Takes out of an error in y what the fast equations will soon forget. `by` is G / h."""
+        (m, S, Q), G = (
+            map(Tensor.from_array, self.routine.unpacked(error)),
+            Tensor.from_array(by.reshape(self.d, self.d, -1)),
+        )
+        return self._packed(G @ m, G @ S * STIFF_SLOPES, transformed(G, Q) * STIFF_SLOPES)
+
+    def fastest_rate(self, y: jax.Array, t: jax.Array) -> jax.Array:
+        """Estimates the largest eigenvalue of the Jacobian, in a way that no unit of a state changes."""
+        J = finite(self._at(self.routine.jacobian, self._known(list(y[: self.d]), t)))[:, : self.d]
+        return jnp.sqrt(jnp.abs((J * J.T).sum().sum().value))
+
+    def _linearized(self, y: jax.Array, t: jax.Array, switches: Mapping[Node, Any]) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns the drift, the intensity of the noise, and the drift's Jacobian."""
         routine, d = self.routine, self.d
-        m, S, Q = map(Tensor.from_array, routine.unpacked(y))
+        m, _, Q = map(Tensor.from_array, routine.unpacked(y))
         known = self._known(m.cells, t) | dict(switches)
         f, C, J = (self._at(part, known) for part in (*routine.rates, routine.jacobian))
         if self.keys is not None:
@@ -49,16 +81,18 @@ class Equations:
                 finite(self._at(row, known) @ spread).value * 0.5 if any(row != 0) else 0.0 for row in self._hessians
             ]
             f, C = f + Tensor(f.shape, shifts[:d]), C + Tensor(C.shape, shifts[d:])
-        J = finite(J)
-        JQ = J[:, :d] @ Q if np.any(routine.rates.cov != 0) else Tensor.zeros(d, d)
-        return self._packed(f, self._by_start(J, S), (JQ + JQ.T + C).symmetric())
+        return f, C, finite(J)
 
     def terms(self, y: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Estimates the sizes of the terms that make up the rates of m and S, which bound their rounding."""
         m, S, _ = map(Tensor.from_array, self.routine.unpacked(jnp.abs(y)))
-        J = finite(self._at(self.routine.jacobian, self._known(list(y[: self.d]), t)))[:, : self.d]
-        J = Tensor(J.shape, [cell.__abs__() for cell in J.cells])
-        return jnp.asarray((J @ m).array), jnp.asarray((J @ S).array)
+        known, parts = (
+            self._known(list(y[: self.d]), t),
+            (self.routine.jacobian[:, : self.d], self.routine.slopes_by_time),
+        )
+        J, by_time = (finite(self._at(part, known)) for part in parts)
+        J, by_time = (Tensor(own.shape, [cell.__abs__() for cell in own.cells]) for own in (J, by_time))
+        return jnp.asarray((J @ m + by_time * Tensor((), [jnp.abs(t)])).array), jnp.asarray((J @ S).array)
 
     def switches(self, y: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Returns the values of the switches and of their arguments, each as switches by particles."""

@@ -1,7 +1,8 @@
 """Integrates differential equations for all particles at once, each with its own steps.
 
-The scheme is Dormand and Prince's pair of orders 5 and 4. Noise is kept as a covariance for as long as the equations
-are nearly linear over its spread. Then, given random keys, it is drawn, and the covariance starts afresh.
+The scheme is Dormand and Prince's pair of orders 5 and 4, or for stiff equations an exponential one of those orders.
+Noise is kept as a covariance for as long as the equations are nearly linear over its spread. Then, given random keys,
+it is drawn, and the covariance starts afresh.
 """
 
 from collections.abc import Sequence
@@ -31,7 +32,11 @@ STAGES = np.array(
     ]
 )
 ERROR = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
-# Equations are too stiff once they are this many steps ahead of the pace that the limit for a row allows.
+# The exponential scheme extrapolates from results in this many equal pieces.
+PIECES = np.array([2, 3, 4, 6, 8])
+# Equations are stiff if a step is as long as their shortest time scale, and this many such steps are left in the row.
+STIFF_STEPS = 100
+# An integration fails once it is this many steps ahead of the pace that the limit for a row allows.
 SPARE_STEPS = 2_000
 # Equations that read t are looked at this often at least, or a step could pass over a short pulse.
 FEWEST_STEPS_IN_TIME = 8
@@ -66,7 +71,7 @@ ONE_TRACK, PARTICLES = Tolerances(1e-9, 0.0, 1e-7, 1e-7, 5), Tolerances(1e-7, 1e
 
 
 class Progress(NamedTuple):
-    """The state of the integration. All but `steps` have the particles along their last axis."""
+    """The state of the integration. All but `steps` and `is_stiff` have the particles along their last axis."""
 
     steps: jax.Array
     elapsed: jax.Array
@@ -77,6 +82,13 @@ class Progress(NamedTuple):
     linearization_error: jax.Array
     # By state, the last step's error as a share of what is allowed.
     errors: jax.Array
+    # For all particles, and for the rest of the row.
+    is_stiff: jax.Array
+
+
+def _extrapolating(pieces: np.ndarray) -> np.ndarray:
+    """Lagrange's weights, which take results in so many pieces to the limit of infinitely many."""
+    return np.array([np.prod([own / (own - other) for other in pieces if other != own]) for own in pieces])
 
 
 def integrate(routine: Integration, arguments: Sequence[Any], is_differentiated: bool) -> jax.Array:
@@ -99,7 +111,8 @@ class Integrator:
 
     def run(self) -> jax.Array:
         zeros = jnp.zeros(self.width)
-        first = Progress(jnp.zeros((), int), zeros, zeros + self.gap, self.start, zeros - 1, self.start[: self.d] * 0)
+        steps, errors = jnp.zeros((), int), self.start[: self.d] * 0
+        first = Progress(steps, zeros, zeros + self.gap, self.start, zeros - 1, errors, steps > 0)
         last = lax.while_loop(lambda now: jnp.any(self._goes_on(now)), self._step, first)
         errors = jnp.where(jnp.isnan(last.errors), jnp.inf, last.errors)
         to_blame = (errors == errors.max(0)) & (last.elapsed < self.gap)
@@ -119,7 +132,7 @@ class Integrator:
         ends = wanted * 1.0001 >= left
         # A very short last step would leave a smoother too narrow a transition to work with.
         h = jnp.where(goes_on, jnp.where(ends, left, jnp.minimum(wanted, left / 2)), 0.0)
-        y, error = self._stages(now.y, self.t + now.elapsed, h)
+        y, error = lax.cond(now.is_stiff, self._extrapolated, self._stages, now.y, self.t + now.elapsed, h)
         elapsed = jnp.where(ends, self.gap, now.elapsed + h)
         errors = self._errors(*lax.stop_gradient((now, y, error, h)))
         worst = jnp.where(jnp.isfinite(errors.sum(0) + y.sum(0)), errors.max(0), jnp.inf)
@@ -140,6 +153,7 @@ class Integrator:
             draws = (linearization_error > 0.5) & ~ends
             y = jnp.where(draws, self.equations.drawn(y, now.steps), y)
             linearization_error = jnp.where(draws, -1.0, linearization_error)
+        fastest = self.equations.fastest_rate(*lax.stop_gradient((now.y, self.t + now.elapsed)))
         return Progress(
             now.steps + 1,
             jnp.where(accepted, elapsed, now.elapsed),
@@ -147,6 +161,7 @@ class Integrator:
             jnp.where(accepted, y, now.y),
             jnp.where(accepted, linearization_error, now.linearization_error),
             jnp.where(goes_on, errors, now.errors),
+            now.is_stiff | jnp.any(accepted & (h * fastest > 1) & (left > STIFF_STEPS * h)),
         )
 
     def _across_switches(
@@ -161,7 +176,7 @@ class Integrator:
         """Amends a step's result, whether it is accepted, and the growth of the next, if a switch has flipped in it.
 
         The error control shortens a step across a jump by itself. A switch in time is also sought by the secant rule,
-        since the stages could miss a short pulse.
+        since the stages could miss a short pulse. So is any in a stiff step, which never looks at its end.
         """
         switches, h, t = self.routine.switches, lax.stop_gradient(elapsed - now.elapsed), self.t + elapsed
         (before, start), (after, end) = (
@@ -169,7 +184,7 @@ class Integrator:
         )
         flipped, is_floor = before != after, np.array([node.op == "floor" for node in switches.nodes])[:, None]
         shares = (jnp.where(is_floor, before + (after > before), 0.0) - start) * inverse_or_zero(end - start)
-        in_time = flipped & switches.by_time[:, None]
+        in_time = flipped & (switches.by_time[:, None] | now.is_stiff)
         is_instant, overshoots = h <= 4 * self.instant, in_time.any(0)
         accepted = jnp.where(is_instant & flipped.any(0), is_sound, accepted & ~overshoots)
         aim = jnp.clip(0.999 * jnp.where(in_time, shares, 1.0).min(0), self.instant * inverse_or_zero(h), 0.999)
@@ -191,6 +206,28 @@ class Integrator:
 
         slopes = lax.fori_loop(0, len(STAGES), stage, jnp.zeros((len(STAGES), *y.shape), y.dtype))
         return y + point(slopes, STAGES[-1].tolist()), jnp.abs(point(slopes, ERROR))
+
+    def _extrapolated(self, y: jax.Array, t: jax.Array, h: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The same from pieces that each solve the linearized equations, which is stable however fast they are."""
+        best, lesser = _extrapolating(PIECES), np.r_[0, _extrapolating(PIECES[1:])]
+        places = np.concatenate([np.arange(count) for count in PIECES])
+        counts, *weights = (np.repeat(own, PIECES) for own in (PIECES, best, best - lesser))
+        table = jnp.asarray(np.column_stack([places, counts, *weights]), y.dtype)
+
+        def piece(number: jax.Array, sums: tuple) -> tuple:
+            (place, count, weight, of_the_error), (moved, change, error, damping) = item(table, number), sums
+            moved = jnp.where(place == 0, 0.0, moved)
+            more, own = self.equations.linear_change(y + moved, t + h * place / count, h / count)
+            return (
+                moved + more,
+                change + weight * more,
+                error + of_the_error * more,
+                jnp.where(number == 0, own, damping),
+            )
+
+        zeros = *(jnp.zeros_like(y),) * 3, jnp.zeros((self.d**2, self.width), y.dtype)
+        _, change, error, damping = lax.fori_loop(0, len(places), piece, zeros)
+        return y + change, jnp.abs(self.equations.damped(*lax.stop_gradient((error, damping))))
 
     def _errors(self, now: Progress, y: jax.Array, error: jax.Array, h: jax.Array) -> jax.Array:
         """Returns each state's error over its allowance. A first step gets more, as its error is soon outgrown."""

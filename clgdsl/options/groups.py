@@ -152,6 +152,9 @@ class LikelihoodOptions(TableOptions, Late, Series, Seeded, Particles, Source):
 
 class FitOptions(Sharing, Gate, LikelihoodOptions):
     free: Annotated[Names, listed(Option("The params to estimate. Default all.", "NAME"))] = None
+    profile: Annotated[
+        Names, listed(Option("Give these params 95% intervals from the profile likelihood.", "NAME"))
+    ] = None
     each: Annotated[bool, Option("Fit each series, not one set of values for all.", written=bool)] = False
 
 

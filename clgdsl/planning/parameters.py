@@ -51,6 +51,9 @@ def parameter_vector(
                 raise OptionError(
                     f"'{name}' must be a finite number in ({low:.15g}, {high:.15g}), but it is {number:.15g}"
                 )
+    for param in program.params:
+        if param.kind and not param.kind.allows(vector[param.entries].reshape(param.default.shape)):
+            raise OptionError(f"'{param.name}' must be {param.kind.rule}")
     check_requirements(program, vector)
     return vector
 

@@ -19,7 +19,7 @@ from clgdsl.wording import USES_FLAGS, Printable, Table, html_table, listing, op
 WIDTH = 100
 GROUPS = {"y_L": "linear states only", "y_NL": "linear and nonlinear states", "y_N": "nonlinear states only"}
 SAMPLERS = {
-    "nuts": "nuts (no-U-turn sampler): the likelihood is exact, and has a gradient",
+    "nuts": "nuts (no-U-turn sampler): the likelihood is exact, and has a gradient; mh if it is costly",
     "pmmh": "pmmh (particle marginal Metropolis-Hastings): only weighted draws can estimate the likelihood",
 }
 SOLVED = {
@@ -214,7 +214,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
         requested=requested,
         forward=first_pass.name if method.is_smoother else None,
         why=why,
-        sampler=("nuts" if exact_likelihood(structure) else "pmmh") if program.param_priors else None,
+        sampler=("nuts" if exact_likelihood(structure) else "pmmh") if program.has_priors else None,
         methods=survey,
         tried={"smooth": _tried(structure, True), "likelihood": _tried(structure, False) * bool(program.params)},
         _findings=notes + [Kind.MODEL(diagnostic=source.render(warning)) for warning in program.warnings],

@@ -119,6 +119,11 @@ class Likeliest(Attempt):
         mean, sd = np.moveaxis(np.asarray(self.weighed.ends), 1, 0)
         gap, theirs = table.mean[bounds[1:] - 1, :size] - mean, table.sd[bounds[1:] - 1, :size]
         gap, sd = np.where(self.paths.form.step.angles, wrap(np, gap), gap), sd + 1e-9 * np.abs(mean)
+        # A state with no noise of its own may have died away, and then its sd says nothing.
+        program, means = self.job.program, table.mean[:, :size]
+        follows = (program.prior.cov.diagonal() == 0) & (program.transition.cov.diagonal() == 0) & ~program.diffuse
+        largest = np.fmax.reduceat(np.abs(means), bounds[:-1])
+        sd = np.where(follows & (np.abs(mean) + theirs < DIED_AWAY * largest), np.inf, sd)
         is_apart = (np.abs(gap) > APART * np.maximum(sd, theirs)) | ((theirs > WIDER * sd) & np.isfinite(theirs))
         is_as_good = np.add.reduceat(table.loglik, bounds[:-1]) > self.weighed.logliks - margin
         return bool((is_apart.any(1) & is_as_good).any())

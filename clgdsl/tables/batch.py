@@ -38,6 +38,7 @@ class Batch:
     truth: dict[str, np.ndarray] = field(default_factory=dict)
     # Until the computed columns are filled in: what was read for them, by the group and index of its symbol.
     # From then on: the rows of keyed tables that they came from, under "place" and an input's slot.
+    # At all times: the marks of censored cells.
     given: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -100,5 +101,5 @@ def joined(batches: Sequence[Batch]) -> Batch:
         cells("time_cells"),
         cells("series_cells"),
         {name: np.concatenate([b.truth.get(name, np.full(len(b), np.nan)) for b in batches]) for name in truths},
-        {symbol: np.concatenate([batch.given[symbol] for batch in batches]) for symbol in first.given},
+        {own: np.concatenate([b.given.get(own, np.full(len(b), np.nan)) for b in batches]) for own in first.given},
     )

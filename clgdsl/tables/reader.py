@@ -17,6 +17,7 @@ from clgdsl.findings import Finding, Kind
 from clgdsl.options.tables import Data, TableOptions
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.cells import Cells, Places, flags, from_numpy, is_text
+from clgdsl.tables.censored import censored_columns, without_limit_signs
 from clgdsl.tables.computed_time import check_digits, has_falling_time
 from clgdsl.tables.dates.parts import with_time_joined
 from clgdsl.tables.dates.times import TimeReader
@@ -76,6 +77,7 @@ class Reader:
             raise OptionError(f"{option('time_unit')} needs a model whose time has a unit: 'time stamp in seconds'")
         if options.time_unit and self.wanted.computed_time:
             raise OptionError(f"{option('time_unit')} is for a column of the file, and the model computes '{time}'")
+        self.censored = {} if inputs_only else censored_columns(program)
         self.numbers = Numbers(options, self.notes)
         keys = [tables[t.name].values[:, : len(t.arguments)] for t in program.tables if t.is_keyed and t.name in tables]
         self.labels = Labels(
@@ -170,6 +172,7 @@ class Reader:
         wanted, count = self.wanted, len(cells.places.numbers)
         if wanted.time_parts:
             cells = with_time_joined(cells, [str(wanted.time), *wanted.time_parts], bool(self.options.date_format))
+        cells, marks = without_limit_signs(cells, self.censored)
         series = labels_in(cells, wanted.by) if wanted.by in cells.columns else None
         if series is not None:
             cells.refuse(str(wanted.by), flags(series.is_null()), "the name of the series is missing")
@@ -188,7 +191,7 @@ class Reader:
         written = (
             pc.utf8_trim_whitespace(written.cast(pa.string())) if written is not None and is_text(written) else written
         )
-        return Batch(cells.places, inputs.T, values.T, times, written, series, self._truth(cells), given)
+        return Batch(cells.places, inputs.T, values.T, times, written, series, self._truth(cells), given | marks)
 
     def has_time(self, cells: Cells) -> bool:
         wanted = self.wanted

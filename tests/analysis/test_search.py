@@ -29,6 +29,9 @@ class Surface(Likelihood):
     def values(self, points, draws=None):
         return np.array(list(map(self.value, points, draws or [None] * len(points))))
 
+    def is_worth_differentiating(self, count):
+        return bool(self.slopes)
+
     def with_gradient(self, parameters, entries):
         return self.value(parameters), self.slopes(np.log(parameters)) / parameters if self.slopes else START * np.nan
 

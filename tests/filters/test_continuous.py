@@ -172,7 +172,7 @@ def test_a_solution_that_cannot_be_followed_names_the_state_and_the_row(rate, me
         transition {{ der(calm) = -sin(calm) + 1e-30 * x; der(x) = {rate} }}
         measure {{ y ~ normal(x, sd = 1) }}
     """)
-    with pytest.raises(clgdsl.InferenceError, match=r"(?s)row 2.*'x' is not finite.*blows up.*too stiff"):
+    with pytest.raises(clgdsl.InferenceError, match=r"(?s)row 2.*'x' is not finite.*blows up.*too many steps"):
         model.simulate(2) if method == "simulate" else model.infer({"at": [0, 1], "y": [2, 2]}, method, particles=4)
 
 

@@ -1,6 +1,7 @@
 """Models that are not normal: one state on a grid, modes, and rotations."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,19 @@ from reference import switching
 from reference.attitude import error_state, quaternion, rotation
 from reference.grid import moments, on_a_grid
 
+
+class Censored(NamedTuple):
+    law: object
+    low: float
+    high: float
+
+    def rvs(self, random_state):
+        return np.clip(self.law.rvs(random_state=random_state), self.low, self.high)
+
+    def pdf(self, y):
+        return np.select([y <= self.low, y >= self.high], [self.law.cdf(y), self.law.sf(y)], self.law.pdf(y))
+
+
 # As the model writes each, and as SciPy does.
 SENSORS = {
     "normal": ("normal(x + 0.5 * sin(2 * x), sd = 0.7)", lambda x: stats.norm(x + 0.5 * np.sin(2 * x), 0.7)),
@@ -20,6 +34,7 @@ SENSORS = {
     "binomial": ("binomial(6, logistic(x))", lambda x: stats.binom(6, stats.logistic.cdf(x))),
     "student_t": ("student_t(4, x, 0.8)", lambda x: stats.t(4, x, 0.8)),
     "gamma": ("gamma(shape = 3, rate = exp(-x / 2))", lambda x: stats.gamma(3, scale=np.exp(x / 2))),
+    "censored": ("normal(x, sd = 0.6) censored below -0.2 above 1", lambda x: Censored(stats.norm(x, 0.6), -0.2, 1)),
 }
 
 

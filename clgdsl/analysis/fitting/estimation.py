@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from clgdsl.analysis.fitting.gradient import GradientSearch
+from clgdsl.analysis.fitting.gradient import GradientSearch, axes_for
+from clgdsl.analysis.fitting.judging import judged
+from clgdsl.analysis.fitting.profiles import interval
 from clgdsl.analysis.fitting.result import Fit
-from clgdsl.analysis.fitting.search import Evaluate, Optimum
+from clgdsl.analysis.fitting.search import Optimum
 from clgdsl.analysis.fitting.space import Space
 from clgdsl.analysis.fitting.stochastic import StochasticSearch
 from clgdsl.analysis.likelihoods.choice import likelihood_of
 from clgdsl.analysis.likelihoods.laplace import LaplaceLikelihood, with_peaks
 from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
-from clgdsl.compiler.graph.nodes import array_of
+from clgdsl.compiler.graph.nodes import array_of, reachable
 from clgdsl.compiler.starts import params_scaling_diffuse_states
 from clgdsl.engine.job import Job
 from clgdsl.errors import DataError, InferenceError
@@ -32,9 +34,6 @@ from clgdsl.runs.runners import runner_for
 from clgdsl.tables.batch import Batch
 from clgdsl.wording import option, quoted
 
-# How far along a parameter, in the mapped space, to look for a change in the likelihood.
-FAR = 6.0
-
 
 class Task(NamedTuple):
     """What a fit takes besides its job and its data."""
@@ -44,6 +43,8 @@ class Task(NamedTuple):
     workers: Workers = INLINE
     # The params to search from, if they are not the job's.
     start: np.ndarray | None = None
+    # The elements whose intervals are wanted.
+    profile: Sequence[str] = ()
 
 
 def find_optimum(
@@ -57,22 +58,36 @@ def find_optimum(
     else:
         search = GradientSearch(likelihood, space, task.tick)
         optimum = search.maximize(start)
-    # Laplace's approximation leads near to the maximum, and that is all that a sampler needs.
-    if job.settings.is_laplace and np.isfinite(optimum.loglik) and not space.for_sampling:
+    if not np.isfinite(optimum.loglik):
+        raise no_likelihood(job, rows.batch)
+    # These lead near to the maximum, and that is all that a sampler needs.
+    if job.settings.is_laplace and not space.for_sampling:
         if peaks := LaplaceLikelihood(job, rows, False).peaks(space.parameters(optimum.u)):
             job = with_peaks(job, rows, peaks)
         search = GradientSearch(likelihood_of(job, rows, True, task.workers), space, task.tick)
-        optimum = search.polish(optimum.u)
+        optimum = search.off_any_saddle(search.polish(optimum.u, axes_for(optimum.information)))
+        optimum = optimum if optimum.converged else search.nearest_peak(optimum.u, axes_for(optimum.information))
         optimum.loglik_se = LaplaceLikelihood(job, rows, True).with_error(space.parameters(optimum.u))[1]
+    elif _is_rough(job) and not space.for_sampling:
+        optimum = StochasticSearch(likelihood, space, task.tick).nearest_peak(optimum.u)
     if not np.isfinite(optimum.loglik):
         raise no_likelihood(job, rows.batch)
     return optimum, search
 
 
+def _is_rough(job: Job) -> bool:
+    """Whether the likelihood jumps as a mean passes a knot, so that only a widely fitted surface has its shape."""
+    nodes = reachable(job.program.expressions("transition", "measurement"))
+    is_linearized = job.settings.method in ("ekf", "imm") and not job.program.is_deterministic
+    return is_linearized and any(node.op in ("cell", "interp") and node.reads for node in nodes)
+
+
 def no_likelihood(job: Job, batch: Batch) -> InferenceError:
-    runner_for(replace(job, by=None)).outcome(batch[batch.by_series()[0][1]])  # It names the row, if it can.
+    """A run at the starting values names the series and the row, if it can."""
+    cause = next(iter(runner_for(job).outcome(batch).failures.values()), None)
     return InferenceError(
-        f"the likelihood is zero or undefined at every value tried\n"
+        cause
+        or "the likelihood is zero or undefined at every value tried\n"
         f"  help: give better starting values with {option('params')}"
     )
 
@@ -86,10 +101,10 @@ def measured_rows(batch: Batch) -> int:
 def estimate(job: Job, batch: Batch, task: Task) -> Fit:
     space, rows, count = Space(job.program, job.parameters, task.free), advance(job, batch), measured_rows(batch)
     optimum, search = find_optimum(job, rows, space, task)
-    values, cov, remarks = _judge(optimum, space, search.evaluate)
-    errors, log_prior = np.sqrt(cov.diagonal()), space.log_prior(optimum.u)
+    values, cov, remarks = judged(optimum, space, search)
+    errors, log_prior = np.sqrt(cov.diagonal()), float(space.log_prior(optimum.u))
     loglik = optimum.loglik - log_prior
-    converged = optimum.converged and all(remark.kind is not Kind.NO_SLOPE for remark in remarks)
+    converged = optimum.converged and all(remark.kind not in (Kind.NO_SLOPE, Kind.NO_PEAK) for remark in remarks)
     if not converged:
         remarks.insert(
             0, Kind.NOT_CONVERGED(more=f", or a larger {option('particles')}" if job.settings.particles else "")
@@ -98,7 +113,12 @@ def estimate(job: Job, batch: Batch, task: Task) -> Fit:
         remarks.append(Kind.NOISY_LIKELIHOOD(sd=optimum.noise))
     remarks += _scaled_diffuse_states(job, space)
     vector, standard_errors = space.with_values(values), np.full(len(job.parameters), np.nan)
-    standard_errors[space.entries] = errors
+    standard_errors[space.moving] = errors
+    free, intervals = np.isin(space.moving, space.entries), {}
+    if task.profile and isinstance(search, GradientSearch):
+        intervals = {name: interval(search, optimum, space.moving_names.index(name)) for name in task.profile}
+    elif task.profile:
+        remarks.append(Kind.NO_PROFILE())
     known_errors = np.array([error if math.isfinite(error) else None for error in standard_errors.tolist()])
     return Fit(
         model=job.program.name,
@@ -113,16 +133,21 @@ def estimate(job: Job, batch: Batch, task: Task) -> Fit:
         rows=count,
         converged=converged,
         warnings=[remark.text for remark in remarks],
-        log_prior=log_prior if space.prior.dtype == object else None,
+        log_prior=log_prior if space.has_prior else None,
         reports=_reports(job, space, vector, cov),
         notes=[Kind.DEPENDS_ON_UNITS().text] if job.program.diffuse.any() else [],
+        cov=cov[np.ix_(free, free)],
+        intervals=intervals,
+        tied=[name for name in space.moving_names if name not in space.names],
     )
 
 
 def _scaled_diffuse_states(job: Job, space: Space) -> list[Finding]:
     """The diffuse likelihood divides by the slopes of the first readings, so it favours params that make them small."""
     scaled = params_scaling_diffuse_states(job.program)
-    params = {name: scaled[symbol] for name, symbol in zip(space.names, space.symbols, strict=True) if symbol in scaled}
+    params = {
+        name: scaled[symbol] for name, symbol in zip(space.moving_names, space.symbols, strict=True) if symbol in scaled
+    }
     states = dict.fromkeys(state for own in params.values() for state in own)
     return [Kind.SCALES_DIFFUSE(params=quoted(params, "or"), states=quoted(states))] if params else []
 
@@ -153,59 +178,3 @@ def _quick_starts(job: Job, rows: PackedRows, space: Space, task: Task) -> list[
         return []
     # A value that the EKF cannot pin down, or drives to a bound, would start the particles on a plateau.
     return [np.where(optimum.information.diagonal() > 0.1, optimum.u, space.start())]
-
-
-def _judge(optimum: Optimum, space: Space, evaluate: Evaluate) -> tuple[np.ndarray, np.ndarray, list[Finding]]:
-    """The values, their covariance (NaN where there is none), and a remark on each that has none."""
-    u, size = optimum.u, len(space)
-    values, remarks = space.values(u), []
-    slack = 1e-3 if not optimum.noise else 0.05 + 2 * optimum.noise
-    doubtful = np.flatnonzero(optimum.information.diagonal() < 4)
-    regular = np.ones(size, bool)
-    for index in doubtful.tolist():
-        axis, name = np.eye(size)[index], space.names[index]
-        # Wherever the search ended on a plateau, some of these lie off it if the data say anything at all.
-        steps = np.array([0, -FAR, FAR, -3 * FAR, 3 * FAR, *(space.start()[index] - u[index] + FAR * np.arange(-1, 2))])
-        logliks = evaluate([u + step * axis for step in steps])
-        flat = logliks > logliks[0] - slack
-        falls_to = [flat[steps < 0].all(), flat[steps > 0].all()]
-        bounds = [space.low[index], space.high[index]]
-        if all(falls_to):
-            values[index] = space.fixed[space.entries[index]]
-            remarks.append(Kind.FLAT(name=name))
-        elif any(falls_to):
-            side = falls_to.index(True)
-            if np.isfinite(bounds[side]):
-                values[index] = space.values(u + (2 * side - 1) * 3 * FAR * axis)[index]
-                remarks.append(Kind.AT_BOUND(name=name, side=("lower", "upper")[side], bound=bounds[side]))
-            else:
-                remarks.append(Kind.FLAT_ON_ONE_SIDE(name=name, side=("smaller", "larger")[side]))
-        elif not optimum.information[index].any():
-            remarks.append(Kind.NO_SLOPE(name=name))
-        regular[index] = optimum.information[index].any() and not any(falls_to)
-
-    cov, kept = np.full((size, size), np.nan), np.flatnonzero(regular)
-    information = optimum.information[np.ix_(kept, kept)]
-    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-    curvatures, axes = np.linalg.eigh(information / np.outer(scale, scale))
-    # With particles, a ridge's curvature is lost in the noise long before it is numerically zero.
-    blur = (0.05 + optimum.noise / 2) * ((axes / scale[:, None]) ** 2).sum(0) if optimum.noise else 0.0
-    ridges = curvatures < np.maximum(1e-6, blur)
-    tangled = (axes[:, ridges] ** 2).sum(1) > 0.01
-    root = (axes[:, ~ridges] / np.sqrt(curvatures[~ridges]) * (space.jacobian(u)[kept] / scale)[:, None])[~tangled]
-    cov[np.ix_(kept[~tangled], kept[~tangled])] = root @ root.T
-    directions = axes[:, ridges] / scale[:, None]
-    if optimum.noise and tangled.any() and not any(_is_level(u, kept, own, evaluate, slack) for own in directions.T):
-        remarks.append(Kind.TOO_NOISY(names=quoted(space.names[index] for index in kept[tangled])))
-    elif tangled.any():
-        together = quoted(space.names[index] for index in kept[tangled])
-        remarks.append(Kind.RIDGE(names=together + (" separately" if tangled.sum() > 1 else "")))
-    return values, cov, remarks
-
-
-def _is_level(u: np.ndarray, kept: np.ndarray, direction: np.ndarray, evaluate: Evaluate, slack: float) -> bool:
-    """Tells whether the likelihood stays as high for a long way in one sense of this direction, as along a ridge."""
-    step = np.zeros(len(u))
-    step[kept] = direction / np.abs(direction).max()
-    here, *far = evaluate([u, u - FAR / 3 * step, u + FAR / 3 * step])
-    return bool(max(far) > here - slack)

@@ -18,7 +18,7 @@ from clgdsl.options.declaring import several
 from clgdsl.options.groups import FitOptions, InferOptions, LikelihoodOptions, Sharing, Sizes
 from clgdsl.planning.candidates import only_laplace_runs
 from clgdsl.planning.choice import exact_likelihood
-from clgdsl.planning.parameters import parameter_vector
+from clgdsl.planning.parameters import find_entries, parameter_vector
 from clgdsl.planning.settings import Settings
 from clgdsl.runs.diagnostics.verdict import innovation_checks, troubles
 from clgdsl.runs.parallel.cluster import open_workers
@@ -29,7 +29,7 @@ from clgdsl.runs.runner import Progress, no_progress
 from clgdsl.runs.runners import runner_for
 from clgdsl.runs.summary import fallback_notes
 from clgdsl.tables.batch import Batch
-from clgdsl.wording import option
+from clgdsl.wording import option, quoted
 
 # The likelihood is estimated hundreds of times, and the fitted surface averages its noise away, so particles are fewer.
 FIT_THINNING = 2
@@ -64,7 +64,12 @@ class Fitting:
     def __init__(self, model: Compiled, options: FitOptions) -> None:
         self.plan, self.job, self.findings = prepare_likelihood(model, options)
         self.options = replace(options, tables=self.job.tables)
-        self.free = None if options.free is None else several(options.free)
+        free, program = None if options.free is None else several(options.free), self.job.program
+        asked = (entry for name in several(options.profile) for entry in find_entries(program, name)[1].flat)
+        self.task = Task(free, profile=[program.param_names[entry] for entry in asked])
+        # It refuses at once what no method can fit.
+        if fixed := sorted(set(self.task.profile) - set(Space(program, self.job.parameters, free).moving_names)):
+            raise OptionError(f"{option('profile')} names {quoted(fixed)}, which {option('free')} leaves fixed")
         self.batch, self.notes = read_whole(self.job, options, options.data)
         self.failures: dict[str, str] = {}
 
@@ -80,14 +85,14 @@ class Fitting:
 
     def _joint(self, progress: Progress) -> Fit:
         with open_workers(self.options if self.job.by else Sharing()) as workers:
-            return _fitted(self.job, self.batch, Task(self.free, progress, workers))
+            return _fitted(self.job, self.batch, self.task._replace(tick=progress, workers=workers))
 
     def _each(self, progress: Progress) -> dict[str, Fit]:
         if not self.job.by:
             raise OptionError(f"{option('each')} needs {option('by')}, to name the column that tells the series apart")
         series, fits = {name: self.batch[rows] for name, rows in self.batch.by_series()}, {}
         with open_workers(self.options) as workers:
-            outcomes = workers.map(_fit_one, repeat(self.job), ((batch, Task(self.free)) for batch in series.values()))
+            outcomes = workers.map(_fit_one, repeat(self.job), ((batch, self.task) for batch in series.values()))
             for name, outcome in zip(series, outcomes, strict=True):
                 if isinstance(outcome, str):
                     self.failures[name] = f"{self.job.by} '{name}': {outcome}"
@@ -104,7 +109,7 @@ def _fitted(job: Job, batch: Batch, task: Task) -> Fit:
         fit = estimate_within_gate(job, batch, task._replace(start=start))
         return fit, Peak(parameter_vector(job.program, fit.params), fit.loglik)
 
-    Space(job.program, job.parameters, task.free), measured_rows(batch)  # They refuse at once what no method can fit.
+    measured_rows(batch)
     (job, findings), fit = searched(job, advance(job, batch), SmoothLikelihoodTrial, search)
     runner = runner_for(replace(job, parameters=parameter_vector(job.program, fit.params)))
     with suppress(InferenceError):  # Particles may lose the track on one run in many.
@@ -113,7 +118,8 @@ def _fitted(job: Job, batch: Batch, task: Task) -> Fit:
     doubts = [
         found.text
         for found in troubles(job, runner.monitor)
-        if found.kind in (Kind.LOST, Kind.NONLINEAR, Kind.WILD, Kind.OUTSIDE, Kind.HUMPS, Kind.UNDETERMINED)
+        if found.kind
+        in (Kind.LOST, Kind.NONLINEAR, Kind.WILD, Kind.OUTSIDE, Kind.HUMPS, Kind.UNDETERMINED, Kind.UNDOSED)
         or (found.kind is Kind.UNEVEN and fewest < SmoothLikelihoodTrial.even_enough / 2 * job.settings.particles)
     ]
     notes = texts(findings, NOTE) + fit.notes + [note.text for note in fallback_notes(job.model)]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from clgdsl.compiler.graph.arrays import element_names
 from clgdsl.options.params import FIT_FORMAT
@@ -34,6 +35,9 @@ class Fit(Printable):
         reports: the `value` and `se` of each report that follows from the params alone.
         checks: the signs that the model does not describe the data, even at the estimate.
         notes: what is good to know.
+        cov: the covariance of the estimates, in the order of `free`, with NaN where there is none.
+        intervals: for each element in `profile`, its 95% interval from the profile likelihood.
+        tied: the elements that follow from the free ones, such as the last of some probabilities.
     """
 
     model: str
@@ -52,11 +56,16 @@ class Fit(Printable):
     reports: dict[str, dict[str, float | None]] = field(default_factory=dict)
     checks: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    cov: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)), compare=False)
+    intervals: dict[str, list[float]] = field(default_factory=dict)
+    tied: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """What `clgdsl fit` writes."""
         params = {name: {"value": value, "se": self.se[name]} for name, value in self.params.items()}
-        return {"format_version": FIT_FORMAT} | {k: v for k, v in vars(self).items() if k != "se"} | {"params": params}
+        intervals = {name: _or_null(ends) for name, ends in self.intervals.items()}
+        changed = {"params": params, "cov": _or_null(self.cov), "intervals": intervals}
+        return {"format_version": FIT_FORMAT} | {k: v for k, v in vars(self).items() if k != "se"} | changed
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes it to `path`, as JSON that `params=` and `--params` read."""
@@ -69,7 +78,7 @@ class Fit(Printable):
         for name, value in self.params.items():
             elements = element_names(name, np.shape(value))
             for element, number, error in zip(elements, np.ravel(value), np.ravel(self.se[name]), strict=True):
-                spread = "fixed" if element not in self.free else "-" if error is None else f"{error:.3g}"
+                spread = "fixed" if element not in self.free + self.tied else "-" if error is None else f"{error:.3g}"
                 rows.append([element, with_digits(number, error, 6), spread])
         for name, report in self.reports.items():
             value, error = report["value"], report["se"]
@@ -83,6 +92,14 @@ class Fit(Printable):
             *(f"warning: {warning}" for warning in self.warnings),
             *(f"check: {check}" for check in self.checks),
             rows,
+            *(
+                f"95% profile interval of {name}: {low:.5g} to {high:.5g}"
+                for name, (low, high) in self.intervals.items()
+            ),
             f"log-likelihood {self.loglik:.2f}{noise}, AIC {self.aic:.1f}, BIC {self.bic:.1f}",
             *(f"note: {note}" for note in self.notes),
         ]
+
+
+def _or_null(numbers: ArrayLike) -> list:
+    return np.where(np.isfinite(numbers), numbers, None).tolist()  # type: ignore[call-overload]

@@ -8,7 +8,7 @@ import numpy as np
 from clgdsl.analysis.fitting.space import Space
 
 # Gives the log-likelihood at each of several points.
-Evaluate = Callable[[Sequence[np.ndarray]], np.ndarray]
+Evaluate = Callable[[Sequence[np.ndarray] | np.ndarray], np.ndarray]
 WIDE_STEPS = np.array([0.5, 1, 2, 3, 4.5, 6, 8, 10, 12.5, 15, 18, 21, 25, 30])
 AT_ONCE, FALLEN = 3, 3.0
 
@@ -34,7 +34,7 @@ def scan(
     Gradients cannot do this: the likelihood is flat around a variance that is far too small.
     """
     best = float(evaluate([u])[0])
-    scales = space.kinds[1] & ~space.kinds[0]
+    scales = space.bounded[1] & ~space.bounded[0]
     directions = [*([scales.astype(float)] if scales.sum() > 1 else []), *np.eye(len(space))]
     for _ in range(sweeps):
         before = best
@@ -58,7 +58,7 @@ def _outwards(
         new = [u + sign * step * direction for step in some for sign in signs]
         found = evaluate(new).reshape(len(some), -1)
         points, values = points + new, np.r_[values, found.ravel()]
-        has_fallen = np.isfinite(found[-1]) & (found[-1] < best - FALLEN) & (found[-1] <= found[:-1].min(0) + 1e-6)
+        has_fallen = (found[-1] < best - FALLEN) & (found[-1] <= found[:-1].min(0) + 1e-6)
         if not len(signs := signs[~has_fallen]):
             break
     return points, values

@@ -29,11 +29,11 @@ class StochasticSearch:
         self.draws = itertools.count(1)
         self.generator = np.random.default_rng(likelihood.job.key("\0design"))
 
-    def evaluate(self, points: Sequence[np.ndarray], draws: Sequence[int] | None = None) -> np.ndarray:
+    def evaluate(self, points: Sequence[np.ndarray] | np.ndarray, draws: Sequence[int] | None = None) -> np.ndarray:
         """Estimates the log density at each point. By default all share their random numbers."""
-        values = self.likelihood.values([self.space.parameters(u) for u in points], draws)
+        values = self.likelihood.values(self.space.parameters(points := np.array(points)), draws)
         self.tick(len(points))
-        return values + list(map(self.space.log_prior, points))
+        return values + self.space.log_prior(points)
 
     def maximize(self, starts: Sequence[np.ndarray]) -> Optimum:
         u = starts[int(self.evaluate(starts).argmax())]

@@ -29,8 +29,12 @@ class Likelihood(ABC):
     def value(self, parameters: np.ndarray, draw: int | None = None) -> float:
         """The log-likelihood, or an estimate of it."""
 
-    def values(self, points: Sequence[np.ndarray], draws: Sequence[int] | None = None) -> np.ndarray:
+    def values(self, points: np.ndarray, draws: Sequence[int] | None = None) -> np.ndarray:
         return np.array(list(THREADS.map(self.value, points, draws or [None] * len(points))))
+
+    def is_worth_differentiating(self, count: int) -> bool:
+        """Whether `with_gradient` beats differences, in a search over this many params."""
+        return False
 
     def with_gradient(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
         """Returns the value, and its slopes by these entries. Those that are not finite are left to differences."""

@@ -44,8 +44,11 @@ class SharedLikelihood(Likelihood):
     def value(self, parameters: np.ndarray, draw: int | None = None) -> float:
         return sum(self._parts("value", (parameters, draw)))
 
-    def values(self, points: Sequence[np.ndarray], draws: Sequence[int] | None = None) -> np.ndarray:
+    def values(self, points: np.ndarray, draws: Sequence[int] | None = None) -> np.ndarray:
         return np.sum(self._parts("values", (points, draws)), axis=0)
+
+    def is_worth_differentiating(self, count: int) -> bool:
+        return likelihood_of(self.job, self.rows, self.weighs).is_worth_differentiating(count)
 
     def with_gradient(self, parameters: np.ndarray, entries: np.ndarray) -> tuple[float, np.ndarray]:
         values, jacobian = zip(*self._parts("with_gradient", (parameters, entries)), strict=True)

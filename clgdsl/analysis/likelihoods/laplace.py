@@ -1,5 +1,7 @@
 """The likelihood from the likeliest path."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -44,6 +46,14 @@ class LaplaceLikelihood(Likelihood):
 
     def value(self, parameters: np.ndarray, draw: int | None = None) -> float:
         return self.with_error(parameters, draw)[0]
+
+    def values(self, points: np.ndarray, draws: Sequence[int] | None = None) -> np.ndarray:
+        """The points of one call lie near each other, so the path at the first is a good start for all."""
+        near = copy(self)
+        if len(points) > 2 and (peaks := self.peaks(points[0])):
+            path, _, first_points, _ = peaks.gaussians
+            near.guesses = [self.paths.at(np.array(first_points), np.array(path[:, 0])), *self.guesses]
+        return Likelihood.values(near, points, draws)
 
     def peaks(self, parameters: np.ndarray) -> Peaks | None:
         for guess in self.guesses if is_allowed(self.rows, parameters) else ():

@@ -35,8 +35,8 @@ def posterior_of(
 ) -> Posterior:
     values = space.values(moves.u)
     vectors = np.tile(space.fixed[:, None], moves.log_density.size)
-    vectors[space.entries] = values.reshape(-1, len(space)).T
-    draws = dict(zip(space.names, np.moveaxis(values, -1, 0), strict=True))
+    vectors[space.moving] = values.reshape(-1, len(space.moving)).T
+    draws = dict(zip(space.moving_names, np.moveaxis(values, -1, 0), strict=True))
     for name, report in job.program.param_reports.items():
         own = evaluate_numpy(array_of([report], ()), job.constants._replace(parameters=vectors).scope())
         draws[name] = np.resize(own, moves.log_density.shape)
@@ -68,7 +68,7 @@ def posterior_of(
     warnings = [found.text for found in approximate] + texts(findings, WARNING)
     notes = texts([found for found in findings if found not in approximate], NOTE)
     how = sampler, settings.method, settings.particles or None
-    changed = np.setdiff1d(np.flatnonzero(space.fixed != job.program.default_parameters), space.entries)
+    changed = np.setdiff1d(np.flatnonzero(space.fixed != job.program.default_parameters), space.moving)
     held = {job.program.param_names[entry]: float(space.fixed[entry]) for entry in changed}
     converged = not (apart or few or has_peaks)
     return Posterior(job.program.name, *how, draws, table, moves.diverging, converged, notes, warnings, held)

@@ -1,4 +1,4 @@
-"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein, 2010), and the pilot that tunes it."""
+"""Metropolis-Hastings, on an exact likelihood or on particles' estimates (Andrieu, Doucet and Holenstein, 2010)."""
 
 import math
 from dataclasses import replace
@@ -34,7 +34,7 @@ def run_block(job: Job, block: Block) -> Moves:
         step, walks = root @ generator.normal(size=size), generator.random() < WALKS
         spread = np.exp(log_step) if walks else WIDTH / np.sqrt(generator.chisquare(FREEDOM) / FREEDOM)
         new = (u if walks else centre) + spread * step
-        new_density, draw = space.log_prior(new), int(generator.integers(1 << 62))
+        new_density, draw = float(space.log_prior(new)), int(generator.integers(1 << 62))
         new_density += likelihood.value(space.parameters(new), draw) if new_density > -np.inf else 0.0
         hastings = 0.0 if walks else log_proposal(u) - log_proposal(new)
         ratio = new_density - density + hastings if new_density > -np.inf else -np.inf
@@ -50,7 +50,7 @@ def run_block(job: Job, block: Block) -> Moves:
 
 def noise_of(job: Job, rows: PackedRows, parameters: np.ndarray) -> float:
     """The sd of one estimate of the log-likelihood."""
-    values = likelihood_of(job, rows).values([parameters] * REPEATS, range(-REPEATS, 0))
+    values = likelihood_of(job, rows).values(np.tile(parameters, (REPEATS, 1)), range(-REPEATS, 0))
     return float(values.std(ddof=1)) if np.isfinite(values).all() else 10.0
 
 

@@ -69,11 +69,11 @@ def _moves(job: Job, space: Space, rows: jax.Array, constants: Constants, *other
 
 
 def _log_density(job: Job, space: Space, rows: jax.Array, constants: Constants, u: jax.Array) -> jax.Array:
-    places = np.arange(len(space.fixed)) + len(space)
-    places[space.entries] = range(len(space))
+    places = np.arange(len(space.fixed)) + len(space.moving)
+    places[space.moving] = range(len(space.moving))
     parameters = jnp.concatenate([space.values(u, jnp), space.fixed])[places]
     emit = Emitter(constants._replace(parameters=parameters).scope())
-    value = kalman_function(job)(parameters, rows, constants) + jnp.log(space.jacobian(u, jnp)).sum()
+    value = kalman_function(job)(parameters, rows, constants) + space.own_density(u, jnp)
     value += emit(space.prior).value
     # A filter would take a negative sd for a positive one. What also depends on the rows is checked on the draws.
     return jnp.where(params_hold(job.program, emit) & ~jnp.isnan(value), value, -jnp.inf)

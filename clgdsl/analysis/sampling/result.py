@@ -23,7 +23,7 @@ class Posterior(Printable):
 
     Attributes:
         model: the model's name.
-        sampler: `nuts`, or `pmmh` for particle marginal Metropolis-Hastings.
+        sampler: `nuts`, `mh` for Metropolis-Hastings, or `pmmh` for that with particles.
         method: the filter that gave the likelihood.
         particles: how many it had, if any.
         draws: for each element of a param, and each report of params alone, an array of chains by draws.

@@ -11,6 +11,7 @@ import numpy as np
 from clgdsl.analysis.fitting.estimation import Task, find_optimum, measured_rows, no_likelihood
 from clgdsl.analysis.fitting.fitting import prepare_likelihood
 from clgdsl.analysis.fitting.space import Space, with_priors
+from clgdsl.analysis.likelihoods.kalman import FEW_PARAMS, operations
 from clgdsl.analysis.likelihoods.trials import LikelihoodTrial, Peak, approximation_notes, searched
 from clgdsl.analysis.sampling import metropolis, nuts, saving
 from clgdsl.analysis.sampling.chains import BLOCK, WARM_UP_BLOCKS, Block, Chain, Moves, Shape, reshaped
@@ -33,8 +34,10 @@ from clgdsl.runs.upgrades import was_read_alike
 from clgdsl.wording import quoted
 
 # The draws of one chain at which to give up, and the R-hat at which to do so after a quarter of them.
-PATIENCE, HOPELESS = {"nuts": 4000, "pmmh": 24_000}, 1.2
+PATIENCE, HOPELESS = {"nuts": 4000, "mh": 24_000, "pmmh": 24_000}, 1.2
 SECONDS_BETWEEN_CHECKPOINTS = 2.0
+# From this many `operations` on, a few params are drawn sooner with no gradient.
+COSTLY = 3e5
 
 
 class Sampling:
@@ -50,9 +53,11 @@ class Sampling:
         self.batch, self.notes = read_whole(self.job, options, options.data)
         self.space, self.rows = Space(program, self.job.parameters, self.free, True), advance(self.job, self.batch)
         measured_rows(self.batch)
-        if fixed := [name for name in program.param_names if name not in self.space.names]:
+        if fixed := [name for name in program.param_names if name not in self.space.moving_names]:
             self.findings.append(Kind.HELD_FIXED(names=quoted(fixed)))
-        self.sampler = "pmmh" if self.job.settings.particles else "nuts"
+        self.findings += [Kind.OWN_PRIOR(name=own.name, prior=kind.prior) for own, kind in self.space.blocks.items()]
+        is_costly = len(self.space) <= FEW_PARAMS and operations(self.rows) > COSTLY
+        self.sampler = "pmmh" if self.job.settings.particles else "mh" if is_costly else "nuts"
         self.shape = Shape(self.space.start(), np.eye(len(self.space)))
         self.moves: Moves | None = None
         self.interrupted = False
@@ -136,7 +141,7 @@ class Sampling:
         u = np.array([generator.multivariate_normal(centre, 4 * cov) for centre, cov in shapes])
         if self.sampler == "nuts":
             return Chain(u, np.zeros(count), np.full(count, np.log(0.5)))
-        if self.options.particles is None:
+        if self.sampler == "pmmh" and self.options.particles is None:
             self.job = metropolis.with_enough_particles(self.job, self.rows, self.space.parameters(self.shape.centre))
         return Chain(u, np.full(count, -np.inf), np.full(count, np.log(1.7 / np.sqrt(len(self.space)))))
 
@@ -148,7 +153,7 @@ class Sampling:
             first, search = find_optimum(job, self.rows, space, Task(self.free, start=start))
             humps = humps_of(first, space, search.evaluate, search.nearest_peak, job.key("\0peaks"))
             u = humps[0].shape.centre
-            return humps, Peak(space.parameters(u), search.evaluate([u])[0] - space.log_prior(u))
+            return humps, Peak(space.parameters(u), search.evaluate([u])[0] - float(space.log_prior(u)))
 
         (self.job, findings), self.humps = searched(self.job, self.rows, LikelihoodTrial, search)
         if self.saved and self.saved.settings.method != self.job.settings.method:
@@ -158,7 +163,7 @@ class Sampling:
 
     def _missed_humps(self, u: np.ndarray) -> list[Finding]:
         def described(hump: Hump) -> str:
-            values = zip(self.space.names, self.space.values(hump.shape.centre), strict=True)
+            values = zip(self.space.moving_names, self.space.values(hump.shape.centre), strict=True)
             return f"about {hump.share:.0%} of it near {', '.join(f'{name} = {x:.3g}' for name, x in values)}"
 
         is_missed = len(self.humps) > 1 and is_any_missed(self.humps, u)

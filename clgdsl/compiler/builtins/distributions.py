@@ -46,6 +46,8 @@ class Distribution:
     # An argument that must be given by name, since other libraries take another in its place.
     named: str = ""
     is_angle: bool = False
+    # The sides on which it is censored. Their limits are its last arguments.
+    limits: tuple[str, ...] = ()
 
 
 def _log(x: Expr) -> Expr:

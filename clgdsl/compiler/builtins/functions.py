@@ -43,6 +43,24 @@ def _extreme(op: str, *arguments: np.ndarray) -> np.ndarray:
     return array_of([reduce(partial(apply, op), arguments[0].ravel().tolist())], ())
 
 
+def _logsumexp(x: np.ndarray) -> np.ndarray:
+    """Of the last axis. Taking out the largest keeps the exponentials in range."""
+    largest, shares = _from_the_largest(x)
+    return elementwise("add", largest[..., 0], elementwise("log", _sum(shares, np.array(-1.0))))
+
+
+def _softmax(x: np.ndarray) -> np.ndarray:
+    shares = _from_the_largest(x)[1]
+    return elementwise("div", shares, _sum(shares, np.array(-1.0))[..., None])
+
+
+def _from_the_largest(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if not x.ndim:
+        raise Misuse("this takes a vector, or a matrix whose rows it takes in turn")
+    largest = array_of([_extreme("max", row).item() for row in np.atleast_2d(x)], (*x.shape[:-1], 1))
+    return largest, elementwise("exp", elementwise("sub", x, largest))
+
+
 def _concat(*parts: np.ndarray) -> np.ndarray:
     parts = tuple(np.atleast_1d(part) for part in parts)
     if any(part.shape[1:] != parts[0].shape[1:] for part in parts):
@@ -126,6 +144,8 @@ BUILT_INS: dict[str, BuiltIn] = {
     "interp": BuiltIn(_interp, 3, 3),
     "norm": BuiltIn(lambda x: _root(_sum(elementwise("mul", x, x)))),
     "sum": BuiltIn(_sum, 1, 2),
+    "logsumexp": BuiltIn(_logsumexp),
+    "softmax": BuiltIn(_softmax),
     "concat": BuiltIn(_concat, 1, ANY_NUMBER),
     "transpose": BuiltIn(np.transpose),
     "diag": BuiltIn(_diag),

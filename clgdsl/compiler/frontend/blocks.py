@@ -22,6 +22,7 @@ from clgdsl.compiler.frontend.declarations import (
     is_rotation,
 )
 from clgdsl.compiler.frontend.expressions import Context
+from clgdsl.compiler.frontend.limits import with_limits
 from clgdsl.compiler.frontend.randomness import STARTS, Draw, Line, subject_of, to_first_order
 from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.frontend.transition import Transition, indices_of, unwrapped
@@ -91,6 +92,8 @@ class Blocks:
                         if line.condition and block.keyword.text != "measure":
                             advice = "for a value that depends on a condition, write where(condition, a, b)"
                             self.faults.add(line.condition.span, "only a measurement takes 'when'", advice)
+                        if line.limits and block.keyword.text != "measure":
+                            self.faults.add(line.limits[0].span, "only a measurement can be censored", "write clip()")
                         if line.adds and block.keyword.text != "transition":
                             self.faults.add(line.span, "'+=' can stand only in the transition block", "write '='")
                         read(block, line, inner)
@@ -236,6 +239,10 @@ class Blocks:
         draw = self.randomness.read(equation, line, context)
         if not sized:
             shapes, draw = self._shapes_from_mean(equation, line, draw, context)
+        if equation.limits:
+            for target in (target for target in targets if target.kind):
+                raise Fault(target.span, "only a plain number can be censored", "remove its kind")
+            draw = with_limits(self.randomness, draw, equation.limits, line, context)
         claim = block.claim.text if block.claim else ""
         elements = [
             Element(name, target.span, not rotation and is_angle(target), claim, line=first, rotation=rotation)

@@ -16,6 +16,7 @@ from clgdsl.compiler.frontend.randomness import Draw, Line, Randomness
 from clgdsl.compiler.frontend.scope import Entry, Scope
 from clgdsl.compiler.graph.arrays import describe, element_names
 from clgdsl.compiler.graph.nodes import NEXT_ROW, NOISE, PARAM, ROW, STATE, TABLE, Graph, array_of, nodes_in, traits
+from clgdsl.compiler.param_kinds import PARAM_KINDS, ParamKind
 from clgdsl.compiler.program import SECONDS_PER_UNIT, Element, Param
 from clgdsl.language import syntax
 from clgdsl.language.diagnostics import Fault, Faults
@@ -54,6 +55,21 @@ def _check_parameters(statement: syntax.Function | syntax.Table) -> None:
     for index, parameter in enumerate(statement.parameters):
         if parameter.text in texts[:index]:
             raise Fault(parameter.span, f"'{statement.name.text}' has two arguments called '{parameter.text}'")
+
+
+def _param_kind(statement: syntax.Definition, value: np.ndarray) -> ParamKind | None:
+    if not (written := statement.target.kind):
+        return None
+    if written.text not in PARAM_KINDS:
+        raise Fault(written.span, f"there is no kind '{written.text}' of param", choices(written.text, PARAM_KINDS))
+    kind, name = PARAM_KINDS[written.text](value), statement.target.name.text
+    if extra := statement.bounds or statement.prior:
+        raise Fault(extra.span, f"the kind '{kind.name}' brings its own bounds and prior", "remove this")
+    if not kind.has_its_shape():
+        raise Fault(statement.target.span, f"'{name}' must be {kind.shape_rule}, but it is {describe(value.shape)}")
+    if not kind.allows(value):
+        raise Fault(statement.value.span, f"the starting value of '{name}' must be {kind.rule}")
+    return kind
 
 
 class Declarations:
@@ -205,7 +221,7 @@ class Declarations:
     def _plain_shape(self, target: syntax.Target) -> tuple[int, ...]:
         check_unprimed(target)
         if target.kind:
-            raise Fault(target.kind.span, "only states, measurements and reports take a kind", "remove it")
+            raise Fault(target.kind.span, "only params, states, measurements and reports take a kind", "remove it")
         return self.expressions.shape(target.subscripts)
 
     def _symbols(self, group: str, first: int, shape: tuple[int, ...], target: syntax.Target, limit: int) -> np.ndarray:
@@ -253,7 +269,7 @@ class Declarations:
         keyword, target = statement.keyword, statement.target
         if keyword == "let":
             return self.expressions.value(statement.value, Context("a let", ANYTHING))
-        declared = self._plain_shape(target)
+        declared = self._plain_shape(replace(target, kind=None) if keyword == "param" else target)
         context = Context("a const" if keyword == "const" else "the starting value of a param", 0)
         value = self._constant(statement.value, context, declared if target.subscripts else None, target)
         if keyword == "const":
@@ -267,10 +283,12 @@ class Declarations:
             raise Fault(statement.value.span, f"the starting value of '{target.name.text}' must be finite")
         if np.any((value < low) | (value > high)):
             raise Fault(statement.value.span, f"the starting value of '{target.name.text}' lies outside its bounds")
+        kind = _param_kind(statement, value)
         draw = self._prior(statement.prior, target, value.shape) if statement.prior else None
         first = self.params[-1].entries.stop if self.params else 0
         symbols = self._symbols("param", first, value.shape, target, limits.PARAMETERS)
-        self.params.append(Param(target.name.text, target.span, value, low, high, slice(first, first + value.size)))
+        entries = slice(first, first + value.size)
+        self.params.append(Param(target.name.text, target.span, value, low, high, entries, kind=kind))
         if statement.prior and draw:
             defaults, span = np.concatenate([param.default.ravel() for param in self.params]), statement.prior.span
             with self.expressions.at(span):

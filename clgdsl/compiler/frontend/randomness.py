@@ -98,8 +98,8 @@ class Randomness:
     def read(self, equation: syntax.Equation, line: Line, context: Context) -> Draw:
         right = equation.right
         if not equation.random:
-            value = self._fitted(right, self.expressions.value(right, context), line)
-            self._require(value, "finite", f"the value of {line.subject}", right.span, line)
+            value = self.fitted(right, self.expressions.value(right, context), line)
+            self.require(value, "finite", f"the value of {line.subject}", right.span, line)
             return Draw(value.shape, value.ravel(), np.zeros((value.size, value.size)), [None] * value.size, right.span)
         if (word := getattr(getattr(right, "function", right), "text", "")) in STARTS:
             advice = f"in a state block, write x ~ {word}" + (
@@ -217,8 +217,8 @@ class Randomness:
         spread = self.expressions.value(spread_syntax, context)
         if line.shape is None and not mean.ndim and spread.ndim == (2 if kind == "cov" else 1):
             mean = np.broadcast_to(mean, spread.shape[:1])
-        mean = self._fitted(mean_syntax, mean, line)
-        self._require(mean, "finite", f"the mean of {line.subject}", mean_syntax.span, line)
+        mean = self.fitted(mean_syntax, mean, line)
+        self.require(mean, "finite", f"the mean of {line.subject}", mean_syntax.span, line)
         size, span = 3 if line.rotation else mean.size, spread_syntax.span
         if self.has_noise(spread, white=True):
             raise Fault(span, "a spread cannot depend on white noise")
@@ -235,8 +235,8 @@ class Randomness:
         shaped = replace(line, shape=mean.shape)
         if line.rotation:
             shaped = replace(line, shape=(3,), subject=f"the spread of {line.subject}, in three angles,")
-        spread = spread.reshape(size, size) if kind == "cov" else self._fitted(spread_syntax, spread, shaped).ravel()
-        self._require(
+        spread = spread.reshape(size, size) if kind == "cov" else self.fitted(spread_syntax, spread, shaped).ravel()
+        self.require(
             spread, "covariance" if kind == "cov" else "not negative", f"the {kind} of {line.subject}", span, line
         )
         with self.expressions.at(span, "a spread"):
@@ -276,15 +276,15 @@ class Randomness:
         for name, rule in family.arguments.items():
             # One log density for several elements is their joint one, which they share.
             whole = math.prod(shape) if family.name == "density" and values[name].size == 1 else 1
-            values[name] = self._fitted(bound[name], elementwise("div", values[name], float(whole)), shaped).ravel()
+            values[name] = self.fitted(bound[name], elementwise("div", values[name], float(whole)), shaped).ravel()
             if rule != "anything":
-                self._require(values[name], rule, f"'{name}' of {family.name}", bound[name].span, line)
+                self.require(values[name], rule, f"'{name}' of {family.name}", bound[name].span, line)
         with self.expressions.at(call.span, f"{family.name}()"):
             if family.name == "uniform":
                 width = elementwise("sub", values["high"], values["low"])
-                self._require(width, "positive", "high - low of uniform", call.span, line)
+                self.require(width, "positive", "high - low of uniform", call.span, line)
             rows = list(zip(*(value.tolist() for value in values.values()), strict=True))
-            return _by_distributions(family, rows, shape, call.span)
+            return by_distributions(family, rows, shape, call.span)
 
     def _with_probabilities(self, call: syntax.Call, line: Line, context: Context) -> Draw:
         """A categorical takes a vector of probabilities, or a row of them for each element."""
@@ -294,9 +294,9 @@ class Randomness:
         if not p.ndim or p.shape[-1] > limits.MODES or (n and (n[0].ndim or p.ndim > 1)):
             cause = f"{name} takes {'a number and ' * len(n)}a vector of at most {limits.MODES} chances"
             raise Fault(call.span, cause, "for two outcomes, write [1 - p, p]")
-        self._require(p, "chances", f"the chances of {line.subject}", bound["p"].span, line)
+        self.require(p, "chances", f"the chances of {line.subject}", bound["p"].span, line)
         if n:
-            self._require(n[0], "count", "'n' of multinomial", bound["n"].span, line)
+            self.require(n[0], "count", "'n' of multinomial", bound["n"].span, line)
         family = DISTRIBUTIONS["binomial" if n else name]
         rows = (
             [(n[0].item(), probability) for probability in p.tolist()]
@@ -305,12 +305,12 @@ class Randomness:
         )
         if n and line.shape is not None and math.prod(line.shape) != len(rows):
             raise Fault(call.span, f"{line.subject} is {describe(line.shape)}, but this is {describe(p.shape)}")
-        places = self._fitted(bound["p"], np.arange(len(rows)).reshape(p.shape if n else p.shape[:-1]), line)
+        places = self.fitted(bound["p"], np.arange(len(rows)).reshape(p.shape if n else p.shape[:-1]), line)
         with self.expressions.at(call.span, f"{name}()"):
-            draw = _by_distributions(family, [rows[place] for place in places.flat], places.shape, call.span)
+            draw = by_distributions(family, [rows[place] for place in places.flat], places.shape, call.span)
         return replace(draw, multinomial=bool(n))
 
-    def _fitted(self, written: syntax.Expression, value: np.ndarray, line: Line) -> np.ndarray:
+    def fitted(self, written: syntax.Expression, value: np.ndarray, line: Line) -> np.ndarray:
         shape = value.shape if line.shape is None else line.shape
         if math.prod(shape) > max(limits.STATES, limits.MEASUREMENTS):
             raise Fault(written.span, f"{describe(shape)} passes the limit of {limits.STATES} elements on one line")
@@ -321,7 +321,7 @@ class Randomness:
         advice = "'*' works element by element; '@' is the matrix product" if value.ndim == 2 else ""
         raise Fault(written.span, f"{line.subject} is {describe(shape)}, but this is {describe(value.shape)}", advice)
 
-    def _require(self, values: np.ndarray, rule: str, subject: str, span: Span, line: Line) -> None:
+    def require(self, values: np.ndarray, rule: str, subject: str, span: Span, line: Line) -> None:
         if traits(values) & (STATE | NOISE):
             if rule != "finite":
                 self.requirements_on_states.append(Requirement(values, rule, subject, span, line.stage, line.sensors))
@@ -342,7 +342,7 @@ def to_first_order(values: np.ndarray, noises: dict[int, list[Node]]) -> np.ndar
     return array_of(values)
 
 
-def _by_distributions(family: Distribution, rows: list[tuple[Expr, ...]], shape: tuple[int, ...], span: Span) -> Draw:
+def by_distributions(family: Distribution, rows: list[tuple[Expr, ...]], shape: tuple[int, ...], span: Span) -> Draw:
     mean = array_of([family.centre(*row) for row in rows])
     cov = _covariance("var", array_of([family.variance(*row) for row in rows]))
     return Draw(shape, mean, cov, [NonGaussian(family, row, span) for row in rows], span)

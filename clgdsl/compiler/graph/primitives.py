@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 Value: TypeAlias = "float | np.ndarray | jax.Array"
 Angles = TypeVar("Angles", bound=Value)
 Jacobian = Callable[..., Sequence]
+# From here down, nine terms of the normal's asymptotic series are exact to rounding.
+FAR_TAIL = -20.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,40 @@ def _test(holds: Callable[..., object]) -> Primitive:
 
 def _special(name: str, xp: ModuleType) -> Callable[[Value], Value]:
     return getattr(importlib.import_module("scipy.special" if xp.__name__ == "numpy" else "jax.scipy.special"), name)
+
+
+def _normal_cdf(xp: ModuleType, x: Value) -> Value:
+    return _special("erfc", xp)(x * -math.sqrt(0.5)) / 2
+
+
+def _mills_ratio(x: Value) -> Value:
+    """Returns the normal's cdf over its density, by the asymptotic series for x below `FAR_TAIL`."""
+    series: Value = 1.0
+    for odd in range(17, 0, -2):
+        series = 1.0 - odd * series / (x * x)
+    return series / -x
+
+
+def _normal_log_cdf(xp: ModuleType, x: Value) -> Value:
+    far, near = xp.minimum(x, FAR_TAIL), xp.maximum(x, FAR_TAIL)
+    tail = _normal_cdf(xp, xp.where(near > 0, -near, near))
+    within = xp.where(x > 0, xp.log1p(-tail), xp.log(xp.where(x > 0, 1.0, tail)))
+    return xp.where(x < FAR_TAIL, xp.log(_mills_ratio(far)) - (far * far + math.log(math.tau)) / 2, within)
+
+
+def _inverse_mills(xp: ModuleType, x: Value) -> Value:
+    far, near = xp.minimum(x, FAR_TAIL), xp.maximum(x, FAR_TAIL)
+    within = xp.exp(near * near * -0.5) / math.sqrt(math.tau) / _normal_cdf(xp, near)
+    return xp.where(x < FAR_TAIL, 1 / _mills_ratio(far), within)
+
+
+def _trigamma(xp: ModuleType, x: Value) -> Value:
+    """Reflects a negative x, moves it up by 12, and takes the asymptotic series there."""
+    positive = xp.where(x > 0, x, 1 - x)
+    r = 1 / (positive + 12)
+    series = r + r * r * (1 / 2 + r * (1 / 6 - r * r * (1 / 30 - r * r * (1 / 42 - r * r / 30))))
+    value = series + sum(1 / (positive + k) ** 2 for k in range(12))
+    return xp.where(x > 0, value, (math.pi / xp.sin(math.pi * xp.where(x > 0, 0.5, x))) ** 2 - value)
 
 
 def _power(xp: ModuleType, base: Value, exponent: Value) -> Value:
@@ -152,10 +188,14 @@ PRIMITIVES: dict[str, Primitive] = {
     # For changed(): a gap is no news, and anything is news after nothing.
     "differs": _test(lambda a, b: (a == a) & (a != b)),
     "variance": _operator(lambda xp, a: xp.where(a >= 0, a, math.nan), lambda f, y, a: (1.0,)),
-    "normal_cdf": _operator(
-        lambda xp, a: _special("erfc", xp)(a * -math.sqrt(0.5)) / 2,
-        lambda f, y, a: (f("exp", a * a * -0.5) / math.sqrt(math.tau),),
+    "expm1": _named("expm1", lambda f, y, a: (f("exp", a),)),
+    "erf": Primitive(
+        lambda xp, a: _special("erf", xp)(a), lambda f, y, a: (f("exp", -a * a) * (2 / math.sqrt(math.pi)),)
     ),
-    "lgamma": _operator(lambda xp, a: _special("gammaln", xp)(a), lambda f, y, a: (f("digamma", a),)),
-    "digamma": _operator(lambda xp, a: _special("digamma", xp)(a)),
+    "normal_cdf": Primitive(_normal_cdf, lambda f, y, a: (f("exp", a * a * -0.5) / math.sqrt(math.tau),)),
+    "normal_log_cdf": Primitive(_normal_log_cdf, lambda f, y, a: (f("inverse_mills", a),)),
+    "inverse_mills": _operator(_inverse_mills, lambda f, y, a: (-y * (a + y),)),
+    "lgamma": Primitive(lambda xp, a: _special("gammaln", xp)(a), lambda f, y, a: (f("digamma", a),)),
+    "digamma": _operator(lambda xp, a: _special("digamma", xp)(a), lambda f, y, a: (f("trigamma", a),)),
+    "trigamma": _operator(_trigamma),
 }

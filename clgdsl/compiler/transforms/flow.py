@@ -78,6 +78,10 @@ class Integration(Routine):
         return jacobian(self.rates.mean, self.states)
 
     @cached_property
+    def slopes_by_time(self) -> np.ndarray:
+        return jacobian(self.rates.mean, self.arguments[:1])[:, 0]
+
+    @cached_property
     def switches(self) -> Switches:
         """Finds the jumps in the rates and in their Jacobian."""
         values = array_of([*self.rates.mean, *self.rates.cov.flat, *self.jacobian.flat])

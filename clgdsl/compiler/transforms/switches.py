@@ -10,6 +10,7 @@ from clgdsl.compiler.graph.nodes import Expr, Node, apply, array_of, reachable, 
 
 COMPARISONS = ("<", "<=", ">", ">=")
 STEPS = (*COMPARISONS, "sign", "floor")
+KINKED = ("abs", "min", "max", "interp", "cell")
 
 
 class Switches(NamedTuple):
@@ -30,10 +31,28 @@ class Switches(NamedTuple):
     def among(values: np.ndarray, states: list[Node], moving: int) -> "Switches":
         """Leaves out those that read neither t nor any of the first `moving` states, as they never flip in a row."""
         t, mask = states[0].graph.symbol("t"), reads(states[:moving])
+        kinks = [_at_the_kinks(node) for node in reachable(values) if node.op in KINKED and not node.reads & mask]
+        values = array_of([*values.flat, *kinks])
         nodes = [node for node in reachable(values) if node.op in STEPS and (node.reads & mask or t in reachable(node))]
         arguments = [apply("sub", *node.args) if node.op in COMPARISONS else node.args[0] for node in nodes]
         by_time = np.array([not node.reads & mask for node in nodes], bool)
         return Switches(nodes, array_of(arguments), jacobian(arguments, [*states, t]), by_time)
+
+
+def _at_the_kinks(node: Node) -> Expr:
+    """Gives a step at each kink. Between two kinks in time may lie a pulse that the integrator would pass over."""
+    if node.op == "cell":
+        low, high = (apply("knot", node.args[0], node, detail=(node.detail, side)) for side in (0, 1))
+        share = (node.args[1].args[1] - low) / (high - low)  # type: ignore[union-attr]
+        return apply("floor", node + apply("min", apply("max", share, -0.5), 1.5))
+    if node.op == "interp":
+        knots = node.detail[0]
+        places = (
+            (2 * knots[0] - knots[-1], *knots, 2 * knots[-1] - knots[0]),
+            (-0.5, *range(len(knots)), len(knots) - 0.5),
+        )
+        return apply("floor", apply("interp", node.args[0], detail=places))
+    return apply("<", *(node.args if len(node.args) == 2 else (node.args[0], 0.0)))
 
 
 def with_floors(values: np.ndarray) -> np.ndarray:

@@ -19,8 +19,8 @@ AT_THE_MEAN = (
     "move the prior's mean off such a point, or use a particle method"
 )
 FLOW_HELP = (
-    "the solution of its differential equation blows up, has no value, or is too stiff to follow. Look for unbounded "
-    "growth or the root of a negative number, and replace a very fast state by its equilibrium"
+    "the solution of its differential equation blows up, has no value, or needs too many steps. Look for unbounded "
+    "growth or the root of a negative number, and for a state that chatters at a switch"
 )
 
 DEMANDS = {

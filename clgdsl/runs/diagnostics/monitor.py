@@ -12,6 +12,7 @@ from clgdsl.engine.checks.edges import Edges
 from clgdsl.engine.job import Job
 from clgdsl.engine.records import Columns, RowResults
 from clgdsl.findings import Finding, Kind
+from clgdsl.lowering.rows import row_number
 from clgdsl.planning.settings import Settings
 from clgdsl.runs.diagnostics.sightings import sightings_of
 from clgdsl.runs.rows.series import last_present
@@ -47,6 +48,7 @@ TALLIES = (
     "nonlinear",
     "rough",
     "uncovered",
+    "undosed",
 )
 
 
@@ -111,6 +113,7 @@ class Monitor:
     nonlinear: Tally = field(default_factory=Tally)
     rough: Tally = field(default_factory=Tally)
     uncovered: Tally = field(default_factory=Tally)
+    undosed: Tally = field(default_factory=Tally)
     # For the adaptive filter: how many rows needed no particles, and by series the first runs of rows that did.
     single_rows: int = 0
     particle_rows: dict[str, list[list[int]]] = field(default_factory=dict)
@@ -163,6 +166,11 @@ class Monitor:
                 sightings.names[at]: own for at, own in zip(places.tolist(), sums.tolist(), strict=True) if at >= 0
             }
             self._add_landmarks(sensors[sensor].name, named)
+
+        if doses := job.program.doses:
+            given = (np.abs(rows.batch.inputs[:, doses]) > 0) & (row_number(rows.data.T) == 0)[:, None]
+            named = np.array(job.program.inputs)[doses][given.argmax(1)]
+            self.undosed.add(given.any(1), lambda row: Kind.UNDOSED_ROW(place=place(row), name=named[row]))
 
         ran = np.isfinite(table.loglik)
         self.rows += len(values)

@@ -124,6 +124,7 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         (monitor.rounded, Kind.ROUNDED, ""),
         (monitor.outside, Kind.OUTSIDE, ""),
         (monitor.shut_out, Kind.SHUT_OUT, ""),
+        (monitor.undosed, Kind.UNDOSED, ""),
         (monitor.thinned, Kind.THIN_PATHS, _mend(job) + for_paths),
     ):
         if tally.rows:
@@ -216,10 +217,10 @@ def _spread_score(spread: float, freedom: float) -> float:
 
 
 def _repeats(job: Job, monitor: Monitor) -> list[Finding]:
-    """Counts repeat by nature, and a vector is held only if all its elements are."""
+    """Counts and censored readings repeat by nature, and a vector is held only if all its elements are."""
     shares: dict[str, float] = {}
     for sensor, repeats, count in zip(job.program.sensors, monitor.repeats, monitor.sums[0], strict=True):
-        is_count = sensor.non_gaussian and sensor.non_gaussian.family.largest
+        is_count = (own := sensor.non_gaussian) and (own.family.largest or own.family.limits)
         share = 0.0 if is_count or count < FEWEST_ROWS else repeats / count
         shares[sensor.variable] = min(share, shares.get(sensor.variable, 1.0))
     return [Kind.REPEATS(sensor=name, share=share) for name, share in shares.items() if share >= REPEATING]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from clgdsl.backend.driver import concatenated
+from clgdsl.compiler.builtins.censoring import SIDES
 from clgdsl.compiler.graph.requirements import index_rule
 from clgdsl.engine.job import Job
 from clgdsl.engine.step.admit import CLOCK, Admitted, Cause, Fault, Field, compiled_admission
@@ -72,11 +73,12 @@ class Computing:
             positions = timeline.clocks(program, rows._replace(batch=batch), series["position"])[1]
         series["position"] = positions
         self._pending, (inputs, values) = (slots, series, unlisted), Row.split(program, np.asarray(admitted.packed))
+        marks = {symbol: own for symbol, own in batch.given.items() if symbol[0] in SIDES}
         completed = replace(
             batch,
             inputs=inputs,
             values=values,
-            given=dict(zip(program.columns.keyed, map(np.asarray, admitted.places), strict=True)),
+            given=marks | dict(zip(program.columns.keyed, map(np.asarray, admitted.places), strict=True)),
         )
         return completed if rows.order is None else completed[np.argsort(rows.order)]
 

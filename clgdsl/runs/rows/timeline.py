@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from clgdsl.compiler.builtins.censoring import SIDES
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
+from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.compiler.graph.requirements import Requirement
 from clgdsl.compiler.program import Program
 from clgdsl.engine.job import Job
@@ -59,6 +61,7 @@ def advance(job: Job, batch: Batch, positions: np.ndarray | None = None, checks:
     inputs_before = _previous(rows, positions, batch.inputs, positions["inputs"])
     data = np.column_stack(row_entries(now, batch.inputs.T, inputs_before.T, batch.values.T))
     if checks:
+        _put_at_limits(job, batch, data)
         check_rows(job, data, batch.places)
     return PackedRows(job, *rows, data, now.time, after)
 
@@ -107,6 +110,23 @@ def _check_order(program: Program, batch: Batch, gap: np.ndarray) -> None:
             f"{batch.places.name(row)}, column '{program.time_column}': time runs backwards: "
             f"{str(cell)!r} is earlier than the row before\n  help: {advice}"
         )
+
+
+def _put_at_limits(job: Job, batch: Batch, data: np.ndarray) -> None:
+    """A cell such as <0.5 must name the model's limit, apart from rounding."""
+    for (side, index), marks in batch.given.items():
+        if side in SIDES and (own := job.program.sensors[index].non_gaussian):
+            row, limit = Row(job.program, data.T, job.constants), own.arguments[2 + own.family.limits.index(side)]
+            limits = np.broadcast_to(evaluate_numpy(array_of([limit], ()), row.own_scope()), len(data))
+            readings = data[:, index - len(job.program.sensors)]
+            is_marked = ~np.isnan(marks + readings)
+            for wrong in np.flatnonzero(is_marked & ~np.isclose(readings, limits, 1e-6, 0))[:1]:
+                raise DataError(
+                    f"{batch.places.name(wrong)}, column '{job.program.sensors[index].name}': the cell says {side} "
+                    f"{readings[wrong]:.15g}, but the model's limit is {limits[wrong]:.15g}\n"
+                    "  help: a limit that varies can be read from a column, as in 'censored below loq'"
+                )
+            readings[is_marked] = limits[is_marked]
 
 
 def check_rows(job: Job, data: np.ndarray, places: Places) -> None:

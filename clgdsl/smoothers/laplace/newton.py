@@ -20,7 +20,8 @@ TOLERANCE = 1e-10
 # A decrement below this one that stops falling counts as converged too.
 STALLED = 1e-6
 # Armijo's condition: a step must give this share of the rise that it expects, less this share of the whole.
-SUFFICIENT, SUM_ROUNDING = 1e-4, 1e-12
+# The usual 1e-4 would let steps swing from side to side for ever, where they miss half of the curvature.
+SUFFICIENT, SUM_ROUNDING = 0.25, 1e-12
 MOST_STEPS, MOST_HALVINGS = 200, 60
 DAMPINGS = np.array([0, 1 / 64, 1 / 8, 1])
 
