@@ -25,7 +25,7 @@ from clgdsl.kernels.tensor import Tensor, each, finite, outer, where
 
 # Noise is drawn before what the linear equations miss, REACH sds out, adds up to about this many sds.
 MOST_LINEARIZATION_ERROR = 0.25
-# In a stiff step the errors of S and Q count for this much. Their fast parts lag in a way that no extrapolation removes.
+# In a stiff step the errors of S and Q count for this much, since no extrapolation removes their fast parts' lag.
 STIFF_SLOPES = 0.01
 
 

@@ -27,6 +27,8 @@ PRIOR_STARTS = {True: 2, False: 7}
 FEW_STEPS = 30
 # A filter that ends this many sds away, or this many times as wide, has seen another hump.
 APART, WIDER = 1.0, 2.0
+# A share of the largest value that a state has had.
+DIED_AWAY = 0.01
 HUMPS = "several humps"
 
 
