@@ -139,17 +139,19 @@ MUTANTS = {
         ("check=expected_gain > 0.5", "check=False", SEARCH),
     ],
     "analysis/fitting/gradient.py": [
-        ("RESTARTS = 6", "RESTARTS = 0", SEARCH),
-        ("NEWTON_STEPS = 8", "NEWTON_STEPS = 1", SEARCH),
+        ("NEWTON_STEPS = 6, 12, 8", "NEWTON_STEPS = 0, 12, 8", SEARCH),
+        ("NEWTON_STEPS = 6, 12, 8", "NEWTON_STEPS = 6, 12, 1", SEARCH),
         ("TOLERANCE = 1e-4", "TOLERANCE = 1e99", SEARCH),
         ("CONTRADICTION = 0.02", "CONTRADICTION = 1e99", SEARCH),
-        (" + np.diag(gradient * curvature)", "", f"{SEARCH} {FIT}"),
-        ("self._climb, (u, rescaled))", "self._climb, (rescaled,))", SEARCH),
+        (" + np.diag(gradient * self.space.curvatures(now.u))", "", f"{SEARCH} {FIT}"),
+        ("else [u, rescaled]", "else [rescaled]", SEARCH),
+    ],
+    "analysis/fitting/judging.py": [
+        ("FAR = 6.0", "FAR = 0.01", f"{FIT}::test_a_param_that_the_data_barely_pin_down_still_has_its_standard_error"),
+        ("np.maximum(SUSPECT, blur)", "-1", f"{FIT}::test_trouble_is_said_in_words"),
     ],
     "analysis/fitting/estimation.py": [
-        ("FAR = 6.0", "FAR = 0.01", f"{FIT}::test_a_param_that_the_data_barely_pin_down_still_has_its_standard_error"),
         ("optimum.noise > 1.5", "False", f"{FIT}::test_a_fit_says_when_its_particles_are_too_few"),
-        ("np.maximum(1e-6, blur)", "-1", f"{FIT}::test_trouble_is_said_in_words"),
     ],
     "analysis/fitting/gating.py": [
         ("ROUNDS = 6", "ROUNDS = 1", "runs/test_gate.py::test_a_fit_gates_again_once_its_estimate_shows_the_outliers")

@@ -22,7 +22,7 @@ from clgdsl.kernels.precision import float64
 from random_programs import arguments_for, program_for
 
 OPENING = """#include <math.h>\n#include <stdint.h>\n#include <stdio.h>\n#include <string.h>
-#ifdef __AVX2__\n#include <immintrin.h>\n#endif\n#define INLINE inline\n#define NOINLINE\n"""
+#ifdef __AVX2__\n#include <immintrin.h>\n#endif\n#define INLINE inline\n#define NOINLINE\n#define RESTRICT restrict\n"""
 SPECIAL = np.array([0.0, -0.0, 1, -1, 0.5, -2.5, 3, 63, 64, 255, 1e30, -1e30, np.nan, np.inf, -np.inf])
 
 

@@ -164,13 +164,12 @@ def test_a_step_finds_a_pulse_that_falls_between_the_stages():
 
 
 @pytest.mark.parametrize("method", ["ekf", "mpf", "simulate"])
-@pytest.mark.parametrize("rate", ["x^2", "-1e9 * (x - cos(calm))"])
-def test_a_solution_that_cannot_be_followed_names_the_state_and_the_row(rate, method):
-    model = compiled(f"""
+def test_a_solution_that_cannot_be_followed_names_the_state_and_the_row(method):
+    model = compiled("""
         time at
-        state {{ calm = 1; x = 2 }}
-        transition {{ der(calm) = -sin(calm) + 1e-30 * x; der(x) = {rate} }}
-        measure {{ y ~ normal(x, sd = 1) }}
+        state { calm = 1; x = 2 }
+        transition { der(calm) = -sin(calm) + 1e-30 * x; der(x) = x^2 }
+        measure { y ~ normal(x, sd = 1) }
     """)
     with pytest.raises(clgdsl.InferenceError, match=r"(?s)row 2.*'x' is not finite.*blows up.*too many steps"):
         model.simulate(2) if method == "simulate" else model.infer({"at": [0, 1], "y": [2, 2]}, method, particles=4)

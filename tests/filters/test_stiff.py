@@ -62,3 +62,13 @@ def test_a_short_pulse_between_kinks_in_time(rate):
     tables = {"pump": {"at": [9.9, 10.15, 10.4], "pump": [0, 400, 0]}} if "pump" in rate else None
     found = compiled("table pump(at)\n" * bool(tables) + source).infer({"h": [0, 24], "y": [0, None]}, tables=tables)
     assert found.mean[1, 0] == pytest.approx(100, rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["ekf", "mpf", "simulate"])
+def test_a_fast_state_follows_its_equilibrium_by_every_route(method):
+    model = compiled("""time at; state { calm = 1; x = 2 }
+        transition { der(calm) = -sin(calm) + 1e-30 * x; der(x) = -1e9 * (x - cos(calm)) }
+        measure { y ~ normal(x, sd = 1) }""")
+    data = {"at": [0, 1], "y": [2, 2]}
+    found = model.simulate(2) if method == "simulate" else model.infer(data, method, particles=4).to_frame()
+    assert found.x[1] == pytest.approx(np.cos(2 * np.arctan(np.tan(0.5) / np.e)), rel=1e-5)

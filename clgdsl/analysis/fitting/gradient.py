@@ -137,7 +137,9 @@ class GradientSearch:
             if not (is_stale := is_stale or gained > slack) and (not rise or expected_gain < slack * self.for_slopes):
                 break
         converged = expected_gain < max(TOLERANCE, slack / 4) or np.abs(gradient / scale).max() < 1e-3
-        return Optimum(now.u, float(now.value), information, bool(converged))
+        # A likelihood with no upper bound narrows until rounding is all that the differences see.
+        is_resolved = (self.for_slopes / scale > 4 * np.spacing(np.abs(now.u))).all()
+        return Optimum(now.u, float(now.value), information, bool(converged and is_resolved))
 
     def _information(self, at: Position) -> np.ndarray:
         """Finds minus the Hessian by differences along the axes, which shrink beside a region with no likelihood."""

@@ -222,11 +222,14 @@ def _blocks(program: Program, moving: np.ndarray) -> tuple[dict[Param, ParamKind
 def _refuse_plain_matrices(program: Program, symbols: list[Node]) -> None:
     """No search can move one entry of a symmetric matrix by itself, or one of some probabilities."""
     for requirement in program.requirements if symbols else ():
-        if kind := {"covariance": "covariance", "chances": "probabilities"}.get(requirement.rule):
+        kind = {"covariance": "covariance", "chances": "probabilities"}.get(requirement.rule)
+        # Typical values may leave a formula with no value, and then they show nothing.
+        if kind == "covariance" or (kind and np.allclose(at_typical_values(program, requirement.values).sum(-1), 1)):
             slopes = at_typical_values(program, jacobian(requirement.values.ravel(), symbols))
             slopes = slopes.reshape(*requirement.values.shape, -1)
             faults = np.abs(slopes - slopes.swapaxes(0, 1) if kind == "covariance" else slopes.sum(-2))
-            is_faulty = faults.reshape(-1, len(symbols)).max(0) > 1e-6 * np.abs(slopes).reshape(-1, len(symbols)).max(0)
+            sizes = np.abs(slopes).reshape(-1, len(symbols)).max(0) + 1e-9 * (kind == "probabilities")
+            is_faulty = faults.reshape(-1, len(symbols)).max(0) > 1e-6 * sizes
             for at in np.flatnonzero(is_faulty)[:1]:
                 param = find_entries(program, program.param_names[symbols[at].detail[1]])[0]
                 size = f"[{', '.join(map(str, param.default.shape))}]" * (param.default.ndim > 0)
