@@ -67,7 +67,7 @@ def test_a_page(page, tmp_path, monkeypatch):
                 done = shell(command, tmp_path)
                 assert done.returncode == 2 * bool(re.search(r"(?m)(^|\d: )error: ", shown)), done.stdout
                 for part in shown.split("...\n"):
-                    assert_shown(part, done.stdout, is_exact=not re.search(r"\d particles", shown))
+                    assert_shown(part, done.stdout, is_exact=not re.search(r"\d (particles|draws,)", shown))
 
 
 @pytest.mark.parametrize("name", example_names())

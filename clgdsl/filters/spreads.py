@@ -21,7 +21,9 @@ class Spreads:
     def __init__(self, curves: Curves, row: Row, axes: Axes, linear: Linear) -> None:
         self.curves, self.row, self.axes, own = curves, row, axes, curves.varying
         reading, H = row.reading.select(curves.system.normal_sensors).select(own), linear.jacobian[own]
-        self.seen = where(axes.belief.standardized().marginals(H)[1], 0.0, where(reading.seen, 1.0, 0.0))
+        is_undetermined, is_seen = axes.belief.standardized().marginals(H)[1], where(reading.seen, 1.0, 0.0)
+        # A reading that settles a diffuse state says nothing of its own spread, but passes that on whole.
+        self.seen, self.settles = where(is_undetermined, 0.0, is_seen), where(is_undetermined, is_seen, 0.0)
         self.residuals = where(self.seen, reading.residual(linear.mean[own]), 0.0)
         # D z, as a function of the state's distance from its mean.
         self.G = where(self.seen[:, None], H @ axes.C, 0.0) @ axes.L.whiten(axes.along(Tensor.eye(len(axes.mean))))
@@ -47,6 +49,7 @@ class Spreads:
         B, R = self.B.diagonal(), self.R.diagonal()
         slopes = finite(self.slopes[np.flatnonzero(np.equal(*self.curves.varying_entries)).tolist()]) @ self.axes.C
         shares = where(self.seen, each(lambda b, r: jnp.maximum(b, 0.0) * inverse_or_zero((b + r) * r * r), B, R), 0.0)
+        shares = where(self.settles, each(lambda r: inverse_or_zero(r * r), R), shares)
         return ((slopes.T * finite(shares)) @ slopes).symmetric() * 0.5
 
     def _factor(self, R: Tensor) -> Factor:
