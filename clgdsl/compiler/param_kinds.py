@@ -75,7 +75,7 @@ class Covariance(ParamKind):
         return [sum(a * b for a, b in zip(one, other, strict=False)) for one in root for other in root]
 
     def mapped(self, value: np.ndarray) -> np.ndarray:
-        sds = np.sqrt(np.where(value.diagonal() > 0, value.diagonal(), 1.0))
+        sds = _sds_or_ones(value)
         root = np.linalg.cholesky(value / np.outer(sds, sds) + 2 * COVARIANCE_ROUNDING * np.eye(self.size))
         left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
         u = np.where(np.eye(self.size), np.log(value.diagonal() / self._scales**2), 2 * np.arctanh(root / left))
@@ -87,7 +87,11 @@ class Covariance(ParamKind):
 
     @property
     def _scales(self) -> np.ndarray:
-        return np.sqrt(np.where(self.default.diagonal() > 0, self.default.diagonal(), 1.0))
+        return _sds_or_ones(self.default)
+
+
+def _sds_or_ones(cov: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1.0))
 
 
 class Probabilities(ParamKind):

@@ -25,9 +25,9 @@ def _end(search: GradientSearch, optimum: Optimum, element: int, sign: int) -> f
     def margin(length: float) -> float:
         return max(search.evaluate([optimum.u + length * way])[0] - floor, -1e6)
 
-    length = next((own for own in np.geomspace(2, limit, 12) if margin(own) < 0), limit)
-    u = optimum.u + (brentq(margin, 0, length, xtol=1e-3) if margin(length) < 0 else length) * way
-    if margin(length) < 0:
+    outside = next((own for own in np.geomspace(2, limit, 12) if margin(own) < 0), None)
+    u = optimum.u + (limit if outside is None else brentq(margin, 0, outside, xtol=1e-3)) * way
+    if outside is not None:
         unit, known = np.linalg.norm(space.jacobian(u)[element] @ axes) * -sign, dict[bytes, tuple]()
 
         def height(z: np.ndarray) -> tuple[float, np.ndarray]:
