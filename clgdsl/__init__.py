@@ -1,6 +1,7 @@
 """Write a state-space model as equations, and get the filter or smoother that its structure allows."""
 
 from clgdsl import processes as _processes  # noqa: F401 (it watches for forks)
+from clgdsl.analysis.backtesting.result import Backtest
 from clgdsl.analysis.fitting.result import Fit
 from clgdsl.analysis.sampling.result import Posterior
 from clgdsl.analysis.scores import Comparison
@@ -12,6 +13,7 @@ from clgdsl.planning.plan import Plan
 from clgdsl.shipped import __version__ as __version__
 
 __all__ = [
+    "Backtest",
     "ClgError",
     "ClgWarning",
     "Comparison",

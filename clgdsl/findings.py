@@ -104,7 +104,10 @@ class Kind(Enum):
         "the last run held back an unfinished line or late rows, and without {--skip_done} they are left out",
     )
     UNLISTED = WARNING, "{subject} lacks the label on {count}, which makes a gap: {some}"
-    TRUTH_ONLY = NOTE, "{source} has only true states, which a plot shows and the filter does not read"
+    TRUTH_ONLY = (
+        NOTE,
+        "{source} has only true states, which score the estimates and do not inform them",
+    )
     TIMES_APART = (
         WARNING,
         "the times of {tables} do not overlap at all\n  help: their clocks or units probably differ",
@@ -224,7 +227,37 @@ class Kind(Enum):
         "add 'when changed({sensor})' to its line",
     )
     WIDE = CHECK, "{sensor}: errors are {size:.2g} times larger than the model expects; its {spread} may be too small"
-    NARROW = CHECK, "{sensor}: errors are {size:.2g} times smaller than the model expects; its sd may be too large"
+    NARROW = (
+        CHECK,
+        "{sensor}: errors are {size:.2g} times smaller than the model expects; its {spread} may be too large",
+    )
+    SEASON = (
+        CHECK,
+        "{sensor}: each error follows the one {lag} readings before (correlation {size:.2f}); "
+        "the model may lack a season of that length",
+    )
+    REVERSING_LATER = (
+        CHECK,
+        "{sensor}: each error reverses the one {lag} readings before (correlation {size:.2f}); "
+        "a season may be missing, or have too much noise",
+    )
+    TAILS = (
+        CHECK,
+        "{sensor}: the errors have heavier tails than a normal; look for outliers, or use a student_t measurement",
+    )
+    TAILS_OF_COUNTS = (
+        CHECK,
+        "{sensor}: the counts have heavier tails than the model expects; look for outliers, or use negative_binomial",
+    )
+
+    # The states.
+    FAR_FROM_TRUTH = (
+        CHECK,
+        "{sensor}: the true values are {size:.2g} sds from the estimates, and the 95% intervals "
+        "hold {share:.0%} of them; a noise may be too small, or a bias missing",
+    )
+    UNINFORMED = NOTE, "no reading tells of {states}, so the prior and the transition alone give the estimate"
+    ONLY_SUMS_KNOWN = NOTE, "only {sums} known from the readings; the prior alone tells {states} apart"
 
     # A fit.
     NOT_CONVERGED = (
@@ -265,6 +298,8 @@ class Kind(Enum):
         WARNING,
         "the data cannot identify {names}: other values fit as well; fix one, and fit the rest with {--free}",
     )
+
+    DOUBTFUL_REFIT = WARNING, "the fit at origin {origin:,}{others}: {why}"
 
     # A posterior.
     HELD_FIXED = NOTE, "held {names} fixed; a param is sampled if it has a prior"

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from clgdsl import limits
+from clgdsl.analysis.backtesting.result import Backtest
 from clgdsl.analysis.sampling.result import Posterior
 from clgdsl.analysis.scores import Comparison
 from clgdsl.api.online import Online
@@ -127,7 +128,7 @@ class Model:
         """Estimates the states on each row of the data."""
         from clgdsl.runs.inference import Run
 
-        run = Run(self._compiled, options, truth=True)
+        run = Run(self._compiled, options)
         estimates = run.gathered(list(run.estimates(run.save)))
         result = Result(run.job, estimates, run.summary())
         warn_of([*result.warnings, *result.failures.values()])
@@ -162,6 +163,16 @@ class Model:
         posterior = sampling.posterior()
         warn_of([*texts(sampling.notes, WARNING), *posterior.warnings])
         return posterior
+
+    @takes(groups.BacktestOptions)
+    def backtest(self, options: groups.BacktestOptions) -> Backtest:
+        """Forecasts from every origin with only the rows known there, and scores that beside any other models."""
+        from clgdsl.analysis.backtesting.backtesting import backtest
+
+        others = [own if isinstance(own, Model) else load(own) for own in options.against or ()]
+        result = backtest([own._compiled for own in (self, *others)], options)
+        warn_of([*result.warnings, *result.failures.values()])
+        return result
 
     @takes(groups.LikelihoodOptions)
     def log_likelihood(self, options: groups.LikelihoodOptions) -> Callable[..., float | jax.Array]:

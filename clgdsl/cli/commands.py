@@ -16,6 +16,7 @@ from clgdsl.cli.files import check_outputs
 from clgdsl.cli.options import Json, ModelFile, Output, ParamsFile, Plot, own_flag, with_options
 from clgdsl.cli.terminal import is_watched, progress_bar, show, tell
 from clgdsl.options.groups import (
+    BacktestOptions,
     CompareOptions,
     ExportOptions,
     FitOptions,
@@ -187,6 +188,35 @@ def sample(
         posterior.plot(plot)
     if sampling.interrupted:
         raise KeyboardInterrupt
+
+
+@app.command(epilog="Example: clgdsl backtest model.clg data.csv --against other.clg --horizon 14 --refit 28")
+@with_options
+def backtest(
+    model: ModelFile,
+    options: BacktestOptions,
+    output: Annotated[Path | None, own_flag("Write every forecast, with its scores.", "FILE", "--output", "-o")] = None,
+    plot: Plot = None,
+    params_file: ParamsFile = None,
+) -> None:
+    """Score forecasts on data that they have not seen, and rank models by them."""
+    others, outputs = options.against or (), {"-o": output, "--plot": plot}
+    first = _load(model, outputs, *others, *tables_in(options.data), params_file, *(options.tables or {}).values())
+    models = [first, *map(clgdsl.load, others)]
+    from clgdsl.analysis.backtesting import backtesting
+    from clgdsl.tables.writing.writer import format_of, table_file
+
+    format_of(output)
+    with progress_bar("origins") as progress:
+        result = backtesting.backtest([own._compiled for own in models], options, progress)
+    tell(*(remark for own in models for remark in _remarks(own)))
+    show(str(result))
+    if output:
+        with table_file(output, options.by) as writer:
+            writer.write(result._columns())
+    if plot:
+        result.plot(plot)
+    raise typer.Exit(1 if result.failures else 0)
 
 
 @app.command(epilog="Example: clgdsl export model.clg --method ekf -o filter --example")

@@ -45,7 +45,7 @@ def run_inference(model: Compiled, options: InferOptions, files: Files, panels: 
     # The rows of a live run, or of one that a checkpoint will count as done, are shown as they come.
     streams = is_live(options.data) or options.checkpoint is not None
     with progress_bar("rows", wanted=not is_live(options.data) and not (streams and is_watched(output))) as progress:
-        run = Run(model, options, progress, paths=bool(paths), truth=bool(plot), plotted_pairs=pairs)
+        run = Run(model, options, progress, paths=bool(paths), is_final=True, plotted_pairs=pairs)
         writing = _in_place if run.checkpoint and _can_grow(output) else _at_the_end
         preview = Preview() if is_watched(output) and not streams else None
         with writing(run, output) as (writer, save):

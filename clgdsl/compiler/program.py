@@ -94,6 +94,10 @@ class Element:
         return bool((own := self.non_gaussian) and (own.family.largest or own.family.support[0] > -math.inf))
 
     @property
+    def is_count(self) -> bool:
+        return bool(self.non_gaussian and self.non_gaussian.family.largest)
+
+    @property
     def is_density(self) -> bool:
         """Whether it is a measurement that has only a log density, and so no prediction."""
         return bool(self.non_gaussian and self.non_gaussian.family.name == "density")

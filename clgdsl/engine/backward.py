@@ -7,7 +7,7 @@ import numpy as np
 
 from clgdsl.backend.driver import Driver, FlatLayout, flatten
 from clgdsl.engine.forward import Forward
-from clgdsl.engine.job import Job, implementation
+from clgdsl.engine.job import Job, smoother_class
 from clgdsl.engine.records import Rows
 from clgdsl.kernels.marginals import Components
 from clgdsl.kernels.particles.draws import subkey
@@ -55,7 +55,7 @@ class Smoothed(NamedTuple):
 class Backward:
     def __init__(self, job: Job, forward: Forward) -> None:
         self.program, self.forward, innermost = job.program, forward, forward.filter.innermost
-        self.smoother: Smoother = implementation(job.settings.method, job.settings.forward)(innermost, job.paths)
+        self.smoother: Smoother = smoother_class(job.settings)(innermost, job.paths)
         system, length = self.smoother.system, forward.driver.length
         self.record = FlatLayout(innermost.blank_record())
         attitudes = forward.reporting.quantities.blank_attitudes()

@@ -97,10 +97,13 @@ class Forward:
     ) -> tuple[State, Outputs]:
         row = self.row(inputs, constants)
         after, info = self.filter.step(state.filter, row, draws)
-        watched, attitudes, outputs = info.read(lambda info: self._outputs(state, info, row))
+        key = inputs.key if self.is_judged else None
+        watched, attitudes, outputs = info.read(lambda info: self._outputs(state, info, row, key))
         return State(after, watched, attitudes), outputs
 
-    def _outputs(self, state: State, info: FilterInfo, row: Row) -> tuple[WatchState | None, Tensor | None, Outputs]:
+    def _outputs(
+        self, state: State, info: FilterInfo, row: Row, key: jax.Array | None
+    ) -> tuple[WatchState | None, Tensor | None, Outputs]:
         system, watched, checks = self.filter.system, None, Checks()
         row = row.with_data(info.gated.admitted) if info.gated else row
         predicted = predictions(system, info, row) if self.predicts else None
@@ -113,7 +116,7 @@ class Forward:
                 linearization_error=self.linearization_error(info, row) if self.linearization_error else 0.0,
             )
         posterior = self.reporting.posterior(info.posterior, row, state.attitudes)
-        outputs = self.reporting.outputs(info, row, posterior, predicted, self._effective_size(info), checks)
+        outputs = self.reporting.outputs(info, row, posterior, predicted, self._effective_size(info), checks, key)
         if self.keeps:
             record = self.filter.innermost.record(innermost_state(state.filter), info)
             outputs = outputs._replace(record=flatten(record))

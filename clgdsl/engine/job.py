@@ -138,8 +138,16 @@ class Job:
         return int.from_bytes(digest, "little")
 
 
-def implementation(method: str, forward: str = "") -> type:
-    """The class of a filter, or of a smoother over the filter `forward`."""
-    row, over_gaussians = METHODS[method], forward and METHODS[forward].has_gaussian_particles
-    module, _, name = (row.over_gaussian_particles if over_gaussians else row.implementation).partition(":")
+def filter_class(settings: Settings) -> type:
+    method = METHODS[settings.method]
+    return _imported(method.own_first_pass or METHODS[settings.forward or settings.method].implementation)
+
+
+def smoother_class(settings: Settings) -> type:
+    method, over_gaussians = METHODS[settings.method], METHODS[settings.forward].has_gaussian_particles
+    return _imported(method.over_gaussian_particles if over_gaussians else method.implementation)
+
+
+def _imported(path: str) -> type:
+    module, _, name = path.partition(":")
     return getattr(importlib.import_module(f"clgdsl.{module}"), name)

@@ -54,6 +54,8 @@ class RowResults(NamedTuple, Generic[Vector, Scalar]):
     predicted_sd: Vector
     # As in `Predictions`. A reading that a gate shut out has one too.
     innovations: Vector
+    # What the checks of the model judge: see checks/normal_scores.py.
+    scores: Vector
     loglik: Scalar
     ess: Scalar
     # 1 if the row has no usable estimate.
@@ -98,7 +100,7 @@ class Checks(NamedTuple):
 
 
 Columns = RowResults[np.ndarray, np.ndarray]
-SCALARS = RowResults._fields[::-1].index("innovations")
+SCALARS = RowResults._fields[::-1].index("scores")
 
 
 def packed(table: RowResults[Tensor, Cell]) -> jax.Array:
@@ -107,13 +109,13 @@ def packed(table: RowResults[Tensor, Cell]) -> jax.Array:
 
 
 def width(quantities: int, sensors: int) -> int:
-    return 2 * quantities + 3 * sensors + SCALARS
+    return 2 * quantities + 4 * sensors + SCALARS
 
 
 def unpacked(numbers: Any, sensors: int) -> Columns:
     """Views of one row's numbers, or of many with rows first."""
-    quantities = (numbers.shape[-1] - SCALARS - 3 * sensors) // 2
-    edges = accumulate([quantities] * 2 + [sensors] * 3, initial=0)
+    quantities = (numbers.shape[-1] - SCALARS - 4 * sensors) // 2
+    edges = accumulate([quantities] * 2 + [sensors] * 4, initial=0)
     return RowResults(*(numbers[..., a:b] for a, b in pairwise(edges)), *(numbers[..., i] for i in range(-SCALARS, 0)))
 
 

@@ -3,11 +3,11 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from clgdsl import limits
 from clgdsl.errors import OptionError
-from clgdsl.options.declaring import Option, Options, listed, real, whole
+from clgdsl.options.declaring import Option, Options, listed, real, several, whole
 from clgdsl.options.params import Params, given_params
 from clgdsl.options.tables import TABLES, Data, TableOptions, Tables
 from clgdsl.wording import option
@@ -33,6 +33,10 @@ _STEP = real(
     "The longest step in solving differential equations. By default the error decides.", "H", "above 0", lambda x: x > 0
 )
 _ACCURACY = "Raise the particles until independent runs agree to this many posterior sds."
+
+
+def _several(name: str, value: object) -> tuple:
+    return several(value)
 
 
 class Source(Options, kw_only=False):
@@ -156,6 +160,16 @@ class FitOptions(Sharing, Gate, LikelihoodOptions):
         Names, listed(Option("Give these params 95% intervals from the profile likelihood.", "NAME"))
     ] = None
     each: Annotated[bool, Option("Fit each series, not one set of values for all.", written=bool)] = False
+
+
+class BacktestOptions(Sharing, Gate, Tuning, LikelihoodOptions):
+    start: Annotated[int | None, whole("How many rows the first forecast knows. Default half of them.")] = None
+    horizon: Annotated[int, whole("Forecast this many rows from each origin.", "H", most=limits.HORIZON)] = 1
+    refit: Annotated[int | None, whole("Fit the params at the first origin, and again every this many rows.")] = None
+    free: Annotated[Names, listed(Option("The first model's params to fit. Default all.", "NAME"))] = None
+    against: Annotated[
+        Sequence[Any] | None, Option("Another model to score on the same data.", "MODEL", list[str], _several)
+    ] = None
 
 
 class SampleOptions(Sharing, LikelihoodOptions):

@@ -34,6 +34,8 @@ class Method:
     is_augmented: bool = False
     # For a smoother: what takes the place of `implementation` over such particles.
     over_gaussian_particles: str = ""
+    # For a smoother: what takes the place of its filter's `implementation`.
+    own_first_pass: str = ""
     # A filter whose particles are each worth many needs more trajectories to do them justice.
     worth: int = 1
     # Each gives a reason why the method cannot run, or nothing.
@@ -223,6 +225,16 @@ _ROWS = [
         samples=False,
         forward=("hmm",),
         trajectories=lambda particles: 100,
+    ),
+    Method(
+        "viterbi",
+        "likeliest sequence",
+        "smoothers.viterbi:Viterbi",
+        "no",
+        samples=False,
+        forward=("hmm",),
+        own_first_pass="filters.max_product:MaxProduct",
+        cost="it gives one sequence, so every sd is 0; forward-backward gives each row's probabilities",
     ),
     Method(
         "ffbs",

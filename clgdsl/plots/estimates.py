@@ -21,14 +21,17 @@ from clgdsl.kernels.belief import Z_95
 from clgdsl.lowering.rows import Row
 from clgdsl.options.declaring import split_at_commas
 from clgdsl.plots import panels
+from clgdsl.plots.errors import draw_autocorrelation, draw_quantiles
 from clgdsl.plots.figures import GREY, styled
 from clgdsl.plots.landmarks import Points, landmark_pairs
 from clgdsl.plots.panels import Band, Timeline
 from clgdsl.plots.track import draw_track
+from clgdsl.runs.diagnostics.misfit import FEWEST_ROWS
 from clgdsl.runs.diagnostics.sightings import sightings_of
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.rows.timeline import advance
 from clgdsl.runs.runners import runner_for
+from clgdsl.tables.batch import Batch
 from clgdsl.tables.merging.truth import interpolated
 from clgdsl.wording import choices, option, printable
 
@@ -103,7 +106,7 @@ class _Run:
     """Makes the panels for the rows that are to be shown. Those in one list go side by side."""
 
     def __init__(self, job: Job, estimates: Estimates, horizon: int, between: Between) -> None:
-        self.job, self.program, time = job, job.program, _timeline(job, estimates, horizon)
+        self.job, self.program, time = job, job.program, timeline_of(job, estimates.batch, estimates.t, horizon)
         rows = _rows_between(time, between)
         self.time, self.estimates = time.at(rows), estimates[rows]
         self.table, self.quantities = self.estimates.table, job.program.states + job.program.reports
@@ -180,6 +183,17 @@ class _Run:
                 places, labels = np.r_[np.argsort(np.argsort(labels)), -1][places], sorted(labels)
             first = Panel(f"{name}: errors by landmark", partial(panels.draw_by_landmark, z, places, labels), None)
         groups = [[first, Panel(f"{name}: error of its prediction, in sds", errors, time)]]
+        if len(scores := table.scores[np.isfinite(z), index]) >= FEWEST_ROWS:
+            groups.append(
+                [
+                    Panel(
+                        f"{name}: autocorrelation of the errors, by lag", partial(draw_autocorrelation, scores), None
+                    ),
+                    Panel(
+                        f"{name}: quantiles of the errors, against a normal's", partial(draw_quantiles, scores), None
+                    ),
+                ]
+            )
         if 0 < (ahead := len(own) - time.forecast_from) < len(own) / SHORT_FORECAST:
             rows = slice(max(0, len(own) - max(CLOSE_UP * ahead, ahead + 5)), len(own))
             draw = partial(panels.draw_measurement, time.at(rows), band.at(rows), own[rows])
@@ -220,7 +234,7 @@ def _laid_out(groups: list[list[Panel]], whole: Timeline, title: str) -> Figure:
                 if time and time.forecast_from < len(time.x):
                     edges = time.x[max(0, time.forecast_from - 1)], time.x[-1]
                     axes.axvspan(*edges, color=GREY, alpha=0.15, lw=0, label="forecast")
-                if time and line == len(lines) - 1:
+                if time and not any(own.time for later in lines[line + 1 :] for pair in later for own in pair):
                     axes.set_xlabel(printable(time.label))
                 handles |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
         figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=min(len(handles), 8) or 1)
@@ -279,9 +293,8 @@ def _rows_between(time: Timeline, between: Between) -> slice:
     return slice(rows[0], rows[-1] + 1)
 
 
-def _timeline(job: Job, estimates: Estimates, horizon: int) -> Timeline:
-    times, program = estimates.batch.times, job.program
-    forecast_from = len(estimates.t) - horizon
+def timeline_of(job: Job, batch: Batch, t: np.ndarray, horizon: int = 0) -> Timeline:
+    times, program, forecast_from = batch.times, job.program, len(t) - horizon
     label = program.time_column or "t"
     if times and times.dated:
         microseconds = times.whole * 10**6 + np.round(times.rest * 1e6).astype(np.int64)
@@ -289,4 +302,4 @@ def _timeline(job: Job, estimates: Estimates, horizon: int) -> Timeline:
     if times and program.time_unit and not times.whole.any():
         return Timeline(times.rest, label, forecast_from)
     label = f"{program.time_unit} since the first row" if program.time_unit else label
-    return Timeline(estimates.t, label, forecast_from)
+    return Timeline(t, label, forecast_from)

@@ -19,7 +19,8 @@ from clgdsl.errors import DataError, OptionError
 from clgdsl.files import whole_file
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.runs.diagnostics import readings
-from clgdsl.runs.diagnostics.monitor import TALLIES, LostTrack, Monitor, Tally
+from clgdsl.runs.diagnostics.monitor import ARRAYS, TALLIES, LostTrack, Monitor, Tally
+from clgdsl.runs.diagnostics.observability import Unobserved
 from clgdsl.runs.filtering import Filtering
 from clgdsl.runs.rows.computing import Computing
 from clgdsl.runs.rows.recent import Recent
@@ -31,7 +32,7 @@ from clgdsl.tables.reader import Reader
 from clgdsl.wording import option
 
 FORMAT = "clgdsl checkpoint"
-VERSION = 6
+VERSION = 7
 DAMAGE = (OSError, EOFError, zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, RuntimeError)
 
 
@@ -93,9 +94,8 @@ def save(path: Path, filtering: Filtering, reader: Reader, computing: Computing,
     names = list(filtering.series.slots)
     series = filtering.series.array[: len(names)]
     monitor = asdict(filtering.monitor)
-    monitor |= {name: monitor[name].tolist() for name in ("sums", "repeats")} | {
-        "ess_least": min(monitor["ess_least"], 1e300)
-    }
+    monitor |= {name: monitor[name].tolist() for name in ARRAYS} | {"ess_least": min(monitor["ess_least"], 1e300)}
+    unobserved = monitor.pop("unobserved")
     description = {
         "format": FORMAT,
         "version": VERSION,
@@ -109,9 +109,11 @@ def save(path: Path, filtering: Filtering, reader: Reader, computing: Computing,
     }
     states = np.hstack([np.zeros((len(series), 1)), series["state"]])
     arrays = {name: states[:, places] for name, places in _state_layout(filtering.forward).items()}
-    arrays |= {name: series[name] for name in ("position", "latest_z", *readings.FIELDS)}
+    arrays |= {name: series[name] for name in ("position", "recent_z", *readings.FIELDS)}
     if filtering.job.program.columns:
         arrays["memory"] = computing.series.of(names)["memory"]
+    if unobserved:
+        arrays |= {f"unobserved.{name}": part for name, part in unobserved._asdict().items()}
     if done.recent.batches:
         arrays["recent"] = done.recent.as_bytes()
     arrays |= {f"waiting {number}": to_bytes(batch) for number, batch in enumerate(done.waiting.values())}
@@ -159,17 +161,19 @@ def resume(path: Path | None, filtering: Filtering, reader: Reader, computing: C
             for name, places in layout.items():
                 states[:, places] = array(name, np.empty((0, *places.shape)))
             series["state"][slots] = states[:, 1:]
-            for name in ("position", "latest_z", *(readings.FIELDS if description["version"] > 1 else ())):
+            for name in ("position", "recent_z", *(readings.FIELDS if description["version"] > 1 else ())):
                 series[name][slots] = array(name, series[name])
             if computing and filtering.job.program.columns:
                 memory = array("memory", computing.series.array["memory"])
                 computing.restore(description["series"], series["position"][slots], memory)
         saved = description["monitor"]
         least = saved["ess_least"] if saved["ess_least"] < 1e300 else np.inf
+        unobserved = [own for name in Unobserved._fields if (own := saved_arrays.get(f"unobserved.{name}")) is not None]
         filtering.monitor.merge(
             Monitor(
                 **saved
-                | {"sums": np.array(saved["sums"]), "ess_least": least, "repeats": np.array(saved.get("repeats", 0))}
+                | {name: np.array(saved.get(name, 0)) for name in ARRAYS}
+                | {"ess_least": least, "unobserved": Unobserved(*unobserved) if unobserved else None}
                 | {name: Tally(**saved.get(name, {})) for name in TALLIES}
                 | {"lost": {name: LostTrack(**track) for name, track in saved.get("lost", {}).items()}}
             )

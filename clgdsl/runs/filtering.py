@@ -14,6 +14,7 @@ from clgdsl.engine.job import Job
 from clgdsl.processes import INLINE, THREADS
 from clgdsl.runs.diagnostics import readings
 from clgdsl.runs.diagnostics.failure import explain_failure
+from clgdsl.runs.diagnostics.lags import LONGEST
 from clgdsl.runs.estimates import Estimates
 from clgdsl.runs.rows import timeline
 from clgdsl.runs.rows.series import Records
@@ -41,10 +42,12 @@ class Filtering(Runner):
         self.series = Records(
             [
                 ("position", timeline.position_type(job.program)),
-                *((name, "<f8", (len(job.program.sensors),)) for name in ("latest_z", *readings.FIELDS)),
+                *((name, "<f8", (len(job.program.sensors),)) for name in readings.FIELDS),
+                ("recent_z", "<f8", (len(job.program.sensors), LONGEST)),
                 ("state", "<f8", (self._state_size(),)),
             ],
             latest_reading=np.nan,
+            recent_z=np.nan,
         )
 
     def _state_size(self) -> int:
@@ -75,7 +78,7 @@ class Filtering(Runner):
             rows = replace(rows, batch=replace(rows.batch, values=rows.data[:, -offered.shape[1] :]))
             estimates = replace(estimates, batch=rows.batch)
         series["position"] = rows.positions
-        series["latest_z"] = self.monitor.observe(self.job, estimates.table, rows, series["latest_z"])
+        self.monitor.observe(self.job, estimates.table, rows, series["recent_z"])
         readings.observe(self.monitor, estimates.table, rows, offered, series)
         self.series.array[slots] = series
         return estimates if rows.order is None else estimates[np.argsort(rows.order)]

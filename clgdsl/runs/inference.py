@@ -21,6 +21,7 @@ from clgdsl.planning.parameters import parameter_values
 from clgdsl.processes import Workers
 from clgdsl.runs import checkpoint
 from clgdsl.runs.accuracy import Accuracy, calibrate
+from clgdsl.runs.diagnostics.truth import truth_sums
 from clgdsl.runs.draws import central, read_draws
 from clgdsl.runs.estimates import Estimates, number_columns
 from clgdsl.runs.filtering import Filtering
@@ -47,7 +48,7 @@ MOST_DRAWS_WITH_PARTICLES = 200
 
 
 class Run:
-    """One run over the data. With `paths` it keeps a smoother's trajectories, and with `truth` reads true states."""
+    """One run over the data. With `paths` it keeps a smoother's trajectories. Unless it `is_final` they may follow."""
 
     def __init__(
         self,
@@ -55,7 +56,7 @@ class Run:
         options: InferOptions,
         progress: Progress = no_progress,
         paths: bool = False,
-        truth: bool = False,
+        is_final: bool = False,
         plotted_pairs: tuple[tuple[int, int], ...] = (),
     ) -> None:
         draws = _draws(model, options)
@@ -74,13 +75,13 @@ class Run:
             among = f" of the {len(draws):,}" if len(thinned) < len(draws) else ""
             self.findings.append(Kind.MIXED(count=f"{len(thinned):,}{among} draws of the params"))
         job = self.job = replace(self.job, plotted_pairs=plotted_pairs)
-        if job.settings.trajectories and not job.settings.particles and options.trajectories and not (paths or truth):
+        if job.settings.trajectories and not job.settings.particles and options.trajectories and is_final and not paths:
             self.findings.append(
                 Kind.NO_EFFECT(option=option("trajectories"), method=f"{job.settings.method} without paths")
             )
         self.runner = runner_for(job, progress)
         self.columns = list(number_columns(job))
-        self.reader = MergingReader(job.program, options, options.by, truth, tables=job.tables)
+        self.reader = MergingReader(job.program, options, options.by, truth=True, tables=job.tables)
         self.checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
         self.computing = Computing(job)
         self.done = checkpoint.resume(
@@ -128,7 +129,7 @@ class Run:
         with open_workers(sharing) as workers, self.reader.explaining():
             batches = self._new_batches()
             if not self.runner.streams:
-                yield from self._whole_series(workers, batches)
+                yield from map(self._scored, self._whole_series(workers, batches))
                 return
             saved = time.monotonic()
             try:
@@ -156,8 +157,13 @@ class Run:
     def _estimated(self, workers: Workers, batch: Batch) -> Iterator[Estimates]:
         return iter([feed_shared(workers, self.filtering, batch)]) if workers.are_remote else self.runner.run([batch])
 
+    def _scored(self, estimates: Estimates) -> Estimates:
+        table = estimates.table
+        self.runner.monitor.add_truth(truth_sums(self.job.program, estimates.batch, table.mean, table.sd))
+        return estimates
+
     def _filtered(self, workers: Workers, batch: Batch) -> Estimates:
-        (estimates,) = self._estimated(workers, batch)
+        (estimates,) = map(self._scored, self._estimated(workers, batch))
         self.computing.commit()
         if self.checkpoint:
             self.done.count(batch)

@@ -90,7 +90,7 @@ def _summed(likeliest: Likeliest, is_ahead: np.ndarray, foresees: bool, estimate
 
 def _take_predictions(filtered: Estimates, rows: np.ndarray, estimates: Estimates) -> None:
     table, sensors = estimates.table, slice(estimates.table.mean.shape[1], None)
-    for name in ("predicted", "predicted_sd", "innovations", "loglik", "unpredicted"):
+    for name in ("predicted", "predicted_sd", "innovations", "scores", "loglik", "unpredicted"):
         getattr(table, name)[rows] = getattr(filtered.table, name)[rows]
     estimates.quantiles[rows, sensors] = filtered.quantiles[rows, sensors]
 

@@ -11,16 +11,10 @@ from clgdsl.findings import CHECK, NOTE, WARNING, Finding, Kind, at_level, conde
 from clgdsl.planning.candidates import FALLBACK, fallback_linearizes
 from clgdsl.planning.plan import Plan
 from clgdsl.runs.accuracy import Accuracy
+from clgdsl.runs.diagnostics.misfit import FALSE_ALARMS, FEWEST_ROWS, innovation_checks, truth_checks
 from clgdsl.runs.diagnostics.monitor import Monitor
-from clgdsl.runs.diagnostics.verdict import (
-    FALSE_ALARMS,
-    FEWEST_ROWS,
-    Diagnostics,
-    diagnose,
-    innovation_checks,
-    is_exact,
-    troubles,
-)
+from clgdsl.runs.diagnostics.truth import truth_scores
+from clgdsl.runs.diagnostics.verdict import Diagnostics, diagnose, is_exact, troubles
 from clgdsl.runs.runner import Runner
 from clgdsl.wording import counted, listing, quoted, with_digits
 
@@ -53,6 +47,7 @@ class Summary:
     findings: list[Finding]
     # For each series that failed, why.
     failures: dict[str, str]
+    truth: dict[str, dict[str, float | None]]
     accuracy: Accuracy | None = None
     horizon: int | None = None
 
@@ -66,6 +61,7 @@ class Summary:
         unseen = [job.program.sensors[index].name for index in job.program.judged_sensors if not monitor.sums[0, index]]
         if unseen and monitor.missing >= len(unseen) * monitor.rows > 0:
             findings = [*findings, Kind.NEVER_MEASURED(sensors=quoted(unseen, "or"))]
+        checks = truth_checks(job, monitor) + innovation_checks(job, monitor)
         return Summary(
             job,
             plan,
@@ -73,8 +69,9 @@ class Summary:
             monitor.missing - monitor.gated,
             monitor.loglik,
             diagnose(job, monitor),
-            switched + plan._findings + findings + troubles(job, monitor) + innovation_checks(job, monitor),
+            switched + plan._findings + findings + troubles(job, monitor) + checks,
             dict(runner.failures),
+            truth_scores(monitor.truth),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -88,6 +85,7 @@ class Summary:
             "diagnostics": {name: value for name, value in diagnostics.items() if value is not None},
             "warnings": texts(self.findings, WARNING),
             "failures": self.failures,
+            "truth": self.truth or None,
             "accuracy": self.accuracy and self.accuracy._asdict(),
             "horizon": self.horizon,
             "lag": self.job.lag,
@@ -110,6 +108,7 @@ class Summary:
             *map(str, warnings + condensed(checks)),
             *self._surprises(),
             *self._passed(checks),
+            *self._against_the_truth(),
             *self._particles(),
             *map(str, at_level(self.findings, NOTE)),
         ]
@@ -119,6 +118,8 @@ class Summary:
             return f"{len(self.failures):,} of the series failed"
         if warnings:
             return f"read the {'warning' if warnings == 1 else f'{warnings} warnings'} before you trust this"
+        if any(finding.kind is Kind.FAR_FROM_TRUTH for finding in self.findings):
+            return "the true states are further from the estimates than their sds allow"
         if checks and is_exact(self.job):
             return "the method is exact, but the model does not describe the data in full"
         misfit = "the predictions do not fit the data in full; the model or the method may be why"
@@ -154,8 +155,16 @@ class Summary:
             if own["count"] >= FEWEST_ROWS and not failed & {name, name.partition("[")[0]}
         ]
         return (
-            [f"passed: the errors of {quoted(passed)} show no bias, wrong spread or autocorrelation"] if passed else []
+            [f"passed: the errors of {quoted(passed)} show no bias, wrong spread, autocorrelation or heavy tails"]
+            if passed
+            else []
         )
+
+    def _against_the_truth(self) -> list[str]:
+        errors = listing((f"{own['rmse']:.2g} in '{name}'" for name, own in self.truth.items()), most=4)
+        shares = [own["coverage"] for own in self.truth.values() if own["coverage"] is not None]
+        held = f"; the 95% intervals hold {sum(shares) / len(shares):.0%} of the true values" if shares else ""
+        return [f"truth: the RMS error is {errors}{held}"] if errors else []
 
     def _particles(self) -> list[str]:
         parts, ess, error = [], self.diagnostics.ess, self.diagnostics.monte_carlo_error

@@ -9,6 +9,7 @@ import pyarrow as pa
 from clgdsl.compiler.builtins.labels import label_text
 from clgdsl.compiler.program import Program
 from clgdsl.lowering.system import System
+from clgdsl.runs.diagnostics.lags import LONGEST
 from clgdsl.tables.batch import Batch
 
 # Version 2 gave a diffuse direction the first sd, and took anything above the second to be a part of one.
@@ -86,6 +87,10 @@ def upgraded(
     if version < 6:
         arrays = _with_logs(arrays, shapes, system) if system.program.logs else arrays
         arrays |= {name: np.zeros(shape) for name, shape in shapes.items() if name == "watch.sparse"}
+    if version < 7:
+        arrays["recent_z"] = np.pad(
+            arrays["latest_z"][..., None], [(0, 0), (0, 0), (LONGEST - 1, 0)], constant_values=np.nan
+        )
     return arrays
 
 

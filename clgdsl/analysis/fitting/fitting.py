@@ -20,7 +20,8 @@ from clgdsl.planning.candidates import only_laplace_runs
 from clgdsl.planning.choice import exact_likelihood
 from clgdsl.planning.parameters import find_entries, parameter_vector
 from clgdsl.planning.settings import Settings
-from clgdsl.runs.diagnostics.verdict import innovation_checks, troubles
+from clgdsl.runs.diagnostics.misfit import innovation_checks
+from clgdsl.runs.diagnostics.verdict import troubles
 from clgdsl.runs.parallel.cluster import open_workers
 from clgdsl.runs.preparing import Prepared, candidates_for, planned, prepare, values_of
 from clgdsl.runs.rows.computing import read_whole
@@ -85,7 +86,7 @@ class Fitting:
 
     def _joint(self, progress: Progress) -> Fit:
         with open_workers(self.options if self.job.by else Sharing()) as workers:
-            return _fitted(self.job, self.batch, self.task._replace(tick=progress, workers=workers))
+            return fitted(self.job, self.batch, self.task._replace(tick=progress, workers=workers))
 
     def _each(self, progress: Progress) -> dict[str, Fit]:
         if not self.job.by:
@@ -102,7 +103,7 @@ class Fitting:
         return fits
 
 
-def _fitted(job: Job, batch: Batch, task: Task) -> Fit:
+def fitted(job: Job, batch: Batch, task: Task) -> Fit:
     """Fits, and then runs the method at the answer, for its verdict and its checks."""
 
     def search(job: Job, start: np.ndarray) -> tuple[Fit, Peak]:
@@ -129,6 +130,6 @@ def _fitted(job: Job, batch: Batch, task: Task) -> Fit:
 
 def _fit_one(job: Job, task: tuple[Batch, Task]) -> Fit | str:
     try:
-        return _fitted(job, *task)
+        return fitted(job, *task)
     except (InferenceError, DataError) as error:
         return str(error)

@@ -98,7 +98,9 @@ class Summing:
         x, centre, readings, moments = lax.cond(row.first, started, stepped)
         posterior = Belief(Weights.from_logs(series.log_weights), x, NOTHING, Tensor.zeros(0, 0))
         if not self.widths:
-            return State(x, centre, ()), self._outputs(FilterInfo(posterior, posterior, 0.0), row, False, series.picks)
+            return State(x, centre, ()), self._outputs(
+                FilterInfo(posterior, posterior, 0.0), row, False, series.picks, inputs
+            )
         axes = [Axes.of(Belief.gaussian(*own), form.read) for own in moments]
         filtered, log_integrals = zip(*(predicting.updated(own, readings) for own in axes), strict=True)
         slopes = form.system.measurement_jacobian(centre, NOTHING, row)
@@ -112,9 +114,9 @@ class Summing:
         )
         info = FilterInfo(predicted, posterior, (form.log_density(row, centre) + log_integrals[0]).value)
         after = State(x, centre, as_carries(tuple(own.moments for own in filtered)))
-        return after, self._outputs(info, row, (undetermined.sum().vector > 0) & ~inputs.is_ahead, series.picks)
+        return after, self._outputs(info, row, (undetermined.sum().vector > 0) & ~inputs.is_ahead, series.picks, inputs)
 
-    def _outputs(self, info: FilterInfo, row: Row, is_undetermined: Cell, picks: Array) -> Outputs:
+    def _outputs(self, info: FilterInfo, row: Row, is_undetermined: Cell, picks: Array, inputs: Inputs) -> Outputs:
         system, belief, predicted = self.form.system, info.posterior, None
         if self.predicts:
             mean, variances, undetermined = Forecast.of(
@@ -129,4 +131,5 @@ class Summing:
         checks = Checks(outside=self.edges.first_outside(system, belief, row), error=lax.rsqrt(size))
         paths = jnp.asarray(self.form.declared(belief.n).array)[:, picks.astype(np.int32)] if self.with_paths else None
         posterior = self.reporting.posterior(belief, row, None)
-        return self.reporting.outputs(info, row, posterior, predicted, size, checks)._replace(record=paths)
+        outputs = self.reporting.outputs(info, row, posterior, predicted, size, checks, inputs.rows.key)
+        return outputs._replace(record=paths)

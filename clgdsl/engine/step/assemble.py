@@ -1,6 +1,6 @@
 """The only place that makes a filter: a method's own, inside the wrappers that the job needs."""
 
-from clgdsl.engine.job import Job, implementation
+from clgdsl.engine.job import Job, filter_class
 from clgdsl.filters.adaptive import Adaptive
 from clgdsl.filters.base import Filter
 from clgdsl.filters.wrappers.augmented import Augmented
@@ -14,7 +14,7 @@ def filter_for(job: Job) -> Filter:
 
 def _assembled(job: Job) -> Filter:
     settings = job.settings
-    made: Filter = implementation(settings.forward or settings.method)(job.program, job.partition, settings)
+    made: Filter = filter_class(settings)(job.program, job.partition, settings)
     if isinstance(made, Adaptive) and made.may_merge:
         made = Merging(made)
     if settings.is_augmented and made.system.wide:

@@ -9,6 +9,7 @@ import numpy as np
 
 from clgdsl.compiler.graph.nodes import array_of
 from clgdsl.compiler.program import Element
+from clgdsl.engine.checks.normal_scores import normal_scores
 from clgdsl.engine.correlations import Correlations
 from clgdsl.engine.job import Job
 from clgdsl.engine.marginals import Quantities
@@ -68,8 +69,16 @@ class Reporting:
         )
 
     def outputs(
-        self, info: FilterInfo, row: Row, posterior: Posterior, predicted: Predictions | None, ess: Cell, checks: Checks
+        self,
+        info: FilterInfo,
+        row: Row,
+        posterior: Posterior,
+        predicted: Predictions | None,
+        ess: Cell,
+        checks: Checks,
+        key: jax.Array | None,
     ) -> Outputs:
+        """Only with a `key` for their random numbers are the readings given their normal scores."""
         sensors = self.system.program.sensors
         mean = sd = innovations = Tensor.zeros(len(sensors))
         not_finite, components, arguments = posterior.not_finite, posterior.components, {}
@@ -78,6 +87,7 @@ class Reporting:
             not_finite = jnp.where((not_finite == 0) & (first > 0), first + len(posterior.mean), not_finite)
         if predicted and self.with_components:
             components, arguments = [*components, predicted.marginals.components()], self._arguments(info, row)
+        scores = normal_scores(self.system, info, row, predicted, key) if predicted and key is not None else innovations
         if info.gated:
             innovations = where(row.reading.seen, innovations, Tensor.from_array(info.gated.innovations[:, None]))
         is_sound = (posterior.not_finite == 0) & jnp.isfinite(info.loglik) & (info.undefined <= MOST_UNDEFINED)
@@ -87,6 +97,7 @@ class Reporting:
             predicted=mean,
             predicted_sd=sd,
             innovations=innovations,
+            scores=scores,
             loglik=info.loglik,
             ess=ess,
             has_failed=1.0 - is_sound,

@@ -14,6 +14,8 @@ from clgdsl.engine.records import Columns, RowResults
 from clgdsl.findings import Finding, Kind
 from clgdsl.lowering.rows import row_number
 from clgdsl.planning.settings import Settings
+from clgdsl.runs.diagnostics.lags import LAGS, lagged_sums
+from clgdsl.runs.diagnostics.observability import Unobserved, unobserved
 from clgdsl.runs.diagnostics.sightings import sightings_of
 from clgdsl.runs.rows.series import last_present
 from clgdsl.runs.rows.timeline import PackedRows
@@ -36,6 +38,7 @@ MOST_ERROR = 0.35
 # A track that was lost for no more rows than this, and long ago, counts as recovered.
 SHORT_STUMBLE = 50
 SUMS = ("count", "z", "z^2", "z^4", "z z_before", "(z z_before)^2")
+ARRAYS = ("sums", "repeats", "sizes", "lagged")
 TOTALS = ("gated", "rows", "missing", "loglik", "ess_total", "error_squares", "error_rows", "single_rows")
 TALLIES = (
     "wild",
@@ -93,10 +96,14 @@ class LostTrack:
 
 @dataclass
 class Monitor:
-    # SUMS by measurements, of the standardized innovations z.
+    # SUMS by measurements, of the normal scores z.
     sums: np.ndarray
     # By measurement: the readings that were equal to the one before.
     repeats: np.ndarray
+    # By measurements: the count, and the sums of |z| and z^2, since a checkpoint may have the SUMS alone.
+    sizes: np.ndarray
+    # As `lagged_sums` gives them.
+    lagged: np.ndarray
     rows: int = 0
     missing: int = 0
     loglik: float = 0.0
@@ -135,17 +142,21 @@ class Monitor:
     choice: str = ""
     # By measurement and then by landmark: the first three of the SUMS.
     by_landmark: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    # By state or report: the sums of its errors from its true values.
+    truth: dict[str, list[float]] = field(default_factory=dict)
+    unobserved: Unobserved | None = None
 
     @staticmethod
     def of(job: Job) -> "Monitor":
-        return Monitor(np.zeros((len(SUMS), len(job.program.sensors))), np.zeros(len(job.program.sensors)))
+        shapes = (len(SUMS),), (), (3,), (2, len(LAGS))
+        return Monitor(*(np.zeros((*shape, len(job.program.sensors))) for shape in shapes))  # type: ignore[arg-type]
 
     @property
     def tallies(self) -> list[Tally]:
         return [getattr(self, name) for name in TALLIES]
 
-    def observe(self, job: Job, table: Columns, rows: PackedRows, before: np.ndarray) -> np.ndarray:
-        """`before` has each series' latest z, and the result is its next value."""
+    def observe(self, job: Job, table: Columns, rows: PackedRows, recent: np.ndarray) -> None:
+        """`recent` has each series' latest z, and is moved on."""
         values, bounds, place = rows.batch.values, rows.bounds, rows.place
         sensors = job.program.sensors
         raw = table.innovations.T
@@ -153,12 +164,15 @@ class Monitor:
         raw = np.where(seen, raw, 0.0)
         heavy = np.array([bool(sensor.non_gaussian and sensor.non_gaussian.family.heavy_tailed) for sensor in sensors])
         limit = np.where(heavy, CLIP, 1e30)[:, None]
-        z = np.clip(raw, -limit, limit)
-        lagged, latest = last_present(z, seen, before, bounds)
-        square, pairs = z * z, z * lagged
+        z = np.clip(np.where(seen, table.scores.T, 0.0), -limit, limit)
+        square, pairs = z * z, z * last_present(z, seen, np.nan_to_num(recent[..., -1]), bounds)[0]
         # A dot product would wake BLAS's threads, which spin on a busy machine.
         products = np.einsum("ij,ij->i", square, square), pairs.sum(1), np.einsum("ij,ij->i", pairs, pairs)
-        self.sums += [seen.sum(1), z.sum(1), square.sum(1), *products]
+        count, squares = seen.sum(1), square.sum(1)
+        self.sums += [count, z.sum(1), squares, *products]
+        self.sizes += [count, np.abs(z).sum(1), squares]
+        self.lagged += lagged_sums(z, seen, recent, bounds)
+        self.unobserved = unobserved(job, self.unobserved, table, rows)
         for sensor, sightings in sightings_of(job).items():
             places, kinds = np.unique(sightings.on(rows.batch), return_inverse=True)
             sums = np.array([np.bincount(kinds, part) for part in (seen[sensor], z[sensor], square[sensor])]).T
@@ -218,7 +232,9 @@ class Monitor:
             undefined = np.maximum(table.undefined, job.predictions * table.unpredicted)
             self.undefined.add(undefined > 0, lambda row: Kind.UNDEFINED_ROW(place=place(row), share=undefined[row]))
             self._follow(job, table, rows)
-        return latest
+
+    def add_truth(self, sums: dict[str, list[float]]) -> None:
+        self.truth |= {name: np.add(self.truth.get(name, 0.0), own).tolist() for name, own in sums.items()}
 
     def observe_smoothed(self, job: Job, ess: np.ndarray, places: Places) -> None:
         # Where all the trajectories differ, they add next to nothing to the filter's error.
@@ -299,12 +315,15 @@ class Monitor:
         """Starts a monitor for more rows of these series, which `merge` will take back."""
         lost = {name: self.lost[name] for name in names if name in self.lost}
         runs = {name: self.gated_landmarks[name] for name in names if name in self.gated_landmarks}
-        return replace(Monitor.of(job), lost=lost, gated_landmarks=runs)
+        return replace(Monitor.of(job), lost=lost, gated_landmarks=runs, unobserved=self.unobserved)
 
     def merge(self, other: "Monitor") -> None:
-        for name in ("sums", "repeats", *TOTALS):
+        for name in (*ARRAYS, *TOTALS):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         self.ess_least = min(self.ess_least, other.ess_least)
+        self.add_truth(other.truth)
+        if other.unobserved:
+            self.unobserved = self.unobserved.within(other.unobserved) if self.unobserved else other.unobserved
         self.lost |= other.lost
         self.gated_landmarks |= other.gated_landmarks
         for name, runs in other.particle_rows.items():

@@ -1,16 +1,9 @@
-"""Judges whether a run can be trusted, and whether the model describes the data."""
+"""Judges whether a run can be trusted."""
 
 import math
-from collections.abc import Callable, Collection
-from functools import partial
-from statistics import NormalDist
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from clgdsl.compiler.graph.evaluate import evaluate_numpy
-from clgdsl.compiler.graph.nodes import PARAM, array_of, traits
-from clgdsl.compiler.program import Element
 from clgdsl.engine.job import Job
 from clgdsl.findings import Finding, Kind
 from clgdsl.planning import conditions as needs
@@ -18,23 +11,14 @@ from clgdsl.planning.candidates import only_laplace_runs
 from clgdsl.planning.choice import exact_likelihood
 from clgdsl.planning.methods import METHODS
 from clgdsl.runs.diagnostics.monitor import LostTrack, Monitor, Surprise, Tally
+from clgdsl.runs.diagnostics.observability import uninformed
 from clgdsl.wording import counted, listing, option, quoted
 
-# The probability that a correct model draws any remark at all. It is shared among all the tests of a run.
-FALSE_ALARMS = 0.05
-# The tests rest on normal approximations, which fewer readings would not support.
-FEWEST_ROWS = 10
-# However sure a long record makes them, effects below this size are of no practical use.
-SMALLEST_EFFECT = 0.05
 # Weights that collapse on this share of the rows are a warning, and on fewer a note.
 FREQUENT = 0.05
-# A value that is held for two rows repeats on just under half of them.
-REPEATING = 0.45
 GATED_SHOWN = 5
 # With fewer effective draws, an estimate is off by over a tenth of an sd.
 FEWEST_DRAWS = 100
-# An effect's size, its significance in sds, and what puts it into words.
-Test = tuple[float, float, Callable[[], Finding]]
 
 
 class Diagnostics(NamedTuple):
@@ -53,6 +37,8 @@ class Diagnostics(NamedTuple):
     particle_rows: dict[str, Any] | None
     # For measurements that read one landmark of many: the count, bias and spread of the errors for each.
     landmarks: dict[str, dict[str, dict[str, float]]] | None
+    # The directions of the state that the readings did not narrow, each as weights by name.
+    uninformed: list[dict[str, float]]
 
 
 def diagnose(job: Job, monitor: Monitor) -> Diagnostics:
@@ -86,6 +72,7 @@ def diagnose(job: Job, monitor: Monitor) -> Diagnostics:
             for sensor, sums in monitor.by_landmark.items()
         }
         or None,
+        uninformed(job.program, monitor.unobserved)[0],
     )
 
 
@@ -101,7 +88,7 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         states = dict.fromkeys(state for states in monitor.undetermined.values() for state in states)
         series = f" in the series {quoted(monitor.undetermined)}" if job.by else ""
         findings.append(Kind.UNDETERMINED(states=quoted(states), series=series))
-    findings += _poor_paths(job, monitor)
+    findings += _poor_paths(job, monitor) + _unknown_directions(job, monitor)
     if job.gate:
         some = [f"'{at['measurement']}' on {at['row']}" for at in monitor.gated_readings[:GATED_SHOWN]]
         if monitor.gated > len(some):
@@ -130,6 +117,20 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
         if tally.rows:
             findings.append(kind(rows=_with_others(tally), mend=mend, method=other))
     return findings
+
+
+def _unknown_directions(job: Job, monitor: Monitor) -> list[Finding]:
+    directions, known = uninformed(job.program, monitor.unobserved)
+    alone = [name for own in directions if len(own) == 1 for name in own]
+    tied = dict.fromkeys(name for own in directions if len(own) > 1 for name in own)
+    unread = [name for name in alone if not any(name in own for own in monitor.undetermined.values())]
+    sums = [
+        " ".join(f"{'+-'[x < 0]} {f'{abs(x):g} * ' * (abs(x) != 1)}{name}" for name, x in own.items())[2:]
+        for own in known
+    ]
+    findings = [Kind.UNINFORMED(states=quoted(unread, "or"))] * bool(unread)
+    known_sums = f"{listing(sums, most=4)} {'are' if sums[1:] else 'is'}"
+    return findings + [Kind.ONLY_SUMS_KNOWN(sums=known_sums, states=quoted(tied))] * bool(tied)
 
 
 def _poor_paths(job: Job, monitor: Monitor) -> list[Finding]:
@@ -177,78 +178,3 @@ def _mend(job: Job) -> str:
         return f"use {more}"
     smoother = f"{option('method', 'ffbs')} with {option('forward', 'tf-adaptive')}"
     return f"use {smoother if settings.forward else option('method', 'tf-adaptive')}, or {more}"
-
-
-def innovation_checks(job: Job, monitor: Monitor) -> list[Finding]:
-    tests = [
-        test
-        for sensor, sums in zip(job.program.sensors, monitor.sums.T.tolist(), strict=True)
-        for test in _tests(job, sensor, sums)
-    ]
-    return _repeats(job, monitor) + _odd_landmarks(monitor) + _sure(tests, 3 * len(job.program.sensors))
-
-
-def _odd_landmarks(monitor: Monitor) -> list[Finding]:
-    """Finds the landmarks whose errors are biased, or larger than the others' and than expected, the worst first."""
-    tests: list[Test] = []
-    for sensor, sums in monitor.by_landmark.items():
-        all_count, _, all_squares = np.reshape(list(sums.values()), (-1, 3)).sum(0)
-        for name, (count, total, squares) in sums.items():
-            if count >= FEWEST_ROWS and squares:
-                subject, side = f"{sensor} of '{name}'", "above" if total > 0 else "below"
-                bias = partial(Kind.LANDMARK_BIAS, sensor=subject, size=abs(total) / count, side=side)
-                ratio = math.sqrt(squares / count / max(1.0, (all_squares - squares) / max(1.0, all_count - count)))
-                wide = partial(Kind.LANDMARK_WIDE, sensor=subject, size=ratio)
-                tests.append((abs(total) / count, abs(total) / math.sqrt(squares), bias))
-                tests.append((2 * math.log(ratio), _spread_score(ratio, count), wide))
-    return _sure(tests, len(tests))
-
-
-def _sure(tests: list[Test], among: int) -> list[Finding]:
-    """Keeps the effects that are both sure, among so many tests, and of a useful size. The largest come first."""
-    threshold = NormalDist().inv_cdf(1 - FALSE_ALARMS / (2 * max(1, among)))
-    ranked = sorted(tests, key=lambda test: -test[0])
-    return [worded() for size, score, worded in ranked if size > SMALLEST_EFFECT and score > threshold]
-
-
-def _spread_score(spread: float, freedom: float) -> float:
-    """Turns a root mean square into a standard normal, if its square is a scaled chi-square (Wilson and Hilferty)."""
-    return (spread ** (2 / 3) - 1 + 2 / (9 * freedom)) / math.sqrt(2 / (9 * freedom))
-
-
-def _repeats(job: Job, monitor: Monitor) -> list[Finding]:
-    """Counts and censored readings repeat by nature, and a vector is held only if all its elements are."""
-    shares: dict[str, float] = {}
-    for sensor, repeats, count in zip(job.program.sensors, monitor.repeats, monitor.sums[0], strict=True):
-        is_count = (own := sensor.non_gaussian) and (own.family.largest or own.family.limits)
-        share = 0.0 if is_count or count < FEWEST_ROWS else repeats / count
-        shares[sensor.variable] = min(share, shares.get(sensor.variable, 1.0))
-    return [Kind.REPEATS(sensor=name, share=share) for name, share in shares.items() if share >= REPEATING]
-
-
-def _tests(job: Job, sensor: Element, sums: list[float]) -> list[Test]:
-    """Tests one measurement's innovations."""
-    (count, total, squares, fourths, pairs, pair_squares), name = sums, sensor.name
-    if not squares or count < FEWEST_ROWS:
-        return []
-    bias, spread, correlation = total / count, math.sqrt(squares / count), pairs / squares
-    kurtosis = max(3.0, count * fourths / squares**2)
-    spread_score = _spread_score(spread, freedom=2 * count / (kurtosis - 1))
-    side, serial = "above" if bias > 0 else "below", Kind.FOLLOWING if correlation > 0 else Kind.REVERSING
-    tests: list[Test] = [
-        (abs(bias), abs(total) / math.sqrt(squares), partial(Kind.BIAS, sensor=name, size=abs(bias), side=side)),
-        (abs(correlation), abs(pairs) / math.sqrt(pair_squares or 1), partial(serial, sensor=name, size=correlation)),
-    ]
-    if spread > 1 and _has_variance(job, sensor):
-        own = "spread" if sensor.non_gaussian else "sd"
-        tests.append((2 * math.log(spread), spread_score, partial(Kind.WIDE, sensor=name, size=spread, spread=own)))
-    if spread < 1 and not sensor.non_gaussian:
-        tests.append((-2 * math.log(spread), -spread_score, partial(Kind.NARROW, sensor=name, size=1 / spread)))
-    return tests
-
-
-def _has_variance(job: Job, sensor: Element) -> bool:
-    if sensor.non_gaussian is None or sensor.non_gaussian.family.name != "student_t":
-        return True
-    df = array_of(sensor.non_gaussian.arguments[:1], ())
-    return not traits(df) & ~PARAM and bool(np.all(evaluate_numpy(df, {"param": job.parameters}) > 2))

@@ -24,12 +24,7 @@ class Horizon:
         self.program, self.rows, self.reader = program, rows, reader
         self.recent = Recent(rows) if program.driving_inputs else copy(earlier)
         self.findings: list[Finding] = []
-        if rows > 1 and (lagged := _lagged_readings(program)):
-            raise OptionError(
-                f"{option('horizon', rows)} cannot look past one row, since {quoted(lagged)} is computed from an "
-                "earlier reading, which a forecast does not have\n"
-                "  help: carry the lag as a state instead, as in lag' = x"
-            )
+        refuse_lagged_readings(program, rows)
 
     def batch(self) -> Batch | None:
         """Returns the rows to add. A model with inputs gets none: the data's own last rows must be its forecast."""
@@ -82,6 +77,15 @@ class Horizon:
 
         ahead, cells = later_dates(tail.times, tail.time_cells, step, self.rows, self.reader)
         return replace(blank, times=_later(tail.times, ahead), time_cells=cells)
+
+
+def refuse_lagged_readings(program: Program, rows: int) -> None:
+    if rows > 1 and (lagged := _lagged_readings(program)):
+        raise OptionError(
+            f"{option('horizon', rows)} cannot look past one row, since {quoted(lagged)} is computed from an "
+            "earlier reading, which a forecast does not have\n"
+            "  help: carry the lag as a state instead, as in lag' = x"
+        )
 
 
 def _lagged_readings(program: Program) -> list[str]:

@@ -1,0 +1,1 @@
+"""Forecasts from every origin of a record, and their scores."""
