@@ -67,7 +67,7 @@ def test_names():
     has(clgdsl.__all__, "ClgError ClgWarning ModelError DataError OptionError InferenceError")
     assert all(hasattr(clgdsl, name) for name in clgdsl.__all__)
     has([*METHODS, *CHOOSERS], "auto smooth kf ekf ukf pf mpf smpf1 smpf2 tf tf1 tf2 tf3 tf-ekf1 tf-ekf2 tf-guided")
-    has(METHODS, "tf-adaptive rts ffbs sps rbss srbss hmm forward-backward mkf imm laplace")
+    has(METHODS, "tf-adaptive rts ffbs sps rbss srbss hmm forward-backward viterbi mkf imm laplace")
 
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)
@@ -95,7 +95,7 @@ def test_attributes_and_keys():
     has(dir(comparison), "results to_frame to_dict plot")
     has(model.plan().to_dict(), "linear nonlinear y_L y_NL y_N shared_covariance method reasons notes methods")
     has(result.summary, "model method seed params rows missing loglik notes diagnostics warnings failures")
-    has(result.summary["diagnostics"], "findings innovations surprising_rows")
+    has(result.summary["diagnostics"], "findings innovations surprising_rows uninformed")
     has(fit.to_dict(), "format_version params free loglik loglik_se aic bic converged warnings")
     has(comparison.results[0], "method particles coverage lost failed seconds_per_row")
     has(comparison.results[0], "rmse_linear rmse_linear_se rmse_nonlinear rmse_nonlinear_se")

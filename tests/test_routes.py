@@ -21,7 +21,7 @@ SLICE = {
     "curved": ("curved", MIXED | {"marks": 2, "rows": 1000}, "ekf", ROUTES),
     "mixed": ("sampled", MIXED, "pf mpf tf-guided tf smpf1 smpf2 tf1 tf2 tf3 tf-ekf1 tf-ekf2 sps rbss srbss", ROUTES),
     "counts": ("grid", {"sensor": "poisson", "rows": 300, "prior": "normal"}, "tf-adaptive ffbs laplace", ROUTES),
-    "chain": ("chain", {"modes": 6, "rows": 3000}, "hmm forward-backward", ROUTES),
+    "chain": ("chain", {"modes": 6, "rows": 3000}, "hmm forward-backward viterbi", ROUTES),
     "long switches": ("switches", {"short": False, "states": 2}, "imm", ROUTES),
     "short switches": ("switches", {"short": True, "states": 2}, "mkf", ROUTES),
     "attitude": ("attitude", {"rows": 1000, "gaps": 0.7}, "ekf", ("infer", "online", "checkpoint")),

@@ -228,3 +228,14 @@ def test_a_long_chain_of_constants():
         2
     ]
     assert model.infer({"y": y}).loglik == pytest.approx(loglik)
+
+
+def test_viterbi_adds_up_the_draws_that_make_the_same_step():
+    """Either of two faults breaks it. Each alone is less likely than staying whole, and both together are more."""
+    model = compiled("""state { broken ~ categorical([1, 0]) }
+        transition {
+          noise fault ~ categorical([0.4, 0.3, 0.3])
+          broken' ~ categorical([[1, 0], [0, 1]][max(broken, fault > 0)])
+        }
+        measure { y ~ normal(0 * broken, sd = 1) }""")
+    assert model.infer({"y": [0.0, 0.0]}, "viterbi").mean[:, 0].tolist() == [0, 1]

@@ -112,7 +112,12 @@ def chain(seed, family, **fixed):
             for own in chances
         ]
 
+    def likeliest():
+        logs = np.nan_to_num((stats.poisson.logpmf if counts else stats.norm.logpdf)(y, 1.2 * levels))
+        return answer_of(["mode"], switching.likeliest(start, moves, logs), np.zeros(rows), exact()[0].loglik)
+
     answers = {"hmm": (lambda: exact()[0], 1e-5), "forward-backward": (lambda: exact()[1], 1e-5)}
+    answers["viterbi"] = likeliest, 1e-5
     data = pd.DataFrame({"at": np.arange(rows) / 4, "y": y[:, 0]})
     return Problem(source, data, data, {"gain": 1.2}, answers | {"mpf": (lambda: exact()[0], 0.25)}, traits)
 

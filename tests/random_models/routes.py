@@ -23,14 +23,16 @@ from random_models.posteriors import KINDS
 FAMILIES = dict.fromkeys(["linear", "curved", "sampled"], gaussian)
 FAMILIES |= {"grid": grid, "chain": chain, "switches": switches, "attitude": attitude} | KINDS
 ROUTES = "infer", "smooth", "online", "pickled", "checkpoint", "by", "merged", "log_likelihood", "fit", "compare", "c"
+ROUTES += ("backtest",)
 # "=": the same numbers. "~": the same, within the scatter between seeds. "x": refused, with the reason. "-": no such
 # route. `infer` is compared with the oracle, and every other route with `infer`.
 TABLE = {
-    "kf ekf hmm": "= = = = = = = = = = =",
-    "ukf imm": "= - = = = = = = = = =",
-    "pf mpf tf-guided tf-adaptive mkf tf smpf1 smpf2 tf1 tf2 tf3 tf-ekf1 tf-ekf2": "= - = = = = = ~ ~ = =",
-    "rts forward-backward ffbs sps rbss srbss": "= = x = x = = x x = x",
-    "laplace": "= - x = x = = ~ ~ = x",
+    "kf ekf hmm": "= = = = = = = = = = = =",
+    "ukf imm": "= - = = = = = = = = = =",
+    "pf mpf tf-guided tf-adaptive mkf tf smpf1 smpf2 tf1 tf2 tf3 tf-ekf1 tf-ekf2": "= - = = = = = ~ ~ = = =",
+    "rts forward-backward ffbs sps rbss srbss": "= = x = x = = x x = x x",
+    "viterbi": "= - x = x = = x x = x x",
+    "laplace": "= - x = x = = ~ ~ = x x",
 }
 EXPECTED = {method: dict(zip(ROUTES, row.split(), strict=True)) for own, row in TABLE.items() for method in own.split()}
 SEEDS = 6
@@ -216,6 +218,18 @@ class Trial:
             np.testing.assert_allclose(scores["rmse_linear"], rmse, rtol=1e-6)
         elif not (self.problem.angles or self.problem.quaternion or result.failures):
             np.testing.assert_allclose(scores["rmse_nonlinear"], np.sqrt(np.mean(errors**2)), rtol=1e-6)
+
+    def backtest(self):
+        """Each forecast is what `infer` predicts once the readings from its origin on are erased."""
+        data, known = self.problem.computed[:24], min(len(self.data), 24) - 3
+        found = self.model.backtest(data, self.method, start=known - 1, horizon=3, **self.options).forecasts
+        erased = data.assign(**{name: data[name][:known] for name in self.model.measurements})
+        expected = self.inferred(erased, predictions=True).to_frame()
+        for own in found[found.origin == known].itertuples():
+            wanted = expected[[f"{own.measurement}_pred", f"{own.measurement}_pred_sd"]].iloc[known + own.lead - 1]
+            np.testing.assert_allclose([own.pred, own.pred_sd], wanted, rtol=1e-7)
+        present = data[self.model.measurements][known:].notna().to_numpy().sum()
+        assert (found.origin == known).sum() == present and np.isfinite(found.dropna(subset="pred").crps).all()
 
     def c(self):
         """Particles part ways once rounding moves a resampling, so they are compared on the first rows alone."""

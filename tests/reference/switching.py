@@ -69,3 +69,16 @@ def on_values(start, moves, likelihoods):
     for own in filtered[-2::-1]:
         smoothed.insert(0, own * (moves @ (smoothed[0] / np.maximum(own @ moves, 1e-300))))
     return np.array(filtered), np.array(smoothed), loglik
+
+
+def likeliest(start, moves, log_likelihoods):
+    """Viterbi's sequence."""
+    with np.errstate(divide="ignore"):
+        best, steps, sources = np.log(start) + log_likelihoods[0], np.log(moves), []
+    for own in log_likelihoods[1:]:
+        sources.append((best[:, None] + steps).argmax(0))
+        best = (best[:, None] + steps).max(0) + own
+    path = [best.argmax()]
+    for own in reversed(sources):
+        path.append(own[path[-1]])
+    return np.array(path[::-1], float)
