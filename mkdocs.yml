@@ -16,6 +16,7 @@ exclude_docs: "*.py"
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 nav:
   - Install: index.md
+  - Guides: [methods.md, checking.md, warnings.md]
   - Tutorials: [navigation.md, time-series.md, epidemics.md, populations.md, export.md]
   - gallery.md
   - Reference:
@@ -29,5 +30,6 @@ nav:
       - logs.md
       - editors.md
       - limits.md
-  - Methods: [methods.md, mathematics.md, papers.md, performance.md]
+  - performance.md
+  - Background: [mathematics.md, papers.md]
   - Inside: [architecture.md, backend.md]

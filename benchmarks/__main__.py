@@ -15,7 +15,7 @@ STUDIES = (
     "sensors",
     "scaling",
     "shortcuts",
-    "release",
+    "compiling",
     "accuracy",
     "defaults",
     "merging",
@@ -25,6 +25,7 @@ STUDIES = (
     "integrating",
     "switching",
     "sampling",
+    "judging",
     "exporting",
 )
 

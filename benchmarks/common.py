@@ -74,11 +74,11 @@ UNITS = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 
 
 def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Prints a table, and puts it between <!-- name --> and <!-- end --> in the manual."""
+    """Prints a table, and puts it between <!-- name --> and <!-- end --> in the manual, or in the README here."""
     lines = (header, ["---"] * len(header), *rows)
     table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
     print(f"\n{name}\n{table}", flush=True)
-    for page in (ROOT / "docs").glob("*.md"):
+    for page in [*(ROOT / "docs").glob("*.md"), ROOT / "benchmarks" / "README.md"]:
         text = page.read_text(encoding="utf-8")
         if found := re.search(rf"(?s)<!-- {name} -->(.*?)<!-- end -->", text):
             page.write_text(f"{text[: found.start(1)]}\n\n{table}\n\n{text[found.end(1) :]}", encoding="utf-8")

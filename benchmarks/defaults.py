@@ -1,21 +1,18 @@
 """The defaults beside exact posteriors, the gaps behind the trial's margins, and what a trial costs."""
 
-import json
-import subprocess
 import sys
-import tempfile
 import warnings
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import clgdsl
-from benchmarks.common import ROOT, publish, side_by_side, timed
+from benchmarks.common import ROOT, publish, side_by_side
 
 sys.path.append(str(ROOT / "tests"))
-PROBLEMS, RELEASE = 12, "49f43e4"
+PROBLEMS = 12
 MODELS = ROOT / "benchmarks" / "models"
 # By name: the model, and its rows.
 TIMED = {name: (MODELS / f"{name}.clg", rows) for name, rows in (("turn", 300), ("hills", 100), ("lorenz", 200))}
@@ -68,31 +65,13 @@ def margins() -> None:
             print(f"{name}, {len(found)} records: up to {gap:+.2f} in loglik, {apart:.2f} sds off, {wider:.2f} as wide")
 
 
-def _times(name: str, path: str) -> None:
-    """Prints the seconds to the first result of `smooth`, and for a later one."""
-    warnings.simplefilter("ignore")
-    model, data = clgdsl.load(TIMED[name][0]), pd.read_csv(path)
-    first, result = timed(model.infer, data, "smooth")
-    later = np.median([side_by_side(lambda: model.infer(data, "smooth", seed=seed), rounds=2) for seed in range(5)])  # noqa: B023
-    print(json.dumps([first, later, result.summary.get("forward")]))
-
-
 def costs() -> None:
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(f"git archive {RELEASE} | tar -x -C {folder}", shell=True, check=True, cwd=ROOT)
-        for name, (path, count) in TIMED.items():
-            clgdsl.load(path).simulate(count).to_csv(data := f"{folder}/data.csv", index=False)
-            found = []
-            for source in (str(ROOT), folder):
-                # The product comes from `source`, and this study from here.
-                script = f"import sys; sys.path[:0] = [{source!r}]; import clgdsl; sys.path[0] = {str(ROOT)!r}; "
-                script += "from benchmarks.defaults import _times; _times(*sys.argv[1:])"
-                command = ["env", "CLGDSL_CACHE=off", sys.executable, "-c", script, name, data]
-                found.append(json.loads(subprocess.run(command, check=True, capture_output=True).stdout))
-            (first, later, method), (first_before, later_before, _) = found
-            rows.append([f"`{name}`", f"`{method}`", f"{first / first_before:.2f}", f"{later / later_before:.2f}"])
-    publish("cost of the trial", ["Model", "Chosen", "First result", "Once compiled"], rows)
+    for name, (path, count) in TIMED.items():
+        data = (model := clgdsl.load(path)).simulate(count)
+        trial, named = side_by_side(*(partial(model.infer, data, own) for own in ("smooth", "ffbs")), rounds=3)
+        rows.append([f"`{name}`", f"`{model.infer(data, 'smooth').summary.get('forward')}`", f"{trial / named:.2f}"])
+    publish("cost of the trial", ["Model", "Chosen", "Time of `smooth` over that of `ffbs`"], rows)
 
 
 PARTS = [exact, margins, costs]

@@ -48,23 +48,27 @@ def _runs(name: str, model: clgdsl.Model, *arguments: Any, **options: Any) -> li
     return runs
 
 
-def _share_with_particles(results: list[clgdsl.Result]) -> str:
+def _share_with_particles(results: list[clgdsl.Result]) -> float:
     counts = [result.summary["diagnostics"]["particle_rows"]["count"] for result in results]
-    return f"{sum(counts) / sum(len(result.mean) for result in results):.0%}"
+    return sum(counts) / sum(len(result.mean) for result in results)
 
 
 def constants() -> None:
-    def row(label: str, *patches: Any) -> list[str]:
+    def measured(*patches: Any) -> np.ndarray:
         with ExitStack() as stack:
             for patch in (*patches, mock.patch.dict(os.environ, CLGDSL_CACHE="off")):
                 stack.enter_context(patch)
             found = [zip(*_runs(name, clgdsl.load(MODELS / f"{name}.clg")), strict=True) for name in TUNING]
-        return [label, *(f"{np.mean(gaps):.3f}, {_share_with_particles(results)}" for gaps, results in found)]
+        return np.array([[np.mean(gaps), _share_with_particles(results)] for gaps, results in found])
 
     for name in TUNING:
         converged(name)
-    rows = [row("none")] + [
-        row(f"`{name}` = {value:g}", mock.patch.object(module, name, value))
+    default = measured()
+    rows = [
+        [
+            f"`{name}` = {value:g}",
+            *(f"{a:.2f}, {b:.2f}" for a, b in measured(mock.patch.object(module, name, value)) / default),
+        ]
         for module, name, values in CHANGES
         for value in values
     ]
@@ -81,7 +85,7 @@ def against_ukf() -> None:
             cells = [f"{np.mean([gap for gap, _ in _runs(name, model, method)]):.2g}" for method in ("auto", "ukf")]
             ratio = np.exp(np.mean(np.log(misses[0].mean(0) / misses[1].mean(0)))) ** 0.5
             lost = scores(name, results[0].mean, results[0].sd)[1][:, 1].sum()
-            rows.append([f"`{name}`", _share_with_particles(results[:1]), *cells, f"{ratio:.2f}", lost])
+            rows.append([f"`{name}`", f"{_share_with_particles(results[:1]):.0%}", *cells, f"{ratio:.2f}", lost])
     header = ["Model", "Rows with particles", "Error of `auto`", "Error of `ukf`", "RMSE over `ukf`'s", "Lost"]
     publish("against ukf", header, rows)
 
@@ -98,7 +102,7 @@ def times() -> None:
     for name, (model, options) in jobs.items():
         data = model.simulate(18_000, **options)
         ours, theirs = side_by_side(*(partial(model.infer, data, method) for method in ("auto", "ukf")), rounds=3)
-        rows.append([f"`{name}`", _share_with_particles([model.infer(data)]), f"{ours / theirs:.1f}"])
+        rows.append([f"`{name}`", f"{_share_with_particles([model.infer(data)]):.0%}", f"{ours / theirs:.1f}"])
     publish("time over ukf", ["Model", "Rows with particles", "Time over `ukf`'s"], rows)
 
 

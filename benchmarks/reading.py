@@ -46,8 +46,8 @@ def forms() -> None:
             frame.to_csv(path, index=False, **options)
             theirs = partial(pd.read_csv, path, **{key: options[key] for key in ("sep", "decimal") if key in options})
             ours, peer = side_by_side(partial(_read, path), theirs, rounds=1 if "date_format" in options else 5)
-        rows.append([name, duration(ours), duration(peer), f"**{ours / peer:.3g}**"])
-    publish("reading", ["Form", "clgdsl", "`pandas.read_csv`", "Ratio of times"], rows)
+        rows.append([name, duration(ours), duration(peer), f"**{peer / ours:.2g}×**"])
+    publish("reading", ["Form", "clgdsl", "`pandas.read_csv`", "Faster by"], rows)
 
 
 LOGGER = """

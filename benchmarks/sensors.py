@@ -61,7 +61,7 @@ def maps(count: int = 100, rows: int = 1000) -> None:
         errors = mean[-1, 3:] - truth
         sizes = (f"{np.sqrt(np.mean(own**2)):.2g}" for own in (errors, errors / sd[-1, 3:]))
         table.append([name, duration(seconds / rows), f"**{times[0] / seconds:.2g}×**", first, *sizes])
-    publish("maps", ["Filter", "A row", "Speed", "Compilation", "Error of the map", "In its sds"], table)
+    publish("maps", ["Filter", "A row", "Faster by", "Compilation", "Error of the map", "In its sds"], table)
 
 
 def read(*paths: Path) -> None:

@@ -126,7 +126,6 @@ class Kind(Enum):
         "{place}: the model is far from linear across the spread of the state, which one Gaussian cannot follow",
     )
     UNDOSED_ROW = WARNING, "{place}: '{name}' is not added to any state, since a first row has no transition"
-    UNDOSED = WARNING, "{rows}\n  help: to count it, let the state's prior read it too, as in state {{ depot = dose }}"
     ROUGH_ROW = WARNING, "{place}: the Monte Carlo error reached {sds:.2f} posterior sds"
     OUTSIDE_ROW = (
         WARNING,
@@ -177,6 +176,7 @@ class Kind(Enum):
         "{rows}\n  help: unless the sensor failed there, raise {--gate} or the process noise, "
         "or use a student_t measurement",
     )
+    UNDOSED = WARNING, "{rows}\n  help: to count it, let the state's prior read it too, as in state {{ depot = dose }}"
     THIN_PATHS = WARNING, "{rows}\n  help: the smoothed sds there are too small; {mend}"
 
     # The likeliest path.
@@ -195,7 +195,7 @@ class Kind(Enum):
         "the result is approximate: tf-adaptive linearizes within each particle; more {--particles} refine it",
     )
 
-    # The innovations.
+    # The errors of predictions.
     BIAS = (
         CHECK,
         "{sensor}: readings are {size:.2g} sds {side} their predictions on average; "
@@ -292,14 +292,17 @@ class Kind(Enum):
     DEPENDS_ON_UNITS = (
         NOTE,
         "with diffuse states the log-likelihood, AIC and BIC depend on the units, "
-        "so compare only models that have the same diffuse states",
+        "so compare models that have other diffuse states by a backtest",
     )
     RIDGE = (
         WARNING,
         "the data cannot identify {names}: other values fit as well; fix one, and fit the rest with {--free}",
     )
 
-    DOUBTFUL_REFIT = WARNING, "the fit at origin {origin:,}{others}: {why}"
+    REFIT_NOT_CONVERGED = (
+        WARNING,
+        "the fit did not converge at origin {origins}; raise {--start}, or fit fewer params with {--free}",
+    )
 
     # A posterior.
     HELD_FIXED = NOTE, "held {names} fixed; a param is sampled if it has a prior"

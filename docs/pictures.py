@@ -12,7 +12,7 @@ from clgdsl.cli.examples import example_names, suggested_commands
 from clgdsl.processes import THREADS
 
 DOCS = Path(__file__).parent
-TUTORIALS = ("navigation", "time-series", "epidemics")
+TUTORIALS = ("navigation", "time-series", "epidemics", "checking")
 
 
 def keep(picture: Path, name: str, width: int) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import clgdsl
 from clgdsl.cli.examples import example_names
+from clgdsl.findings import NOTE, Kind
 from clgdsl.options import groups
 from clgdsl.wording import flag
 
@@ -16,6 +17,7 @@ CALLS = {
     "online": groups.OnlineOptions,
     "fit": groups.FitOptions,
     "sample": groups.SampleOptions,
+    "backtest": groups.BacktestOptions,
     "log_likelihood": groups.LikelihoodOptions,
     "simulate": groups.SimulateOptions,
     "compare": groups.CompareOptions,
@@ -91,7 +93,71 @@ def gallery_page() -> str:
     return "\n".join(lines)
 
 
-PAGES = {"options.md": page, "python-reference.md": python_page, "gallery.md": gallery_page}
+# What to do, for the messages that do not say so themselves.
+ADVICE = {
+    Kind.MODEL: "the message shows the line of the model, and how to mend it",
+    Kind.NO_EFFECT: "leave the option out",
+    Kind.NOT_SHARED: "leave the option out, or name the series with `--by`",
+    Kind.ACCURACY_MISSED: "ask for less, or use `clgdsl compare` to find a method that needs fewer particles",
+    Kind.OUTPUT_LACKS_ROWS: "to get all rows, delete the checkpoint and run again",
+    Kind.NO_FORECAST: "give that series more rows, or the future values of its inputs",
+    Kind.OPEN_LINE_SKIPPED: "run again once the logger has finished the line",
+    Kind.OPEN_LINE_LOST: "give the whole file again, with `--skip-done`",
+    Kind.UNLISTED: "add the label to the list or the table, unless those rows should be left out",
+    Kind.GATE_UNSETTLED: "raise `--gate`, or use a `student_t` measurement",
+    Kind.AT_BOUND: "a variance of 0 is often right; otherwise move the bound. `--profile` gives an interval",
+    Kind.AT_EDGE: "use `sample`, or a model with fewer params",
+    Kind.NO_PEAK: "start from other values, or leave some params out of `--free`",
+    Kind.FLAT: "leave it out of `--free`, or give it a prior",
+    Kind.FLAT_ON_ONE_SIDE: "give it a bound or a prior",
+    Kind.INTERRUPTED: "with `--checkpoint`, the same command goes on from there",
+    Kind.STILL_THE_PRIOR: "make sure that you believe that prior",
+}
+# These fill in what a run would.
+STAND_INS = {"mend": "use `tf-adaptive` or more particles", "more": "", "series": "", "others": ""}
+OWN_STAND_INS = {
+    Kind.NO_FORECAST: {"series": "*name*"},
+    Kind.WILD: {"mend": "", "method": ""},
+    Kind.NONLINEAR: {"mend": "`auto` or `smooth`"},
+    Kind.UNCOVERED: {"mend": "more particles"},
+    Kind.FAR_FROM_TRUTH: {"sensor": "*state*"},
+    **{kind: {"sensor": "*sensor* of *landmark*"} for kind in (Kind.LANDMARK_BIAS, Kind.LANDMARK_WIDE)},
+    **{kind: {"mend": "`--method ffbs`"} for kind in (Kind.HUMPS, Kind.UNEVEN)},
+    **{kind: {"mend": "raise `--draws`"} for kind in (Kind.CHAINS_DISAGREE, Kind.FEW_DRAWS)},
+}
+
+
+def _in_words(kind: Kind) -> tuple[str, str]:
+    """Parts a message into what it says and its advice."""
+    rows = {Kind.LOST: "THINNED MISFIT"}.get(kind, kind.name).split() if "{rows}" in kind.template else []
+    text = kind.template.replace("{rows}", ". Or ".join(Kind[f"{own}_ROW"].template for own in rows))
+    stand_ins = STAND_INS | OWN_STAND_INS.get(kind, {})
+    text = re.sub(r"{(--[^}]*)}", lambda found: f"`{found[1].replace('_', '-')}`", text.replace("{place}: ", ""))
+    text = re.sub(r"{(\w+)[^{}]*}", lambda found: stand_ins.get(found[1], f"*{found[1]}*"), text)
+    said, _, advice = text.format().partition("\n  help: " if "\n" in text else "; ")
+    return said, advice or ADVICE[kind]
+
+
+def warnings_page() -> str:
+    lines = [
+        "# Warnings",
+        "",
+        "A **warning** is a reason to doubt a result, and a **check** is a sign that the model is wrong.",
+        "`python docs/reference.py` writes this page from the messages.",
+    ]
+    for heading, members in re.findall(r"(?m)^    # ([^.]*)\..*\n((?:(?!    #).*\n)*)", inspect.getsource(Kind)):
+        kinds = [Kind[name] for name in re.findall(r"(?m)^    (\w+) = ", members) if not name.endswith("_ROW")]
+        rows = [f"| {kind.level} | {' | '.join(_in_words(kind))} |" for kind in kinds if kind.level is not NOTE]
+        lines += ["", f"## {heading}", "", "| | It says | What to do |", "| --- | --- | --- |", *rows] if rows else []
+    return "\n".join([*lines, ""])
+
+
+PAGES = {
+    "warnings.md": warnings_page,
+    "options.md": page,
+    "python-reference.md": python_page,
+    "gallery.md": gallery_page,
+}
 
 if __name__ == "__main__":
     for title, write in PAGES.items():

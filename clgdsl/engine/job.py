@@ -62,7 +62,7 @@ class Compiled:
 
 @dataclass(frozen=True)
 class Job:
-    """One run's model, method and values. Changing the params, the tables or the seed compiles nothing."""
+    """One run's model, method and values. Its params, tables and seed are arguments of the compiled code."""
 
     model: Compiled
     settings: Settings

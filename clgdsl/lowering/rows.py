@@ -59,7 +59,7 @@ def row_number(data: Array) -> Array:
 
 
 class Constants(NamedTuple):
-    """What all the rows of a run share. They are arguments of the compiled code, so changing them compiles nothing."""
+    """What all the rows of a run share. They are arguments of the compiled code."""
 
     parameters: Array
     tables: tuple[Grid, ...] = ()

@@ -20,7 +20,7 @@ Names = Sequence[str] | None
 _PARAMS = Option("Values of params, such as q=0.2.", "NAME=VALUE", list[str], lambda _, value: given_params(value))
 _PARTICLES = whole("How many particles. Default 1000, or 500 in a fit; tf-adaptive takes fewer past 10 states.")
 _ITERATIONS = whole("Of a turbo filter. Default 2; tf3 takes two counts, as in 3,2.", most=limits.ITERATIONS)
-_RESAMPLING = "Resample below this effective share of particles. Default 0.5, or 1 for tf-guided and point smoothers."
+_RESAMPLING = "Resample below this effective share. Default 0.5, or 1 for tf-guided and most smoothers."
 _TRAJECTORIES = whole("How many a smoother draws. Default for ffbs the particles (4 times over mkf), else 100.")
 _QUANTILE = real("Add quantiles of the posterior, such as 0.05,0.95.", "Q", "between 0 and 1", lambda x: 0 < x < 1)
 _CHECKPOINT = Option("Resume from this file if it exists, and save to it.", "FILE", Path)

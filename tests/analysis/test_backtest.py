@@ -93,7 +93,7 @@ def test_a_refit_knows_only_the_rows_before_its_origin():
 def test_a_refit_goes_on_from_an_estimate_at_a_bound():
     y = np.r_[np.tile([1.0, -1], 20), 3 * walk(4, 40)]
     test = compiled(LEVEL).backtest({"y": y}, start=40, refit=39)
-    assert "origin 40" in test.warnings[0] and "bound" in test.warnings[0]
+    assert compiled(LEVEL).fit({"y": y[:40]}).params["q"] == 0
     expected = compiled(LEVEL).infer({"y": y[:79]}, params=compiled(LEVEL).fit({"y": y[:79]}), horizon=1).to_frame()
     assert test.forecasts.pred.iloc[-1] == pytest.approx(expected.y_pred.iloc[-1], rel=1e-3)
 
@@ -124,7 +124,9 @@ def test_a_gate_keeps_an_outlier_out_of_the_forecasts_and_in_the_scores():
 
 def test_what_could_see_the_future_or_nothing_is_refused():
     model, data = compiled(LEVEL), {"y": walk(8, 20)}
-    lagged = compiled("data lag = fill(previous(column(\"y\")), 0)\n" + LEVEL.replace("normal(x, var = r", "normal(x + lag, var = r"))
+    lagged = compiled(
+        'data lag = fill(previous(column("y")), 0)\n' + LEVEL.replace("normal(x, var = r", "normal(x + lag, var = r")
+    )
     for work, words in (
         (lambda: model.backtest(data, "smooth"), "smoother"),
         (lambda: model.backtest(data, start=20), "nothing to forecast"),

@@ -83,7 +83,11 @@ def test_a_count_scores_within_its_own_step_of_the_distribution(sensor, family):
     ],
 )
 def test_a_right_model_has_normal_scores_however_skewed_its_predictions(sensor, method):
-    model = compiled(f"state {{ x ~ stationary }}\ntransition {{ x' ~ normal(0.5 * x, sd = 0.9) }}\nmeasure {{ y ~ {sensor} }}")
+    model = compiled(
+        f"""state {{ x ~ stationary }}
+        transition {{ x' ~ normal(0.5 * x, sd = 0.9) }}
+        measure {{ y ~ {sensor} }}"""
+    )
     z = scores(model, model.simulate(3000, seed=4)[["y"]], method)
     assert stats.kstest(z, "norm").pvalue > 1e-3 and abs(z.std() - 1) < 0.05 and abs(stats.skew(z)) < 0.15
 

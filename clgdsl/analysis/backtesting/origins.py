@@ -25,7 +25,7 @@ from clgdsl.runs.filtering import Filtering, Stepped
 from clgdsl.runs.rows.timeline import PackedRows, advance
 from clgdsl.runs.runner import Progress, no_progress
 from clgdsl.tables.batch import Batch
-from clgdsl.wording import counted, option
+from clgdsl.wording import counted, listing, option
 
 # Mixtures are scored this many at a time, which bounds the memory.
 AT_ONCE = 256
@@ -62,7 +62,7 @@ class Forecasts(NamedTuple):
 def forecast_series(
     job: Job, batch: Batch, schedule: Schedule, progress: Progress = no_progress
 ) -> tuple[Forecasts, list[Finding]]:
-    origins, parts, doubts = schedule.origins(len(batch)), list[Forecasts](), list[tuple[int, str]]()
+    origins, parts, unconverged = schedule.origins(len(batch)), list[Forecasts](), list[str]()
     if not origins:
         raise DataError(f"{option('start', origins.start)} leaves nothing to forecast in {counted(len(batch), 'row')}")
     every = schedule.refit if schedule.refit and schedule.fitting else len(origins)
@@ -70,7 +70,7 @@ def forecast_series(
         if schedule.fitting:
             fit = fitted(replace(schedule.fitting, parameters=job.parameters), batch[:first], Task(schedule.free))
             job = replace(job, parameters=parameter_vector(job.program, fit.params))
-            doubts += [(first, text) for text in fit.warnings[:1]]
+            unconverged += [f"{first:,}"] * (not fit.converged)
         own = range(first, min(first + every, origins.stop))
         rows, numbers = advance(job, batch[: own.stop + schedule.horizon]), list[np.ndarray]()
         for outputs, places, leads in _pass(job, rows, own, schedule.horizon):
@@ -78,9 +78,7 @@ def forecast_series(
             parts += _scored(job, rows, outputs, places, leads)
             progress(int(np.count_nonzero(leads == 1)))
         findings = _judged(job, batch[: own.stop], np.concatenate(numbers))
-    for first, text in doubts[:1]:
-        others = f" (and {len(doubts) - 1:,} later fits have warnings too)" if doubts[1:] else ""
-        findings.append(Kind.DOUBTFUL_REFIT(origin=first, others=others, why=text))
+    findings += [Kind.REFIT_NOT_CONVERGED(origins=listing(unconverged))] * bool(unconverged)
     forecasts = concatenated(parts)
     forecasts = sliced(forecasts, np.lexsort([forecasts.lead, forecasts.sensor, forecasts.origin]))  # type: ignore[arg-type]
     return forecasts, findings

@@ -133,11 +133,11 @@ class Backtest(Printable):
             # The lowest frequencies give the variance of a mean of overlapping forecasts (Lazarus and others,
             # "HAR inference: recommendations for practice", 2018).
             sums = (gaps - gap).groupby("origin").sum().to_numpy()
-            freedom = max(1, int(min(0.4 * len(sums) ** (2 / 3), len(sums) / (2 * self._all.lead.max()))))
+            freedom = max(1, int(min(0.4 * len(sums) ** (2 / 3), len(sums) / self._all.lead.max())))
             power = np.mean(fft.dct(sums, norm="ortho")[1 : freedom + 1] ** 2) if len(sums) > 1 else np.inf
             se = np.sqrt(power * len(sums)) / len(gaps)
             verb = "beats" if gap > se * stats.t.ppf(0.975, freedom) else "does not clearly beat"
-            lines.append(f"{best} {verb} {other}: its log score is higher by {gap:.2g} ± {se:.1g} a reading")
+            lines.append(f"{best} {verb} {other}: its log score is {gap:.2g} higher, with a standard error of {se:.1g}")
         return lines
 
 

@@ -1,4 +1,4 @@
-"""Today's product beside an earlier release, which git supplies. Each job is a new process with an empty cache."""
+"""What a first result costs. Each job is a new process with an empty cache."""
 
 import json
 import subprocess
@@ -8,7 +8,6 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,6 @@ import clgdsl
 from benchmarks.common import ROOT, duration, example, peak_megabytes, publish, timed
 from benchmarks.scaling import ring
 
-# Version 0.2.0, the last that XLA compiled.
-RELEASE = "7f6ae25"
 MODELS = ROOT / "benchmarks" / "models"
 
 
@@ -47,8 +44,6 @@ JOBS: dict[str, tuple[Callable[[], clgdsl.Model], int, str]] = {
     "`weather`, 8 states": (partial(weather, 8), 40, "tf-adaptive"),
     "a ring of 15 states, 12 of them nonlinear": (partial(ring, 3, 12), 30, "tf-adaptive"),
     "`fit` of `airline`, 27 states": (partial(own, "airline"), 144, "fit"),
-}
-LARGEST = {
     "`weather`, 16 states": (partial(weather, 16), 4, "auto"),
     "`weather`, 40 states": (partial(weather, 40), 2, "auto"),
     "a ring of 40 states, 37 of them nonlinear": (partial(ring, 3, 37), 2, "auto"),
@@ -56,15 +51,13 @@ LARGEST = {
 }
 
 
-def measured(name: str, folder: str, python: str = sys.executable, source: Any = ROOT) -> list[float]:
+def measured(name: str, folder: str) -> list[float]:
     """The seconds to the first result and for each later row, and the peak megabytes."""
     path = f"{folder}/data.csv"
-    if (JOBS | LARGEST)[name][2] != "fit":
-        (JOBS | LARGEST)[name][0]().simulate((JOBS | LARGEST)[name][1]).to_csv(path, index=False)
-    # The product comes from `source`, and this study from here.
-    script = f"import sys; sys.path[:0] = [{str(source)!r}]; import clgdsl; sys.path[0] = {str(ROOT)!r}; "
-    script += "from benchmarks.release import run; run(*sys.argv[1:])"
-    peak, output = peak_megabytes("env", "CLGDSL_CACHE=off", python, "-c", script, name, path)
+    if JOBS[name][2] != "fit":
+        JOBS[name][0]().simulate(JOBS[name][1]).to_csv(path, index=False)
+    script = "import sys; from benchmarks.compiling import run; run(*sys.argv[1:])"
+    peak, output = peak_megabytes("env", "CLGDSL_CACHE=off", sys.executable, "-c", script, name, path)
     return [*json.loads(output), peak]
 
 
@@ -73,7 +66,7 @@ def run(name: str, path: str) -> None:
     import pandas as pd
 
     warnings.simplefilter("ignore")
-    make, rows, method = (JOBS | LARGEST)[name]
+    make, rows, method = JOBS[name]
     data, began = pd.DataFrame(airline_data()) if method == "fit" else pd.read_csv(path), time.perf_counter()
     model = make()
     work = model.fit if method == "fit" else partial(model.infer, method=method)
@@ -82,40 +75,14 @@ def run(name: str, path: str) -> None:
     print(json.dumps([first, min(timed(work, data)[0] for _ in range(4)) / rows]))
 
 
-def against_the_release() -> None:
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for name in JOBS:
-            before, then, after = (measured(name, folder, source=source) for source in (ROOT, folder, ROOT))
-            now = np.minimum(before, after)
-            cells = [f"{duration(a)}, **{b / a:.3g}×**" for a, b in zip(now[:2], then[:2], strict=True)]
-            rows.append([name, *cells, f"{now[2]:.0f} MB, {now[2] / then[2]:.2f} of it"])
-            print(rows[-1], flush=True)
-    publish("release", ["Job", "First result", "A row", "Peak memory"], rows)
-
-
-def largest() -> None:
+def first_results() -> None:
     rows, script = [], "import time; began = time.perf_counter(); import jax; print(time.perf_counter() - began)"
     with tempfile.TemporaryDirectory() as folder:
-        for name in LARGEST:
-            importing = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3)]
-            first, row, _ = np.min([measured(name, folder) for _ in range(2)], axis=0)
-            rows.append([name, duration(first - row), f"{(first - row) / min(importing):.1f}", duration(row)])
-    publish("largest", ["Model", "Compilation", "In imports of JAX", "A row"], rows)
+        for name in JOBS:
+            importing = min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3))
+            first, row, peak = measured(name, folder)
+            rows.append([name, duration(first), duration(importing), duration(row), f"{peak:.0f} MB"])
+    publish("compilation", ["Job", "First result", "`import jax`", "A row", "Peak memory"], rows)
 
 
-def newest() -> None:
-    """After `make newest`, whose environment has the newest JAX."""
-    python, rows = str(ROOT / ".venv-newest/bin/python"), []
-    if not (ROOT / ".venv-newest").exists():
-        return print("run `make newest` to compare with the newest JAX")
-    with tempfile.TemporaryDirectory() as folder:
-        for name in (name for name in JOBS if "mpf" in name or "turn" in name or "weather" in name or "fit" in name):
-            old, new = np.min([[measured(name, folder, own) for own in (sys.executable, python)] for _ in range(3)], 0)
-            rows.append([name, *(f"{ratio:.2f}" for ratio in (new / old)[:2])])
-    publish("newest", ["Job", "First result", "A row"], rows)
-
-
-PARTS = [against_the_release, largest, newest]
+PARTS = [first_results]
