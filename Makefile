@@ -37,7 +37,7 @@ compilers:
 docs: .venv/with-docs
 	$(BIN)/mkdocs build
 
-pictures: .venv/with-product
+pictures: .venv/with-robots
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/pictures.py
 
 bench: .venv/with-bench .venv-particles/bin/python

@@ -58,6 +58,7 @@ def power() -> None:
     season = "(mod(t, 12) == 0)"
     cases = [
         ("normal: a bias of 0.5", NORMAL, _model("normal(x + 0.5, sd = 1)")),
+        ("normal: a bias of 2.5", NORMAL, _model("normal(x + 2.5, sd = 1)")),
         ("normal: an sd 1.2 times larger", NORMAL, _model("normal(x, sd = 1.2)")),
         ("normal: process noise 2 times larger", NORMAL, _model(NORMAL, shock=0.6)),
         ("normal: 2 more on every 12th row", NORMAL, _model(f"normal(x + 2 * ({season} - 1 / 12), sd = 0.85)")),

@@ -112,6 +112,8 @@ class Kind(Enum):
         WARNING,
         "the times of {tables} do not overlap at all\n  help: their clocks or units probably differ",
     )
+    LOG_CUT_OFF = WARNING, "{log} was cut off, so it gave only its rows so far; copy it again, if a whole one exists"
+    LOG_DAMAGED = WARNING, "{log} is damaged, and some messages were skipped; copy it again, and check the card"
     PROVISIONAL = NOTE, "earlier rows may still come, so the next run gives the last {rows} again"
     GATED = NOTE, "{--gate} set aside {count}: {some}"
     NEVER_MEASURED = NOTE, "no row has a value for {sensors}"

@@ -1,6 +1,11 @@
 """The models of docs/recipes.md, as the page has them."""
 
 import re
+import runpy
+import shutil
+import sys
+from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,6 +18,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
+import clgdsl
 from reference.chain import on_a_grid
 from support import ROOT, assert_same, compiled, distance
 
@@ -110,3 +116,41 @@ def test_a_density(name):
     mean, sd, loglik = on_a_grid(x, norm.pdf(x, 1, 0.5), norm.pdf(x, x[:, None], 0.1), likelihoods)
     result = compiled(RECIPES[name]).infer({"y": y[:, 0]}, "smooth", particles=4000)
     assert max(distance(result, mean, sd)) < 0.1 and abs(result.loglik - loglik) < 0.1
+
+
+def test_a_delay_is_found():
+    random, t = np.random.default_rng(0), np.arange(3000) / 20
+    v = np.cumsum(random.normal(0, 20**-0.5, len(t)))
+    p = np.cumsum(np.r_[0, v[1:] + v[:-1]]) / 40
+    fixes = {"stamp": t[::20] + 0.15, "fix": random.normal(p[::20], 0.3)}
+    fit = compiled(RECIPES["delay"]).fit([fixes, {"stamp": t, "speed": random.normal(v, 0.05)}])
+    assert abs(fit.params["delay"] - 0.15) < 3 * fit.se["delay"] < 0.03
+
+
+def test_a_jump_is_followed_where_a_gate_locks_it_out_and_an_outlier_is_not():
+    truth = np.where(np.arange(120) < 60, 0.0, 25)
+    y = np.random.default_rng(1).normal(truth, 0.3) + 20 * (np.arange(120) == 30)
+    errors = compiled(RECIPES["jump"]).infer({"y": y}).mean[:, 0] - truth
+    assert np.abs(errors[31:60]).max() < 0.5 and np.abs(errors[62:]).max() < 0.7
+    plain = (
+        "state { p ~ normal(0, sd = 1) }\ntransition { p' ~ normal(p, sd = 0.05) }\nmeasure { y ~ normal(p, sd = 0.3) }"
+    )
+    assert abs(compiled(plain).infer({"y": y}, gate=5).mean[-1, 0]) < 1
+
+
+def test_the_node_gives_what_the_bag_does(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples/rover.clg", tmp_path)
+    messages, ros = runpy.run_path(str(ROOT / "examples/rover.py"))["messages"], mock.MagicMock()
+    ros.PointStamped = lambda header: SimpleNamespace(header=header, point=SimpleNamespace())
+    for name in "rclpy", "geometry_msgs", "geometry_msgs.msg":
+        monkeypatch.setitem(sys.modules, name, ros)
+    exec(re.search(r'(?s)title="node.py"\n(.*?)```', (ROOT / "docs/recipes.md").read_text())[1], {})
+    node = ros.create_node.return_value
+    callbacks = {f"/{call.args[1]}": call.args[2] for call in node.create_subscription.call_args_list}
+    for topic, _, message in sorted(messages, key=lambda own: own[1]):
+        callbacks.get(topic, id)(message)
+    last = node.create_publisher.return_value.publish.call_args.args[0].point
+    expected = clgdsl.load("rover.clg").infer("drive", "ekf", shift={"gnss": -0.3}).mean[-1, :2]
+    np.testing.assert_allclose([last.x, last.y], expected, atol=1e-3)
+    node.get_logger.assert_not_called()

@@ -44,6 +44,9 @@ SLICE = {
     "stock": ("positive", {"prior": "lognormal(0, sd = 0.5)", "rows": 30}, "tf-adaptive", (*LIVE, "compare", "c")),
     "volatilities": ("spreads", {"states": 3, "rows": 40, "slope": 0.5}, "tf-adaptive", (*LIVE, "c")),
     "rate": ("rates", {"rows": 40}, "tf-adaptive", (*LIVE, "c")),
+    "odometry": ("odometry", {"rate": False, "sampled": False}, "kf rts", [own for own in ROUTES if own != "compare"]),
+    "speeds": ("odometry", {"rate": True, "sampled": False}, "ukf", (*LIVE, "by", "c")),
+    "sampled odometry": ("odometry", {"sampled": True, "states": 2}, "mpf tf-adaptive ffbs laplace", ("infer",)),
 }
 
 

@@ -13,6 +13,7 @@ from clgdsl.analysis.fitting.space import Space, with_priors
 from clgdsl.backend.driver import Driver, chunk_length
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.graph.grid import Grid
+from clgdsl.compiler.graph.nodes import reachable
 from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.compiler.program import Program, names
 from clgdsl.engine.job import Compiled, Job
@@ -157,12 +158,20 @@ def simulate(job: Job, schedule: Batch, run: str = "", computing: Computing | No
         )
     angles = [element.angle for element in elements]
     drawn[:, angles] = wrap(np, drawn[:, angles])
-    return evaluate_numpy(program.declared_values, scope).T, _completed(computing, schedule, values)
+    declared = program.state_values[: len(program.declared_states)]
+    return evaluate_numpy(declared, scope).T, _completed(computing, schedule, values)
 
 
 def _refuse_feedback(program: Program) -> None:
     columns = program.columns
     made = set(names(program.sensors))
+    for index, condition in columns.conditions.items():
+        reads_itself = any(node.op == "symbol" and node.detail[0] == "measured" for node in reachable(condition.value))
+        if reads_itself and {program.inputs[slot] for slot in program.sensors[index].needs} & set(columns.implicit):
+            raise OptionError(
+                "the rows that previous() reads follow from the measurements, so they cannot be simulated "
+                f"({program.source.place(condition.span)})\n  help: simulate without this condition"
+            )
     for name, formula in columns.formulas.items():
         if name in made or made.intersection(columns.read_by(formula.value)):
             made.add(name)
@@ -203,8 +212,8 @@ def simulated_table(model: Compiled, options: SimulateOptions) -> tuple[Columns,
     computing.commit()
     notes = reader.notes + computing.findings(reader)
     columns = {program.time_column: batch.time_cells} if program.time_column else {"t": np.arange(len(batch))}
-    own, _, sources = program.columns.choose(program.driving_inputs, program.columns.slots)
-    carried = {*program.driving_inputs, *own} - {*columns, *names(program.sensors)}
+    own, _, sources = program.columns.choose(program.given_inputs, program.columns.slots)
+    carried = {*program.given_inputs, *own} - {*columns, *names(program.sensors)}
     columns |= {name: batch.inputs[:, slot] for slot, name in enumerate(program.inputs) if name in carried}
     for group, index in sources:
         cells = schedule.given[group, index]

@@ -94,7 +94,7 @@ class Model:
         self._compiled, self._program, self.source = compiled, program, program.source.text
         self.states = names(program.declared_states)
         self.measurements = names(program.sensors)
-        self.inputs = list(program.driving_inputs)
+        self.inputs = list(program.given_inputs)
         self.params = parameter_values(program, program.default_parameters)
         self.warnings = [program.source.render(warning) for warning in program.warnings]
 
@@ -222,6 +222,8 @@ class Model:
     def _at(self, expressions: np.ndarray, point: MeasurementPoint) -> jax.Array:
         from clgdsl.lowering.functions import evaluate_at
 
+        if set(self._program.columns.read_by(expressions)) & set(self._program.columns.implicit):
+            raise OptionError("these measurements read previous(), so they are no function of one state")
         tables = tables_of(self._program, point) if traits(expressions) & TABLE else {}
         return evaluate_at(self._program, expressions, TransitionPoint.of(point), tuple(tables.values()))
 

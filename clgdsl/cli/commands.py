@@ -15,6 +15,7 @@ from clgdsl.cli.examples import catalogue, copy_example, example_names
 from clgdsl.cli.files import check_outputs
 from clgdsl.cli.options import Json, ModelFile, Output, ParamsFile, Plot, own_flag, with_options
 from clgdsl.cli.terminal import is_watched, progress_bar, show, tell
+from clgdsl.findings import Finding
 from clgdsl.options.groups import (
     BacktestOptions,
     CompareOptions,
@@ -26,7 +27,8 @@ from clgdsl.options.groups import (
     SimulateOptions,
 )
 from clgdsl.options.params import FIT_FORMAT
-from clgdsl.options.tables import tables_in
+from clgdsl.options.tables import TableOptions, tables_in
+from clgdsl.wording import text_table
 
 # As a shell reports a process that SIGPIPE ended.
 CLOSED_PIPE = 141
@@ -103,6 +105,20 @@ def infer(
     from clgdsl.cli.inference import Files, run_inference
 
     raise typer.Exit(run_inference(loaded._compiled, options, Files(output, paths, plot, summary), panels, between))
+
+
+@app.command(epilog="Example: clgdsl columns flight.ulg")
+@with_options
+def columns(
+    data: Annotated[str, typer.Argument(metavar="DATA", help="A table, a ULog or a ROS bag.")], options: TableOptions
+) -> None:
+    """List the titles that a model can read in a file, with their types and rows."""
+    from clgdsl.tables.listing import listed_columns
+
+    notes: list[Finding] = []
+    rows = [[title, kind, f"{count:,}"] for title, kind, count in listed_columns(data, options, notes)]
+    tell(*map(str, notes))
+    show(text_table([["title", "type", "rows"], *rows]))
 
 
 @app.command(epilog="Example: clgdsl simulate model.clg --rows 200 -o data.csv")

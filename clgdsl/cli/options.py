@@ -33,7 +33,7 @@ ParamsFile = Annotated[
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Turns the command's argument `options` into flags. It needs an argument `params_file`, for --set to override."""
+    """Turns the command's argument `options` into flags. --set overrides any argument `params_file`."""
     own = dict(inspect.signature(command).parameters)
     group: type[Options] = own.pop("options").annotation
     fields = inspect.signature(group).parameters
@@ -43,7 +43,7 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_flags(**given: object) -> None:
-        stored, values = given_params(given["params_file"]), _numbers(given["params"])
+        stored, values = given_params(given.get("params_file")), _numbers(given.get("params"))
         given["params"] = stored._replace(held=values) if isinstance(stored, ParamDraws) else {**stored, **values}
         command(**{name: given[name] for name in own}, options=group(**{name: given[name] for name in fields}))
 

@@ -177,6 +177,9 @@ def _program(source: Source, digest: str, declared: Declarations, blocks: Blocks
         draws=draws,
         steps=steps,
         requirements=declared.randomness.requirements,
-        written={"transition": at_centres(transition.mean, draws), "measurement": array_of(blocks.written_means)},
+        written={
+            "transition": at_centres(transition.mean[: len(declared.states)], draws),
+            "measurement": array_of(blocks.written_means),
+        },
         rotation_sensors=np.flatnonzero([sensor.rotation for sensor in blocks.sensors]).reshape(-1, 4).tolist(),
     )

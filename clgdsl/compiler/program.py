@@ -77,9 +77,11 @@ class Element:
     counter: bool = False
     # Whether the state's symbol stands for its log, as transforms/logs.py arranges.
     held_as_log: bool = False
-    # Whether it is one of the four elements of a rotation, or else one of the three angles that are added for that.
+    # Whether it is one of the four elements of a rotation.
     rotation: bool = False
+    # Whether the compiler added it: as one of a rotation's three angles, or for previous() as a copy of another state.
     hidden: bool = False
+    copy_of: int | None = None
     # For a categorical state, how many values it has. For a report of the probability of one, that state's name.
     modes: int = 0
     probability_of: str = ""
@@ -187,13 +189,13 @@ class Program:
         return [index for index, state in enumerate(self.states) if state.held_as_log]
 
     @cached_property
-    def declared_values(self) -> np.ndarray:
-        """The declared states as expressions, with each rotation as its unit quaternion, and no logs."""
+    def state_values(self) -> np.ndarray:
+        """The declared states and their copies, with each rotation as its unit quaternion, and no logs."""
         values = array_of(self.state_symbols)
         values[self.logs] = [apply("exp", symbol) for symbol in values[self.logs]]
         for anchor, angles in self.rotations:
             values[anchor] = turned(values[anchor], values[angles])
-        return values[: len(self.declared_states)]
+        return values[: len(values) - 3 * len(self.rotations)]
 
     def as_held(self, values: np.ndarray) -> np.ndarray:
         """Takes values of the states, along the first axis, to those of their symbols."""
@@ -250,6 +252,14 @@ class Program:
             name for stage in STAGES for group in ("input", "next_input") for name in self.computed_in(stage, group)
         }
         return [name for name in self.inputs if name in read or name not in self.columns.slots]
+
+    @cached_property
+    def given_inputs(self) -> list[str]:
+        """The same as the user knows them: without those that the compiler added, and with what those read."""
+        columns = self.columns
+        read = {*self.driving_inputs, *columns.read_by([columns.formulas[name].value for name in columns.implicit])}
+        sensors = set(names(self.sensors)) - set(self.driving_inputs)
+        return [name for name in self.inputs if name in read - sensors - set(columns.implicit)]
 
     @cached_property
     def landmarks(self) -> list[int]:

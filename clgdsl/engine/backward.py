@@ -109,7 +109,7 @@ class Backward:
     def _outputs(self, info: SmootherInfo, row: Row, attitudes: Tensor | None) -> tuple[Tensor | None, Smoothed]:
         posterior, drawn = self.forward.reporting.posterior(info.belief, row, attitudes), None
         if self.smoother.with_paths and info.paths is not None:
-            paths = Emitter({}, (range(len(info.paths)), info.paths))(self.program.declared_values)
+            paths = Emitter({}, (range(len(info.paths)), info.paths))(self.program.state_values)
             for anchor, _ in self.program.rotations:
                 flips = each(lambda cosine: cosine < 0, paths[anchor] @ posterior.mean[anchor])
                 paths = where(np.isin(range(len(paths)), anchor), where(flips, -paths, paths), paths)

@@ -23,8 +23,8 @@ class Correlations:
         self.rotations = [anchor for anchor, _ in program.rotations if wanted.intersection(anchor)]
         self.chosen = sorted(wanted.union(*self.rotations))
         self.pairs = tuple(np.searchsorted(self.chosen, pairs).T)
-        symbols, hidden = program.state_symbols, program.state_symbols[len(program.declared_states) :]
-        self.values = array_of(array_of([*program.declared_values, *hidden, *program.report_values])[self.chosen])
+        symbols, hidden = program.state_symbols, program.state_symbols[len(program.state_values) :]
+        self.values = array_of(array_of([*program.state_values, *hidden, *program.report_values])[self.chosen])
         spread = reads([symbols[index] for index in system.gaussian if index not in system.points]) & reads(self.values)
         self.read = [row for row, index in enumerate(system.gaussian) if symbols[index].reads & spread]
         self.affine = None

@@ -108,7 +108,7 @@ class Quantities:
         """Returns points that stand for the quaternion, with their weights before them, and its means and sds."""
         program, system = self.system.program, self.system
         read = [system.gaussian.index(index) for index in rotation.angles if index in system.gaussian]
-        elements = program.declared_values[rotation.anchor]
+        elements = program.state_values[rotation.anchor]
 
         def by_quadrature() -> tuple[Weights, Tensor, tuple[Tensor, Tensor]]:
             shares, q = self.integrate(belief.collapsed(), row, read, elements)

@@ -105,7 +105,7 @@ def row_struct(program: Program) -> Struct:
     if program.time_column:
         unit = f" in {program.time_unit}" if program.time_unit else ""
         struct.add_scalar(program.time_column, f"the time{unit}, which must not fall")
-    read = {name.partition("[")[0] for name in (*program.driving_inputs, *columns.in_conditions)}
+    read = {name.partition("[")[0] for name in (*program.given_inputs, *columns.in_conditions)}
     sensors = names(program.sensors)
     inputs = [name for name in program.inputs if name.partition("[")[0] in read and name not in sensors]
     struct.add([name for name in inputs if name not in columns.slots], "input")

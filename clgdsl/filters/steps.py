@@ -141,7 +141,7 @@ def about_common_anchors(system: System, belief: Belief) -> Belief:
     x = States((system.sampled, n), (system.gaussian, l)).tensor
     emit, centre = Emitter({}, (range(len(x)), x)), [0.0] * len(x)
     for anchor, _ in program.rotations:
-        mean = mean_rotation(weights, emit(program.declared_values[anchor]), Tensor.zeros(4))[0]
+        mean = mean_rotation(weights, emit(program.state_values[anchor]), Tensor.zeros(4))[0]
         centre[anchor[0] : anchor[0] + 4] = mean.cells  # type: ignore[assignment]
     x, jacobian = system.about_anchors_of(Tensor((len(x),), centre), x)
     if system.sampled:

@@ -55,16 +55,16 @@ def _input_vector(program: Program, argument: str, given: object) -> jax.Array:
     """From a vector in declared order, or a mapping by variable or by element."""
     if given is None:
         raise OptionError(
-            f"the model reads inputs here: pass {argument}={{'{program.driving_inputs[0].partition('[')[0]}': ...}}"
+            f"the model reads inputs here: pass {argument}={{'{program.given_inputs[0].partition('[')[0]}': ...}}"
         )
     if isinstance(given, Mapping):
-        variables = list(dict.fromkeys(name.partition("[")[0] for name in program.driving_inputs))
-        for name in given.keys() - {*variables, *program.driving_inputs}:
+        variables = list(dict.fromkeys(name.partition("[")[0] for name in program.given_inputs))
+        for name in given.keys() - {*variables, *program.given_inputs}:
             raise OptionError(f"the model has no input '{name}'; {choices(name, variables)}")
-        keys = dict.fromkeys(name if name in given else name.partition("[")[0] for name in program.driving_inputs)
+        keys = dict.fromkeys(name if name in given else name.partition("[")[0] for name in program.given_inputs)
         given = jnp.concatenate([jnp.ravel(jnp.asarray(given.get(key, []), dtype=float)) for key in keys])
     vector = jnp.ravel(jnp.asarray(given, dtype=float))
-    if len(vector) != len(program.driving_inputs):
-        raise OptionError(f"{argument} must give all of {', '.join(program.driving_inputs)}")
-    slots = [program.inputs.index(name) for name in program.driving_inputs]
+    if len(vector) != len(program.given_inputs):
+        raise OptionError(f"{argument} must give all of {', '.join(program.given_inputs)}")
+    slots = [program.inputs.index(name) for name in program.given_inputs]
     return jnp.zeros(len(program.inputs), vector.dtype).at[np.array(slots)].set(vector)

@@ -130,7 +130,7 @@ class NoiseForm:
 
     def declared(self, x: Tensor) -> Tensor:
         """Returns the states as the model has them, and not as logs."""
-        return Emitter({}, (range(self.size), x))(self.program.declared_values)
+        return Emitter({}, (range(self.size), x))(self.program.state_values)
 
     def log_density(self, row: Row, x: Tensor) -> Tensor:
         return self.system.emitter(x, NOTHING, row)(self._exact)

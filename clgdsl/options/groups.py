@@ -9,7 +9,7 @@ from clgdsl import limits
 from clgdsl.errors import OptionError
 from clgdsl.options.declaring import Option, Options, listed, real, several, whole
 from clgdsl.options.params import Params, given_params
-from clgdsl.options.tables import TABLES, Data, TableOptions, Tables
+from clgdsl.options.tables import TABLES, Data, MergingOptions, TableOptions, Tables
 from clgdsl.wording import option
 
 Method = Annotated[str, Option("The filter or smoother. The plan lists those that suit the model.", "NAME")]
@@ -25,7 +25,7 @@ _TRAJECTORIES = whole("How many a smoother draws. Default for ffbs the particles
 _QUANTILE = real("Add quantiles of the posterior, such as 0.05,0.95.", "Q", "between 0 and 1", lambda x: 0 < x < 1)
 _CHECKPOINT = Option("Resume from this file if it exists, and save to it.", "FILE", Path)
 _GATE = "Treat a reading as missing if it is more than this many sds from its prediction."
-_DATA = "The table: CSV, xlsx or Parquet, or - for standard input. Several are merged by their time."
+_DATA = "The table: CSV, xlsx, Parquet, a ULog or a ROS bag, or - for standard input. Several are merged by their time."
 _LATE = "Take rows that are up to this much older than the newest, as if they had come in order."
 _PREDICTIONS = Option("Add each measurement's one-step prediction.", written=bool)
 _COV = listed(Option("Add the covariances of these states and reports.", "NAME"))
@@ -124,7 +124,7 @@ class SimulateOptions(Schedule, Seeded, kw_only=False):
     ] = False
 
 
-class InferOptions(TableOptions, Late, Sharing, Series, Outputs, Gate, Seeded, Sizes, Source):
+class InferOptions(MergingOptions, Late, Sharing, Series, Outputs, Gate, Seeded, Sizes, Source):
     accuracy: Annotated[float | None, real(_ACCURACY, "SDS", "above 0", lambda x: x > 0)] = None
     horizon: Annotated[int | None, whole("Forecast this many rows, with predictions.", "H", 0, limits.HORIZON)] = None
     lag: Annotated[int | None, whole("Smooth with only this many later rows, in bounded memory.", "L", 0)] = None
@@ -150,7 +150,7 @@ class ExportOptions(Gate, Values, Tuning, Particles, Destination):
     step: Annotated[float | None, _STEP] = None
 
 
-class LikelihoodOptions(TableOptions, Late, Series, Seeded, Particles, Source):
+class LikelihoodOptions(MergingOptions, Late, Series, Seeded, Particles, Source):
     pass
 
 

@@ -1,6 +1,7 @@
 """What the user can say about a table, to override each guess."""
 
 import codecs
+import math
 import os
 import zoneinfo
 from collections.abc import Mapping, Sequence, Set
@@ -61,6 +62,18 @@ Tables = Mapping[str, Union[Data, Grid]] | None  # noqa: UP007
 TABLES = Option("The values of a table that the model declares.", "NAME=FILE", list[str], _tables)
 
 
+def _shifts(name: str, value: object) -> dict[str, float]:
+    shifts = {}
+    for table, given in (value if isinstance(value, Mapping) else pairs(name, value, "gnss=-0.2")).items():
+        try:
+            shifts[str(table)] = float(given)
+        except (TypeError, ValueError):
+            shifts[str(table)] = math.nan
+        if not math.isfinite(shifts[str(table)]):
+            raise OptionError(f"{option(name)} needs a number for '{table}', but it got {given!r}")
+    return shifts
+
+
 def _delimiter(name: str, value: object) -> str:
     mark = DELIMITER_NAMES.get(str(value), str(value))
     if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
@@ -109,4 +122,11 @@ class TableOptions(Options):
     timezone: Annotated[str | None, Option("The zone of local times, such as Europe/Rome.", "ZONE", str, _zone)] = None
     time_unit: Annotated[
         str | None, one_of("What numeric times count, as in milliseconds.", "UNIT", SECONDS_PER_UNIT)
+    ] = None
+
+
+class MergingOptions(TableOptions):
+    shift: Annotated[
+        Mapping[str, float] | None,
+        Option("Add this to the times of a file or a topic, in the model's unit.", "TABLE=TIME", list[str], _shifts),
     ] = None

@@ -198,7 +198,7 @@ def make_plan(structure: Structure, requested: str, given: Circumstances) -> Pla
     )
     return Plan(
         model=program.name,
-        linear=[states[index] for index in partition.linear],
+        linear=[states[index] for index in partition.linear if index < len(states)],
         nonlinear=[states[index] for index in sorted(partition.nonlinear) if index < len(states)],
         y_L=y_L,
         y_NL=y_NL,

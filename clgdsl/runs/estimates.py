@@ -124,7 +124,8 @@ def number_columns(job: Job) -> dict[str, int]:
 
 def path_columns(job: Job, estimates: Estimates, paths: dict[str, np.ndarray]) -> Columns:
     """Long form, sorted by series, then path, then time. `paths` are as `completed_paths` gives them."""
-    states = names(job.program.declared_states + job.program.reports + job.program.sensors)
+    program = job.program
+    states = names(program.states[: len(program.state_values)] + program.reports + program.sensors)
     if "path" in (*states, job.by, job.program.time_column):
         raise OptionError("the table of paths uses the column 'path' for their numbers; rename the one in the model")
     groups = [(rows, paths[name]) for name, rows in estimates.batch.by_series() if name in paths]
@@ -136,6 +137,6 @@ def path_columns(job: Job, estimates: Estimates, paths: dict[str, np.ndarray]) -
         [np.zeros((len(states), 0)), *(drawn.transpose(1, 2, 0).reshape(len(states), -1) for _, drawn in groups)]
     )
     *series, time = ((name, cells.take(from_numpy(rows))) for name, cells in estimates.labels(job).items())
-    hidden = {report.name for report in job.program.reports if report.probability_of} | {time[0]}
+    hidden = {own.name for own in program.states + program.reports if own.probability_of or own.hidden} | {time[0]}
     drawn = [(name, column) for name, column in zip(states, values, strict=True) if name not in hidden]
     return dict([*series, ("path", numbers), time, *drawn])

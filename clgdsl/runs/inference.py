@@ -38,6 +38,7 @@ from clgdsl.runs.summary import Summary
 from clgdsl.tables.batch import Batch, joined
 from clgdsl.tables.merging.reader import MergingReader
 from clgdsl.tables.reader import Reader
+from clgdsl.tables.robots.topics import kind_of_log
 from clgdsl.tables.sources import is_live
 from clgdsl.wording import option
 
@@ -243,7 +244,11 @@ class Run:
             return
         groups: Iterable[Batch]
         folder, *others = self.data
-        if isinstance(folder, str | os.PathLike) and Path(folder).is_dir() and not (self.horizon or others):
+        if (
+            isinstance(folder, str | os.PathLike)
+            and Path(folder).is_dir()
+            and not (self.horizon or others or kind_of_log(folder))
+        ):
             first_look = Reader(self.job.program, self.reader.options, self.job.by).batches(folder)
             lengths = sum(
                 (Counter({name: len(rows) for name, rows in batch.by_series()}) for batch in first_look), Counter[str]()

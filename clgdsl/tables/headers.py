@@ -3,7 +3,7 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -141,6 +141,12 @@ class WantedColumns:
         names = (*(self.required or self.optional), *self.columns.slots)
         others = (title for own in self.alternatives.values() for titles in own for title in titles.values())
         return list(dict.fromkeys([*map(self.title, names), *others]))
+
+    def titles_of(self, names: Iterable[str]) -> list[str]:
+        """Lists every title that these names may have."""
+        bound = [titles for own in self.alternatives.values() for titles in own]
+        offered = ([self.title(name), *(titles[name] for titles in bound if name in titles)] for name in names)
+        return list(dict.fromkeys(title for own in offered for title in own))
 
     def title(self, name: str) -> str:
         return self.titles.get(name, name)

@@ -21,6 +21,7 @@ from clgdsl.options.tables import Data, TableOptions
 from clgdsl.tables.cells import Cells, owned_by_arrow
 from clgdsl.tables.headers import WantedColumns
 from clgdsl.tables.parquet import read_parquet, read_parquet_folder
+from clgdsl.tables.robots.topics import Topic, kind_of_log
 from clgdsl.tables.text.delimited import read_text
 from clgdsl.tables.text.lines import Stream
 from clgdsl.tables.typed import read_frame
@@ -40,6 +41,11 @@ def read_cells(
     data: Data, wanted: WantedColumns, options: TableOptions, notes: list[Finding], unnamed: str = "the data"
 ) -> Iterator[Cells]:
     name = name_of(data, unnamed)
+    if isinstance(data, Topic):
+        yield from data.cells(wanted, notes)
+        return
+    if kind := kind_of_log(data):
+        raise DataError(f"{name} is {kind}, which can serve only as a run's data")
     if not isinstance(data, str | os.PathLike):
         yield read_frame(data, name, wanted, notes)
         return
@@ -58,6 +64,8 @@ def read_cells(
 
 
 def name_of(data: Data, unnamed: str = "the data") -> str:
+    if isinstance(data, Topic):
+        return data.name
     return unnamed if not isinstance(data, str | os.PathLike) else "standard input" if data == "-" else str(data)
 
 

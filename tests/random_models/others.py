@@ -119,7 +119,8 @@ def chain(seed, family, **fixed):
     answers = {"hmm": (lambda: exact()[0], 1e-5), "forward-backward": (lambda: exact()[1], 1e-5)}
     answers["viterbi"] = likeliest, 1e-5
     data = pd.DataFrame({"at": np.arange(rows) / 4, "y": y[:, 0]})
-    return Problem(source, data, data, {"gain": 1.2}, answers | {"mpf": (lambda: exact()[0], 0.25)}, traits)
+    answers["mpf"] = lambda: exact()[0], 0.25
+    return Problem(source, data, data, {"gain": 1.2}, answers, traits, floors={"mode": 1e-9})
 
 
 def switches(seed, family, **fixed):

@@ -17,11 +17,12 @@ from clgdsl.planning.methods import METHODS
 from clgdsl.runs.preparing import prepare
 from clgdsl.runs.rows.timeline import advance
 from random_models.gaussian import gaussian
+from random_models.odometry import odometry
 from random_models.others import attitude, chain, grid, switches
 from random_models.posteriors import KINDS
 
 FAMILIES = dict.fromkeys(["linear", "curved", "sampled"], gaussian)
-FAMILIES |= {"grid": grid, "chain": chain, "switches": switches, "attitude": attitude} | KINDS
+FAMILIES |= {"grid": grid, "chain": chain, "switches": switches, "attitude": attitude, "odometry": odometry} | KINDS
 ROUTES = "infer", "smooth", "online", "pickled", "checkpoint", "by", "merged", "log_likelihood", "fit", "compare", "c"
 ROUTES += ("backtest",)
 # "=": the same numbers. "~": the same, within the scatter between seeds. "x": refused, with the reason. "-": no such
@@ -202,6 +203,9 @@ class Trial:
 
     def compare(self):
         """Its error is that of `infer` on the run that it simulated."""
+        if "previous(" in self.problem.source:
+            # A simulation has no first reading to mark its row.
+            return False
         rows, compiled = min(len(self.data), 50), self.model._compiled
         schedule = self.problem.computed[:rows].drop(columns=self.model.measurements)
         schedule = schedule.assign(quality=1.0) if "quality" in schedule else schedule
@@ -221,11 +225,15 @@ class Trial:
 
     def backtest(self):
         """Each forecast is what `infer` predicts once the readings from its origin on are erased."""
+        if "previous(t)" in self.problem.source:
+            return False
         data, known = self.problem.computed[:24], min(len(self.data), 24) - 3
         found = self.model.backtest(data, self.method, start=known - 1, horizon=3, **self.options).forecasts
         erased = data.assign(**{name: data[name][:known] for name in self.model.measurements})
         expected = self.inferred(erased, predictions=True).to_frame()
-        for own in found[found.origin == known].itertuples():
+        # Past the first lead, a change since the last reading knows the rows on which readings will come.
+        last_lead = 1 if "previous(" in self.problem.source else 3
+        for own in found[(found.origin == known) & (found.lead <= last_lead)].itertuples():
             wanted = expected[[f"{own.measurement}_pred", f"{own.measurement}_pred_sd"]].iloc[known + own.lead - 1]
             np.testing.assert_allclose([own.pred, own.pred_sd], wanted, rtol=1e-7)
         present = data[self.model.measurements][known:].notna().to_numpy().sum()

@@ -87,6 +87,8 @@ class Columns:
     # By name, each after those that it reads.
     formulas: dict[str, Formula] = field(default_factory=dict)
     slots: dict[str, int] = field(default_factory=dict)
+    # Those that the compiler has added for previous() in `measure`. No table has them.
+    implicit: list[str] = field(default_factory=list)
     # By measurement element.
     conditions: dict[int, Formula] = field(default_factory=dict)
 
@@ -189,7 +191,7 @@ class Columns:
         computed = taking(forced.__contains__)
         if set(computed.sources) <= set(found):
             return computed
-        return taking((own if own >= set(wanted) else own & (blocked | forced)).__contains__)
+        return taking((own if own >= set(wanted) - set(self.implicit) else own & (blocked | forced)).__contains__)
 
 
 def _indices(values: Exprs, group: str) -> set[int]:

@@ -27,9 +27,11 @@ from clgdsl.compiler.frontend.randomness import STARTS, Draw, Line, subject_of, 
 from clgdsl.compiler.frontend.scope import Entry
 from clgdsl.compiler.frontend.transition import Transition, indices_of, unwrapped
 from clgdsl.compiler.graph.arrays import describe, element_names
-from clgdsl.compiler.graph.nodes import ROW, STATE, Expr, Node, apply, array_of, nodes_in, reachable
+from clgdsl.compiler.graph.calculus import substitute
+from clgdsl.compiler.graph.nodes import PREVIOUS, ROW, STATE, Expr, Node, apply, array_of, nodes_in, reachable
 from clgdsl.compiler.program import Element, NonGaussian
 from clgdsl.compiler.transforms.modes import Modes
+from clgdsl.compiler.transforms.previous import Copies
 from clgdsl.compiler.transforms.rotations import measured_angles
 from clgdsl.compiler.transforms.stationary import stationary
 from clgdsl.language import syntax
@@ -51,6 +53,7 @@ class Blocks:
         # Where each stationary state says so.
         self.stationary: dict[int, Span] = {}
         self.transition = Transition(declared, self.states)
+        self.copies = Copies(declared.graph, self.states, declared.inputs, self.scope.columns)
         self.sensors: list[Element] = []
         self.sensor_draws: list[Draw] = []
         self.written_means: list[Expr] = []
@@ -64,7 +67,7 @@ class Blocks:
         self._read(STATE_BLOCKS, Context("a prior", KNOWN), self._prior)
         context = Context("a transition", ANYTHING, next_value=self.transition.next_value)
         self._read(("transition",), context, self.transition.read)
-        self._read(("measure",), Context("a measurement", KNOWN | STATE), self._measurement)
+        self._read(("measure",), Context("a measurement", KNOWN | STATE | PREVIOUS), self._measurement)
         for waiting in self.conditions:
             with self.faults.collect():
                 self._condition(*waiting)
@@ -172,6 +175,10 @@ class Blocks:
         self.randomness.requirements = list(map(self.transition.in_one_step, self.randomness.requirements))
         if self.stationary:
             self._start_stationary(symbols)
+        self.copies.finish()
+        self.priors.update(enumerate(self.copies.priors, len(self.states)))
+        self.transition.values.update(enumerate(self.copies.next_values, len(self.states)))
+        self.states += self.copies.states
 
     def _settle_modes(self, symbols: list[Node]) -> None:
         step = self.transition.one_step
@@ -236,6 +243,7 @@ class Blocks:
         line = Line(
             subject_of(equation, self.faults.source), "measure", shape, len(targets) > 1, variables, rotation=rotation
         )
+        rules = len(self.randomness.requirements), len(self.randomness.requirements_on_states)
         draw = self.randomness.read(equation, line, context)
         if not sized:
             shapes, draw = self._shapes_from_mean(equation, line, draw, context)
@@ -243,6 +251,8 @@ class Blocks:
             for target in (target for target in targets if target.kind):
                 raise Fault(target.span, "only a plain number can be censored", "remove its kind")
             draw = with_limits(self.randomness, draw, equation.limits, line, context)
+        with self.expressions.at(equation.span):
+            draw = self._with_copies(draw, variables[0], equation.span, rules)
         claim = block.claim.text if block.claim else ""
         elements = [
             Element(name, target.span, not rotation and is_angle(target), claim, line=first, rotation=rotation)
@@ -275,6 +285,22 @@ class Blocks:
             if (entry := self.scope.entries.get(target.name.text)) and entry.name is target.name:
                 indices = [index for index, sensor in enumerate(self.sensors) if sensor.span == target.span]
                 entry.value = array_of([self.declared.graph.symbol("measured", i) for i in indices], own_shape)
+
+    def _with_copies(self, draw: Draw, name: str, span: Span, earlier_rules: tuple[int, int]) -> Draw:
+        """Puts this line's copies in the place of what previous() has marked, in its requirements too."""
+        arguments = [value for own in draw.distributions if own for value in own.arguments]
+        sensors = range(len(self.sensors), len(self.sensors) + len(draw.distributions))
+        if not (copies := self.copies.for_line([*draw.mean, *draw.cov.flat, *arguments], sensors, name, span)):
+            return draw
+        lists = self.randomness.requirements, self.randomness.requirements_on_states
+        for rules, first in zip(lists, earlier_rules, strict=True):
+            rules[first:] = [replace(rule, values=substitute(rule.values, copies)) for rule in rules[first:]]
+        distributions = [
+            own and replace(own, arguments=tuple(substitute(own.arguments, copies).tolist()))
+            for own in draw.distributions
+        ]
+        mean, cov = (substitute(part, copies) for part in (draw.mean, draw.cov))
+        return replace(draw, mean=mean, cov=cov, distributions=distributions)
 
     def _readings(self, targets: list[syntax.Target], shapes: list[tuple[int, ...]]) -> dict[str, np.ndarray]:
         """Returns the values of the measurements that come next, for a density to read."""

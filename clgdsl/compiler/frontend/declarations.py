@@ -15,7 +15,19 @@ from clgdsl.compiler.frontend.param_priors import with_prior
 from clgdsl.compiler.frontend.randomness import Draw, Line, Randomness
 from clgdsl.compiler.frontend.scope import Entry, Scope
 from clgdsl.compiler.graph.arrays import describe, element_names
-from clgdsl.compiler.graph.nodes import NEXT_ROW, NOISE, PARAM, ROW, STATE, TABLE, Graph, array_of, nodes_in, traits
+from clgdsl.compiler.graph.nodes import (
+    NEXT_ROW,
+    NOISE,
+    PARAM,
+    PREVIOUS,
+    ROW,
+    STATE,
+    TABLE,
+    Graph,
+    array_of,
+    nodes_in,
+    traits,
+)
 from clgdsl.compiler.param_kinds import PARAM_KINDS, ParamKind
 from clgdsl.compiler.program import SECONDS_PER_UNIT, Element, Param
 from clgdsl.language import syntax
@@ -268,7 +280,7 @@ class Declarations:
     def _definition(self, statement: syntax.Definition) -> np.ndarray:
         keyword, target = statement.keyword, statement.target
         if keyword == "let":
-            return self.expressions.value(statement.value, Context("a let", ANYTHING))
+            return self.expressions.value(statement.value, Context("a let", ANYTHING | PREVIOUS))
         declared = self._plain_shape(replace(target, kind=None) if keyword == "param" else target)
         context = Context("a const" if keyword == "const" else "the starting value of a param", 0)
         value = self._constant(statement.value, context, declared if target.subscripts else None, target)

@@ -27,7 +27,21 @@ from clgdsl.compiler.graph.arrays import (
     whole_numbers,
 )
 from clgdsl.compiler.graph.indexing import IndexBound, along, picked
-from clgdsl.compiler.graph.nodes import BRANCH, NEXT_ROW, PARAM, ROW, STATE, Expr, Graph, Node, Origin, array_of, traits
+from clgdsl.compiler.graph.nodes import (
+    BRANCH,
+    NEXT_ROW,
+    PARAM,
+    PREVIOUS,
+    ROW,
+    STATE,
+    Expr,
+    Graph,
+    Node,
+    Origin,
+    array_of,
+    traits,
+)
+from clgdsl.compiler.transforms.previous import previous
 from clgdsl.language import syntax
 from clgdsl.language.diagnostics import Fault, Span
 from clgdsl.wording import counted, did_you_mean
@@ -205,10 +219,15 @@ class Expressions:
         definition = self.names.function(call.function, context)
         if isinstance(definition, syntax.Function):
             return self._expand(definition, call, context)
-        if not definition and name not in self.externals:
+        is_of_states = name == "previous" and context.allowed & PREVIOUS
+        if not (definition or is_of_states) and name not in self.externals:
             if name in (*TAKING_TEXT, *OVER_ROWS) and name not in BUILT_INS and not context.over_rows:
                 advice = f"write 'data x = {name}(...)' on a line of its own, and use x here"
-                raise Fault(call.span, f"{name}() can stand only in a 'data' line, or after 'when'", advice)
+                places = "a 'data' line, or after 'when'"
+                if name == "previous":
+                    advice = f"to remember a state, add one, as in last' = x; for a column, {advice}"
+                    places = f"a measurement, {places}"
+                raise Fault(call.span, f"{name}() can stand only in {places}", advice)
             if name in TAKING_TEXT:
                 with self.at(call.span):
                     return getattr(self._text(context), name)(call)
@@ -227,7 +246,7 @@ class Expressions:
                 result = call_external(self.graph, name, self.externals[name], arguments)
                 check_shape(result.shape)
                 return result
-            known = BUILT_INS | OVER_ROWS if context.over_rows else BUILT_INS
+            known = BUILT_INS | OVER_ROWS if context.over_rows else BUILT_INS | {"previous": BuiltIn(previous)}
             build, fewest, most = BuiltIn(definition.at, 0, ANY_NUMBER) if definition else known[name]
             if not fewest <= len(arguments) <= most:
                 more = "" if most == fewest else " or more" if most == ANY_NUMBER else f" or {most}"

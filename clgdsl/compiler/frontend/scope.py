@@ -11,7 +11,19 @@ from clgdsl.compiler.builtins.functions import BUILT_INS
 from clgdsl.compiler.builtins.lookup import LookupTable
 from clgdsl.compiler.frontend.expressions import Context
 from clgdsl.compiler.graph.calculus import substitute
-from clgdsl.compiler.graph.nodes import NEXT_ROW, NOISE, PARAM, ROW, STATE, TABLE, Graph, array_of, nodes_in, traits
+from clgdsl.compiler.graph.nodes import (
+    NEXT_ROW,
+    NOISE,
+    PARAM,
+    PREVIOUS,
+    ROW,
+    STATE,
+    TABLE,
+    Graph,
+    array_of,
+    nodes_in,
+    traits,
+)
 from clgdsl.language import syntax
 from clgdsl.language.diagnostics import AlreadyReported, Fault, Faults, Span
 from clgdsl.wording import did_you_mean, option
@@ -23,6 +35,7 @@ RESERVED = {
     "inf": ("infinity", "choose another name"),
 }
 TRAIT_WORDS = {
+    PREVIOUS: "previous()",
     NOISE: "noise",
     STATE: "a state",
     NEXT_ROW: "the next row",

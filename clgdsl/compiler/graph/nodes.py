@@ -16,7 +16,7 @@ from clgdsl.compiler.graph.primitives import PRIMITIVES
 from clgdsl.language.diagnostics import Diagnostic, Span
 
 # What a node involves, as bits of `Node.traits`.
-PARAM, ROW, NEXT_ROW, STATE, NOISE, EXTERNAL, BRANCH, TABLE, ROUTINE = (1 << bit for bit in range(9))
+PARAM, ROW, NEXT_ROW, STATE, NOISE, EXTERNAL, BRANCH, TABLE, ROUTINE, PREVIOUS = (1 << bit for bit in range(10))
 SYMBOL_TRAITS = {
     "param": PARAM,
     "table": TABLE,
@@ -36,6 +36,9 @@ SYMBOL_TRAITS = {
     "centre": STATE,
     "draw": STATE,
     "noise": NOISE,
+    # What previous() has marked, until its line of `measure` is known.
+    "previous state": STATE | PREVIOUS,
+    **{f"previous {group}": ROW | PREVIOUS for group in ("input", "t", "dt")},
 }
 
 

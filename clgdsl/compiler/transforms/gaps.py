@@ -30,7 +30,9 @@ def guard_gaps(program: Program) -> None:
     def sensor(index: int, element: Element) -> Element:
         distribution = element.non_gaussian
         distribution = distribution and replace(distribution, arguments=tuple(map(guarded, distribution.arguments)))
-        return replace(element, non_gaussian=distribution, needs=slots(program.sensor_expressions(index)))
+        together = next((own for own in program.rotation_sensors if index in own), [index])
+        needs = slots([value for own in together for value in program.sensor_expressions(own)])
+        return replace(element, non_gaussian=distribution, needs=needs)
 
     program.sensors = [sensor(*pair) for pair in enumerate(program.sensors)]
     program.reports = [
@@ -38,6 +40,9 @@ def guard_gaps(program: Program) -> None:
         for report, value in zip(program.reports, program.report_values, strict=True)
     ]
     program.measurement = SymbolicMoments(each(program.measurement.mean), each(program.measurement.cov))
+    for own in program.rotation_sensors:
+        # Their predictions come from the means as they were written.
+        program.written["measurement"][own] = each(program.written["measurement"][own])
     program.report_values = each(program.report_values)
     unguarded = ("chances", "index")
     program.requirements = [

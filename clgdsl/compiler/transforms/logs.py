@@ -91,6 +91,8 @@ def _lognormal_states(program: Program) -> list[int]:
         state, has_noise = program.states[index], bool(reads(mean[index]) & normals)
         if state.angle or state.counter or state.rotation or cov[index, index] != 0:
             return False
+        if state.copy_of is not None:
+            return is_candidate(state.copy_of)
         if own := state.non_gaussian:
             return own.family.name == "lognormal" or (has_noise and own.family.name in ("gamma", "exponential"))
         is_exact = has_noise and program.prior.cov[index, index] == 0

@@ -27,7 +27,7 @@ def add_angles(program: Program) -> None:
         state, size = program.states[first], len(program.states)
         program.rotations.append(Rotation(list(range(first, first + 4)), list(range(size, size + 3))))
         program.states += [Element(f"{state.variable}[angle {axis}]", state.span, hidden=True) for axis in range(3)]
-    values: dict[Node, Expr] = {declared[index]: program.declared_values[index] for index in elements}
+    values: dict[Node, Expr] = {declared[index]: program.state_values[index] for index in elements}
     centres = {symbol: graph.symbol("centre", index) for index, symbol in enumerate(program.state_symbols)}
     program.rewrite_readers(partial(substitute, values=values))
     transition = SymbolicMoments(*(substitute(part, values) for part in program.transition))
@@ -41,7 +41,7 @@ def about_centres(program: Program) -> np.ndarray:
     values = array_of(program.state_symbols)
     for anchor, angles in program.rotations:
         centre = array_of([program.graph.symbol("centre", index) for index in anchor])
-        values[angles], values[anchor] = angles_between(centre, program.declared_values[anchor]), centre
+        values[angles], values[anchor] = angles_between(centre, program.state_values[anchor]), centre
     return values
 
 
@@ -58,7 +58,7 @@ def measured_angles(mean: np.ndarray, cov: np.ndarray, readings: np.ndarray) -> 
 
 def predicted_reading(program: Program, sensors: list[int]) -> np.ndarray:
     """Returns a measured rotation as an expression, in which the symbols of its readings stand for its residuals."""
-    states = dict(zip(program.state_symbols, program.declared_values, strict=False))
+    states = dict(zip(program.state_symbols, program.state_values, strict=False))
     mean = substitute(program.written["measurement"][sensors], states)
     return turned(unit(mean), array_of([program.graph.symbol("measured", index) for index in sensors[1:]]))
 

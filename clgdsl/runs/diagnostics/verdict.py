@@ -122,14 +122,14 @@ def troubles(job: Job, monitor: Monitor) -> list[Finding]:
 def _unknown_directions(job: Job, monitor: Monitor) -> list[Finding]:
     directions, known = uninformed(job.program, monitor.unobserved)
     alone = [name for own in directions if len(own) == 1 for name in own]
-    tied = dict.fromkeys(name for own in directions if len(own) > 1 for name in own)
+    tied = dict.fromkeys(name.partition("[")[0] for own in directions if len(own) > 1 for name in own)
     unread = [name for name in alone if not any(name in own for own in monitor.undetermined.values())]
     sums = [
         " ".join(f"{'+-'[x < 0]} {f'{abs(x):g} * ' * (abs(x) != 1)}{name}" for name, x in own.items())[2:]
         for own in known
     ]
     findings = [Kind.UNINFORMED(states=quoted(unread, "or"))] * bool(unread)
-    known_sums = f"{listing(sums, most=4)} {'are' if sums[1:] else 'is'}"
+    known_sums = f"{listing(sums, most=3)} {'are' if sums[1:] else 'is'}"
     return findings + [Kind.ONLY_SUMS_KNOWN(sums=known_sums, states=quoted(tied))] * bool(tied)
 
 

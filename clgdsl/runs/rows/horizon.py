@@ -45,9 +45,11 @@ class Horizon:
 
     def _check_inputs(self, tail: Batch) -> Batch:
         if (empty := int(np.isnan(tail.values).all(1)[::-1].cumprod().sum())) < self.rows:
+            inputs = self.program.given_inputs
+            wanted = f"values of the input {quoted(inputs)}" if inputs else "rows for previous()"
             raise DataError(
-                f"{option('horizon', self.rows)} needs future values of the input "
-                f"{quoted(self.program.driving_inputs)}, but {'it' if tail.series_cells else tail.places.source} ends "
+                f"{option('horizon', self.rows)} needs future {wanted}, "
+                f"but {'it' if tail.series_cells else tail.places.source} ends "
                 f"with {counted(empty, 'row')} without measurements\n  help: end the data with "
                 f"{counted(self.rows, 'row')} that give the inputs and leave the measurements empty"
             )

@@ -27,12 +27,12 @@ def draw_others(
 
 
 def completed_paths(job: Job, data: np.ndarray, states: np.ndarray, series: str) -> np.ndarray:
-    """Adds the reports and then a draw of the measurements to `states`, which are rows by declared states by paths."""
+    """Adds the reports and then a draw of the measurements to `states`, which are rows by `state_values` by paths."""
     program, count, generator = job.program, states.shape[2], np.random.default_rng([job.key(series), 3])
     normal = [index for index, sensor in enumerate(program.sensors) if not sensor.non_gaussian]
     root = job.model.kept("sensor noise", lambda: cholesky(array_of(program.measurement.cov[np.ix_(normal, normal)])))
     means = array_of(np.where([sensor.rotation for sensor in program.sensors], 0.0, program.measurement.mean))
-    elements, parts = program.declared_states + program.reports + program.sensors, []
+    elements, parts = program.states[: states.shape[1]] + program.reports + program.sensors, []
     for rows in np.array_split(np.arange(len(data)), min(len(data), 1 + len(data) * count // BLOCK)):
         x = np.moveaxis(states[rows], 1, 0).reshape(states.shape[1], -1)
         row, size = Row(program, np.repeat(data[rows], count, axis=0).T, job.constants), x.shape[1]

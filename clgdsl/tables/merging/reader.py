@@ -7,6 +7,8 @@ from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +21,13 @@ from clgdsl.tables.computed_time import ComputedTime, time_symbols
 from clgdsl.tables.headers import taken_note
 from clgdsl.tables.merging.clocks import CommonClock, check_time_line
 from clgdsl.tables.merging.ordering import MOST_OPEN, Ordering, Queue, Sequel, earliest_row
+from clgdsl.tables.merging.shifting import offsets, shifted
 from clgdsl.tables.merging.table import Table
 from clgdsl.tables.merging.titles import match_titles
 from clgdsl.tables.merging.truth import Truth
 from clgdsl.tables.reader import Conventions, Reader, input_gap_advice
+from clgdsl.tables.robots.log import Log
+from clgdsl.tables.robots.topics import Topic, kind_of_log, open_log, topics_of
 from clgdsl.tables.sources import is_live, name_of
 from clgdsl.wording import counted, listing, option, quoted
 
@@ -32,6 +37,7 @@ class MergingReader(Reader):
 
     _ordering: Ordering | None = None
     _tables: Sequence[Table] = ()
+    _logs: Sequence[Log] = ()
 
     @property
     def is_in_open_line(self) -> bool:
@@ -55,18 +61,24 @@ class MergingReader(Reader):
     def batches(self, data: Data, carried: Mapping[str, Batch] = {}) -> Iterator[Batch]:
         """`carried` are the rows that a checkpoint kept waiting, by their logs."""
         given, late = tables_in(data), getattr(self.options, "late", None)
-        if len(given) == 1 and late is None and not carried:
+        logs = {at: open_log(Path(str(own))) for at, own in enumerate(given) if kind_of_log(own)}
+        if len(given) == 1 and late is None and not (carried or logs or getattr(self.options, "shift", None)):
             yield from super().batches(given[0])
             return
-        check_time_line(self.program, f"{option('late')} sorts rows" if len(given) == 1 else "tables are merged")
-        new_reader, is_many = partial(self._reader_for, among=len(given)), len(given) > MOST_OPEN
-        self._tables = tables = [Table(*pair, new_reader, is_many) for pair in zip(given, _names(given), strict=True)]
+        work = f"{option('shift' if late is None else 'late')} moves rows" if len(given) == 1 else "tables are merged"
+        check_time_line(self.program, "a log's topics are merged" if logs else work)
+        parts, self._logs = list[tuple[Any, str]](), list(logs.values())
+        for at, pair in enumerate(zip(given, _names(given), strict=True)):
+            topics = topics_of(logs[at], self.wanted, len(logs) == len(given)) if at in logs else []
+            parts += [(own, own.name) for own in topics] if at in logs else [pair]
+        new_reader, is_many = partial(self._reader_for, among=len(parts) + len(logs)), len(parts) > MOST_OPEN
+        self._tables = tables = [Table(*pair, new_reader, is_many) for pair in parts]
         choice = self._choose_columns()
         is_computed = self.wanted.computed_time and self.wanted.time not in choice.taken
         queues = self._queues(ComputedTime.for_sorting(self.program) if is_computed else None, carried)
         elements = {element.name: element for element in self.program.states + self.program.reports}
-        logs = (list(filter(None, queues[own].batches)) for own in tables if own.is_truth and self.wanted.optional)
-        truths = [Truth(joined(batches), elements) for batches in logs if batches]
+        true_rows = (list(filter(None, queues[own].batches)) for own in tables if own.is_truth and self.wanted.optional)
+        truths = [Truth(joined(batches), elements) for batches in true_rows if batches]
         ordered = [queue for table, queue in queues.items() if isinstance(table, str) or not table.is_truth]
         self._ordering = Ordering(ordered, late, self._sequel(late), time_symbols(self.program))
         try:
@@ -81,6 +93,7 @@ class MergingReader(Reader):
                 for note in table.notes + table.reader.notes:
                     noted[note].append(table.name)
             self.notes += [replace(own, text=f"{listing(names, most=3)}: {own.text}") for own, names in noted.items()]
+        self.notes += [finding for log in self._logs for finding in log.findings]
         self.notes += self._apart() + [Kind.TRUTH_ONLY(source=table.name) for table in tables if table.is_truth]
         if self.is_provisional:
             self.notes.append(Kind.PROVISIONAL(rows=counted(self._ordering.provisional_rows, "row")))
@@ -119,7 +132,16 @@ class MergingReader(Reader):
         required = wanted.required_by(choice)
         if absent := [name for name in required if name not in found]:
             others = [title for table in tables for title in table.reader.wanted.unread]
-            raise DataError(wanted.absence(absent, others, listing(table.name for table in tables)))
+            others += [title for log in self._logs for title in log.titles()]
+            places = [
+                *(own.name for own in tables if not isinstance(own.data, Topic)),
+                *(own.path for own in self._logs),
+            ]
+            absent = [name for name in absent if name != wanted.time] or absent
+            raise DataError(wanted.absence(absent, others, listing(map(str, places))))
+        for log in self._logs:
+            if not any(isinstance(table.data, Topic) and table.data.log is log for table in tables):
+                raise DataError(f"{log.path}: the model reads none of its topics\n  help: leave it out")
         computes_time = wanted.computed_time and wanted.time not in choice.taken
         timing = set(sources) if computes_time else {wanted.time}
         for table in tables:
@@ -142,11 +164,15 @@ class MergingReader(Reader):
     def _queues(self, time: ComputedTime | None, carried: Mapping[str, Batch]) -> dict[Table | str, Queue]:
         """Gives each table's batches, and before them the `carried` ones, with times that can be compared."""
         timed, firsts, streams = time.added_to if time else None, dict[Table, Batch](), {}
-        for table in self._tables:
+        shifts = offsets(getattr(self.options, "shift", None) or {}, [table.short_names for table in self._tables])
+        for table, offset in zip(self._tables, shifts, strict=True):
             self._adopting(table.reader, table)
-            first, streams[table] = table.peeked()
-            if first:
-                firsts[table] = earliest_row(timed(first) if timed else first)
+            first, stream = table.peeked()
+            zone = self.options.timezone or ("UTC" if table.reader.times.dates.zoned else None)
+            moved = partial(shifted, offset, zone) if offset else None
+            streams[table] = _mapped(moved, _mapped(timed, stream))
+            if first := next(_mapped(moved, _mapped(timed, iter([first])))):
+                firsts[table] = earliest_row(first)
         if len({frozenset(batch.given) for batch in [*firsts.values(), *carried.values()]}) > 1:
             raise DataError("the rows that wait in the checkpoint were read from other columns than these")
         if all(table.is_truth for table in firsts) and not carried:
@@ -163,7 +189,7 @@ class MergingReader(Reader):
             log = f"{table.signature} {pieces[table.signature]}" if self._tables[1:] else ""
             pieces[table.signature] += 1
             start = clock(firsts[table]).times if table in firsts else None
-            queues[table] = Queue(table.name, table.word, _mapped(clock, _mapped(timed, streams[table])), log, start)
+            queues[table] = Queue(table.name, table.word, _mapped(clock, streams[table]), log, start)
         return queues
 
     def _sequel(self, late: float | None) -> Sequel:

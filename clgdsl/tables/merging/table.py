@@ -11,6 +11,7 @@ from clgdsl.options.tables import Data
 from clgdsl.tables.batch import Batch
 from clgdsl.tables.cells import Cells
 from clgdsl.tables.reader import Reader
+from clgdsl.tables.robots.topics import Topic
 from clgdsl.tables.sources import SMALL_FILE, is_live
 
 
@@ -33,6 +34,13 @@ class Table:
     def signature(self) -> str:
         """Tells the pieces of one log from those of another."""
         return ", ".join(sorted(self.columns))
+
+    @property
+    def short_names(self) -> set[str]:
+        """An option calls a file by its stem, a frame "table 1", and a topic by its own name or its log's."""
+        if isinstance(self.data, Topic):
+            return {self.data.topic, self.data.topic.lstrip("/"), self.data.log.path.stem}
+        return {self.reader.wanted.table, self.name}
 
     def batches(self) -> Iterator[Batch | None]:
         """None comes before a last line that may be half written."""

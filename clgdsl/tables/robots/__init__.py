@@ -1,0 +1,1 @@
+"""Reads the logs of robots, in which each topic is a table."""
