@@ -61,6 +61,7 @@ class Kind(Enum):
         "  help: start the state as 'stationary' or from a normal prior, or hold the param fixed",
     )
 
+    UNCHECKED = NOTE, "floats are too short for some models; add {option} to try this one on a real log"
     SLOW_PATH = NOTE, "this ran under jax.jit, which takes several times as long to compile and to run, because {why}"
 
     # The options.

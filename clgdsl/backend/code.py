@@ -131,3 +131,23 @@ class Code(NamedTuple):
     stack: list[Memory]
     tables: bytes
     scratch: list[Scratch]
+
+
+def parts_of(step: object) -> tuple[list[Block], list[Value]]:
+    """Gives the blocks inside a step, and the values that it reads itself."""
+    match step:
+        case Let():
+            return [], list(step.operands)
+        case Load():
+            return [], [value for value, _ in step.address.terms]
+        case Store():
+            return [], [step.value, *(value for value, _ in step.address.terms)]
+        case If():
+            return [step.then, step.otherwise], [step.test]
+        case For():
+            return [step.body], [step.count]
+        case Repeat():
+            return [step.body], [step.again]
+        case Routine():
+            return [step.body], []
+    return [], []

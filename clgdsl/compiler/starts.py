@@ -10,7 +10,7 @@ from clgdsl.compiler.graph.calculus import jacobian
 from clgdsl.compiler.graph.evaluate import evaluate_numpy
 from clgdsl.compiler.graph.indexing import picks_in
 from clgdsl.compiler.graph.links import connected, reached
-from clgdsl.compiler.graph.nodes import PARAM, Expr, Node, reachable, reads, traits
+from clgdsl.compiler.graph.nodes import PARAM, Expr, Node, array_of, reachable, reads, traits
 from clgdsl.compiler.partition import Partition
 from clgdsl.compiler.program import Program
 from clgdsl.compiler.transforms.flow import integrations
@@ -73,9 +73,27 @@ def wide_states(program: Program, partition: Partition) -> np.ndarray:
     return program.diffuse | (is_apart & (blocks @ is_wide))
 
 
-def at_typical_values(program: Program, expressions: np.ndarray) -> np.ndarray:
-    """Evaluates at the default params, and at an arbitrary value of every other symbol. What is not finite is 1."""
-    scope = defaultdict(lambda: np.full(limits.INPUTS, 0.7), param=program.default_parameters)
+def prior_ratios(program: Program, parameters: np.ndarray) -> np.ndarray:
+    """For each state, its prior variance over the least that one reading leaves of it, where it first reaches one."""
+    d, (_, Q), (_, R) = len(program.states), program.transition, program.measurement
+    derivatives = derivatives_by_states(program)
+    # Only compiled code can integrate, so a slope that needs that counts as 1.
+    integrated = [bool(integrations([x], with_repeats=True)) for x in (*derivatives.flat, *Q.diagonal())]
+    values = array_of(np.where(integrated, 1.0, np.append(derivatives, Q.diagonal())))
+    values, prior, R = (
+        np.abs(at_typical_values(program, x, parameters)) for x in (values, program.prior.cov.diagonal(), R.diagonal())
+    )
+    (A, H), Q = np.split(values[:-d].reshape(-1, d), [d]), values[-d:]
+    for _ in range(d):
+        H = np.where(H, H, H @ A)
+    noise = np.where(R, R, H**2 @ Q)[:, None]
+    return np.divide(H**2 * prior, noise, out=np.zeros(H.shape), where=noise > 0).max(0)
+
+
+def at_typical_values(program: Program, expressions: np.ndarray, parameters: np.ndarray | None = None) -> np.ndarray:
+    """Evaluates at the params, and at an arbitrary value of every other symbol. What is not finite is 1."""
+    parameters = program.default_parameters if parameters is None else parameters
+    scope = defaultdict(lambda: np.full(limits.INPUTS, 0.7), param=parameters)
     # Any option that an index may pick counts as picked.
     values = evaluate_numpy(without_tables(expressions, 0.7), scope, dict.fromkeys(picks_in(expressions), 1.0))[..., 0]
     return np.nan_to_num(values, nan=1.0, posinf=1.0, neginf=1.0)

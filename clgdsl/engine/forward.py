@@ -19,7 +19,8 @@ from clgdsl.engine.step.outputs import Outputs, Reporting
 from clgdsl.filters.base import FilterInfo
 from clgdsl.filters.predictions import predictions
 from clgdsl.filters.wrappers.base import innermost_state
-from clgdsl.kernels.precision import float64
+from clgdsl.kernels.gaussian.factor import is_indefinite
+from clgdsl.kernels.precision import SINGLE, float64, precision
 from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row, row_number
@@ -48,14 +49,14 @@ class Prediction(NamedTuple):
 
 
 class Forward:
-    """Runs a filter over rows. It `keeps` what a smoother will need, and `is_judged` adds what a verdict needs."""
+    """Runs a filter over rows. It `keeps` what a smoother will need, and `is_judged` adds what only a verdict needs."""
 
     def __init__(self, job: Job, keeps: bool, is_judged: bool = True) -> None:
         program, settings = job.program, job.settings
         self.program, self.keeps, self.is_judged = program, keeps, is_judged
-        self.filter, self.predicts = filter_for(job), is_judged or job.predictions
+        self.filter = filter_for(job)
         self.reporting, self.edges = Reporting(job, self.filter.system), Edges(program)
-        self.watch = Watch(self.filter) if settings.particles and is_judged else None
+        self.watch = Watch(self.filter) if settings.particles else None
         self.linearization_error = LinearizationError(self.filter) if is_judged and settings.linearizes else None
         example, count, states = self.initial(), self.filter.count, len(program.states)
         size = len(flatten(example))
@@ -106,14 +107,18 @@ class Forward:
     ) -> tuple[WatchState | None, Tensor | None, Outputs]:
         system, watched, checks = self.filter.system, None, Checks()
         row = row.with_data(info.gated.admitted) if info.gated else row
-        predicted = predictions(system, info, row) if self.predicts else None
-        if self.watch and state.watch and predicted:
+        predicted = predictions(system, info, row)
+        if self.watch and state.watch:
             watched, checks = self.watch.step(state.watch, info, replace(row, keys=0.0), predicted)
         if self.is_judged:
             checks = checks._replace(
                 shrinkage=self._shrinkage(info, row),
                 outside=self.edges.first_outside(system, info.posterior, row),
                 linearization_error=self.linearization_error(info, row) if self.linearization_error else 0.0,
+            )
+        if precision() == SINGLE:
+            info = info._replace(
+                loglik=jnp.where(is_indefinite(info.posterior.P, info.predicted.P), np.nan, info.loglik)
             )
         posterior = self.reporting.posterior(info.posterior, row, state.attitudes)
         outputs = self.reporting.outputs(info, row, posterior, predicted, self._effective_size(info), checks, key)

@@ -1,5 +1,7 @@
 """The posterior of each state and report, as a weighted mixture."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -8,11 +10,11 @@ from clgdsl.compiler.graph.dependence import is_affine
 from clgdsl.compiler.graph.nodes import reads
 from clgdsl.compiler.program import Rotation
 from clgdsl.compiler.transforms.wrapping import reads_the_centre
-from clgdsl.filters.steps import about_common_anchors, mean_rotation
+from clgdsl.filters.steps import about_common_anchors, aligned, mean_rotation
 from clgdsl.kernels.belief import Belief, centred, mean_and_sd
 from clgdsl.kernels.gaussian.factor import factorize, root
-from clgdsl.kernels.gaussian.kalman import transformed
-from clgdsl.kernels.gaussian.quadrature import normal_points
+from clgdsl.kernels.gaussian.kalman import transformed, wrap_marked
+from clgdsl.kernels.gaussian.quadrature import UNDEFINED_SHARE, moments_over_normal, normal_points
 from clgdsl.kernels.marginals import Marginals
 from clgdsl.kernels.particles.weights import Weights
 from clgdsl.kernels.tensor import Tensor, as_carries, each, where
@@ -20,8 +22,6 @@ from clgdsl.lowering.emit import Emitter, States
 from clgdsl.lowering.rows import Row
 from clgdsl.lowering.system import Affine, System, jacobian_by
 
-# A report may be undefined, as the log of a level is in the far tail, on this share of the posterior.
-UNDEFINED_SHARE = 1e-3
 # A series gives a rotation's sds as well as quadrature does, to about 2%, while the variances of its angles and the
 # squares of their means sum to less than these. Each sum takes its share of one allowance.
 SMALL_TURNS, SMALL_SHIFT = 1.0, 0.01
@@ -78,10 +78,13 @@ class Quantities:
         for read, group in self.integrated.items():
             cov, none = belief.collapsed().P, Tensor.zeros(len(group))
             unknown = each(jnp.round, weights.mean(undetermined[list(read)])).sum() if belief.wide else Tensor.zeros()
-            shares, values = self.integrate(
-                belief._replace(P=where(unknown, 0.0, cov)), row, list(read), program.report_values[group]
-            )
-            parts.append((shares, where(unknown, 0.0, values), none, where(unknown, none + 1.0, none)))
+            known = belief._replace(P=where(unknown, 0.0, cov))
+            (shares, values), moments = self.integrate(known, row, list(read), program.report_values[group]), None
+            if read and weights.size == 1:
+                moments = tuple(
+                    where(unknown, 0.0, own) for own in self._of_one_gaussian(known, row, list(read), group)
+                )
+            parts.append((shares, where(unknown, 0.0, values), none, where(unknown, none + 1.0, none), moments))
         for number, rotation in enumerate(program.rotations):
             assert attitudes is not None
             none = Tensor.zeros(4)
@@ -92,6 +95,14 @@ class Quantities:
         return [
             Marginals(columns, self.angles[columns], *part) for columns, part in zip(self.layout, parts, strict=True)
         ]
+
+    def _of_one_gaussian(self, belief: Belief, row: Row, read: list[int], reports: list[int]) -> tuple[Tensor, Tensor]:
+        """Returns the reports' means and sds. The points themselves are then made only if quantiles need them."""
+        program = self.system.program
+        angles = self.angles[len(program.states) + np.array(reports)]
+        function = self._over_normals(belief, row, read, program.report_values[reports])
+        mean, variances = moments_over_normal(function, len(read), lambda x, centre: wrap_marked(x - centre, angles))
+        return wrap_marked(mean, angles), each(root, variances)
 
     def _states(self, states: list[int], weights: Weights, x: Tensor, variances: Tensor, undetermined: Tensor) -> tuple:
         """The components of a log stay those of the log, beside the moments of the state itself."""
@@ -113,6 +124,10 @@ class Quantities:
         def by_quadrature() -> tuple[Weights, Tensor, tuple[Tensor, Tensor]]:
             shares, q = self.integrate(belief.collapsed(), row, read, elements)
             mean, q = mean_rotation(shares, q, near)
+            if read and belief.weights.size == 1:
+                function = self._over_normals(belief.collapsed(), row, read, elements)
+                mean, variances = moments_over_normal(function, len(read), lambda q, own: aligned(q, own) - own)
+                return shares, q, (aligned(mean, near) * each(lax.rsqrt, mean @ mean), each(root, variances))
             return shares, q, (mean, mean_and_sd(shares, q, Tensor.zeros(4), np.zeros(4))[1])
 
         shares, points, moments = by_quadrature()
@@ -124,7 +139,7 @@ class Quantities:
             emit = system.emitter(belief.n, belief.l, row)
             q, C = emit(elements), transformed(emit(jacobian_by(program, elements, rotation.angles, [])), cov)
             variances = _quaternion_variances(q, C)
-            return q * each(lambda cosine: jnp.where(cosine < 0, -1.0, 1.0), q @ near), each(root, variances)
+            return aligned(q, near), each(root, variances)
 
         is_small = cov.diagonal().sum().value / SMALL_TURNS + (belief.l[read] @ belief.l[read]).value / SMALL_SHIFT < 1
         moments = lax.cond(is_small, lambda: as_carries(by_series()), lambda: as_carries(by_quadrature()[2]))
@@ -141,25 +156,34 @@ class Quantities:
 
     def integrate(self, belief: Belief, row: Row, read: list[int], expressions: np.ndarray) -> tuple[Weights, Tensor]:
         """Spreads each particle's Gaussian over points, along the states that are `read`, and evaluates there."""
-        system = self.system
-        scope = row.own_scope()
-        if reads_the_centre(expressions):
-            weights, n, l, *_ = about_common_anchors(system, belief)
-            mean = centred(weights, States((system.sampled, n), (system.gaussian, l)).tensor, system.angles)[0]
-            scope["centre"] = States((range(len(mean)), mean))
+        function = self._over_normals(belief, row, read, expressions)
         if not read:
-            return belief.weights, Emitter(scope, (system.sampled, belief.n), (system.gaussian, belief.l))(expressions)
+            return belief.weights, function(Tensor.zeros(0))
         points, masses = normal_points(len(read), belief.weights.size)
-        copies = len(masses) // belief.weights.size
-        n, l, root, points_held = (
-            part.across_particles(lambda x: jnp.tile(x, copies))
-            for part in (belief.n, belief.l[read], factorize(belief.P[read][:, read]).lower, belief.l[system.points])
-        )
-        spread = [system.gaussian[index] for index in read], l + root @ Tensor.from_array(jnp.asarray(points))
-        emit = Emitter(scope, (system.sampled, n), (system.points, points_held), spread)
-        values = emit(expressions)
+        values, copies = function(Tensor.from_array(jnp.asarray(points))), len(masses) // belief.weights.size
         share = jnp.tile(belief.weights.normalized, copies) * masses
         defined = each(jnp.isfinite, values.sum()).value
         kept = jnp.sum(jnp.where(defined, share, 0.0))
         share = jnp.where(kept > 1 - UNDEFINED_SHARE, jnp.where(defined, share, 0.0) / kept, share)
         return Weights(jnp.log(share), share), values
+
+    def _over_normals(
+        self, belief: Belief, row: Row, read: list[int], expressions: np.ndarray
+    ) -> Callable[[Tensor], Tensor]:
+        """Returns the expressions as a function of standard normals, which the particles take in turn."""
+        system, scope = self.system, row.own_scope()
+        if reads_the_centre(expressions):
+            weights, n, l, *_ = about_common_anchors(system, belief)
+            mean = centred(weights, States((system.sampled, n), (system.gaussian, l)).tensor, system.angles)[0]
+            scope["centre"] = States((range(len(mean)), mean))
+        if not read:
+            return lambda _: Emitter(scope, (system.sampled, belief.n), (system.gaussian, belief.l))(expressions)
+        parts = belief.n, belief.l[read], factorize(belief.P[read][:, read]).lower, belief.l[system.points]
+
+        def at(z: Tensor) -> Tensor:
+            copies = z.width // belief.weights.size
+            n, l, root, held = (part.across_particles(lambda x: jnp.tile(x, copies)) for part in parts)
+            spread = [system.gaussian[index] for index in read], l + root @ z
+            return Emitter(scope, (system.sampled, n), (system.points, held), spread)(expressions)
+
+        return at

@@ -4,11 +4,12 @@ from itertools import accumulate, pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from clgdsl.compiler.program import Program
 from clgdsl.kernels.particles.draws import subkey
-from clgdsl.kernels.tensor import Tensor, concatenate
+from clgdsl.kernels.tensor import Tensor
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Constants, Row, row_number
 
@@ -37,8 +38,10 @@ class Rows(NamedTuple):
 
     def row(self, program: Program, constants: Constants, particles: int) -> Row:
         """In a step: the row, with a key for each particle, if there are any."""
+        if not particles:
+            return Row(program, self.data, constants)
         keys = subkey(subkey(self.key, ON_THE_WAY), np.arange(particles) if particles > 1 else 0)
-        return Row(program, self.data, constants, keys if particles else 0.0)
+        return Row(program, self.data, constants, keys)
 
 
 class RowResults(NamedTuple, Generic[Vector, Scalar]):
@@ -105,7 +108,8 @@ SCALARS = RowResults._fields[::-1].index("scores")
 
 def packed(table: RowResults[Tensor, Cell]) -> jax.Array:
     entries: tuple[Any, ...] = table
-    return concatenate([*entries[:-SCALARS], Tensor((SCALARS,), entries[-SCALARS:])]).vector
+    scalars = [jnp.asarray(entry, float)[None] for entry in entries[-SCALARS:]]
+    return jnp.concatenate([*(entry.vector for entry in entries[:-SCALARS]), *scalars])
 
 
 def width(quantities: int, sensors: int) -> int:

@@ -3,24 +3,30 @@
 import hashlib
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from clgdsl.backend.function import without_garbage_collection
 from clgdsl.backend.graph import UnsupportedError
+from clgdsl.compiler.graph.nodes import traits
+from clgdsl.compiler.starts import VERY_WIDE, prior_ratios, wide_states
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import OptionError
+from clgdsl.export.checking import Gap, largest_gap
 from clgdsl.export.functions import Functions, Printed
-from clgdsl.export.refusals import conditions_on_labels, unsupported_calls
+from clgdsl.export.refusals import conditions_on_labels, unsupported_calls, wide_priors
 from clgdsl.export.sources import described, source_files
 from clgdsl.export.spelling import c_name
 from clgdsl.files import whole_file
-from clgdsl.findings import Finding
-from clgdsl.kernels.precision import float64
+from clgdsl.findings import Finding, Kind
+from clgdsl.kernels.precision import DOUBLE, SINGLE, Precision, float64
 from clgdsl.language.diagnostics import Fault
 from clgdsl.options.declaring import several
-from clgdsl.options.groups import ExportOptions, InferOptions
+from clgdsl.options.groups import ExportOptions, InferOptions, Late
 from clgdsl.options.params import ParamDraws
+from clgdsl.options.tables import MergingOptions
+from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.processes import GRAPHS
 from clgdsl.runs.preparing import prepare
@@ -42,9 +48,11 @@ class Exported(NamedTuple):
     paths: list[Path]
     # On the options.
     findings: list[Finding]
+    gap: Gap | None
 
     def __str__(self) -> str:
-        return f"wrote {listing(map(str, self.paths))}: {described(self.job)}"
+        checked = f"checked: {self.gap}\n" if self.gap else ""
+        return f"{checked}wrote {listing(map(str, self.paths))}: {described(self.job)}"
 
 
 def export(model: Compiled, options: ExportOptions) -> Exported:
@@ -54,7 +62,15 @@ def export(model: Compiled, options: ExportOptions) -> Exported:
     plan, job, findings = prepare(model, InferOptions.of(options, data={}))
     if job.settings.forward:
         raise OptionError(f"only a filter can be exported, and {plan.method} is a smoother")
-    texts = source_files(job, _printed(job), name, _command(job, options, name), options.example)
+    precision = SINGLE if options.precision == "single" else DOUBLE
+    functions, printed = _printed(_as_exported(job, precision), precision)
+    gap = None
+    if options.check is not None:
+        gap, notes = largest_gap(job, functions, options, options.check)
+        findings += notes
+    elif precision == SINGLE:
+        findings.append(Kind.UNCHECKED(option=option("check", "log.csv")))
+    texts = source_files(job, printed, name, _command(job, options, name), options.example)
     paths = {folder / file: _signed(file, text) for file, text in texts.items()}
     try:
         for path in paths:
@@ -66,16 +82,37 @@ def export(model: Compiled, options: ExportOptions) -> Exported:
     for path, text in paths.items():
         with whole_file(path) as file:
             file.write(text.encode())
-    return Exported(job, list(paths), findings)
+    return Exported(job, list(paths), findings, gap)
 
 
-def _printed(job: Job) -> Printed:
+def _as_exported(job: Job, precision: Precision) -> Job:
+    """Leaves out the arithmetic for wide priors where it is not needed, and refuses what floats cannot do."""
+    program, settings = job.program, job.settings
+    if precision == SINGLE and settings.particles:
+        able = [
+            own.name for own in METHODS.values() if not (own.samples or own.forward or own.refusal(job.model.structure))
+        ]
+        advice = f"use {option('method', able[0])}, or export doubles" if able else "export doubles"
+        raise OptionError(f"{settings.method} has particles, which need doubles; {advice}")
+    if precision == SINGLE and (faults := list(wide_priors(job, precision))):
+        raise program.source.error(faults)
+    # A program may give a prior that reads params or the first row any width.
+    may_be_wide = precision == DOUBLE and (
+        settings.particles
+        or traits(program.prior.cov)
+        or wide_states(program, job.partition).any()
+        or prior_ratios(program, job.parameters).max() > VERY_WIDE
+    )
+    return replace(job, settings=replace(settings, has_narrow_prior=not may_be_wide))
+
+
+def _printed(job: Job, precision: Precision) -> tuple[Functions, Printed]:
     source = job.program.source
     if faults := list(conditions_on_labels(job.program)):
         raise source.error(faults)
     with GRAPHS, float64(), without_garbage_collection():
         try:
-            return Functions(job).printed()
+            return (functions := Functions(job, precision)), functions.printed()
         except Fault as fault:
             raise source.error([fault.diagnostic]) from None
         except UnsupportedError as error:
@@ -104,9 +141,9 @@ def _command(job: Job, options: ExportOptions, name: str) -> str:
         words += ["--set", f"{param}={value}".replace(" ", "")] if value != usual[param] else []
     for table, given in (options.tables or {}).items():
         words += ["--table", f"{table}={Path(given).name if isinstance(given, str | Path) else 'FILE'}"]
+    left_out = {"folder", "name", "method", "params", "tables", "check", *MergingOptions.declared(), *Late.declared()}
     for own in options.declared():
-        value = getattr(options, own)
-        if own not in ("folder", "name", "method", "params", "tables") and value is not getattr(ExportOptions, own):
+        if own not in left_out and (value := getattr(options, own)) != getattr(ExportOptions, own):
             words += [flag(own)] + ([] if value is True else [",".join(map(str, several(value)))])
     return shlex.join(words)
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from clgdsl.backend.c.operations import stored
 from clgdsl.backend.c.printer import CFunction, Part, print_c
 from clgdsl.backend.driver import FlatLayout, flatten
 from clgdsl.backend.scalarize.interpreter import scalarize
@@ -15,10 +16,12 @@ from clgdsl.backend.schedule.memory import schedule
 from clgdsl.engine import records
 from clgdsl.engine.forward import Forward, State
 from clgdsl.engine.job import Job
-from clgdsl.engine.step.admit import Admission, Cause
+from clgdsl.engine.step.admit import CLOCK, Admission, Cause
 from clgdsl.engine.step.row_checks import RowChecks, Support, params_hold
 from clgdsl.export.statuses import Status
 from clgdsl.export.structs import GATED, estimate_struct, row_fields
+from clgdsl.export.trouble import Lookout, Signs
+from clgdsl.kernels.precision import DOUBLE, Precision, computing_in
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.emit import Emitter
 from clgdsl.lowering.rows import Constants, Row, row_entries
@@ -34,22 +37,29 @@ class Printed(NamedTuple):
 
     common: list[CFunction]
     step: CFunction
-    wide_step: CFunction
+    wide_step: CFunction | None
     sizes: dict[str, int]
+    precision: Precision
+
+
+class Carried(NamedTuple):
+    forward: State
+    signs: Signs
 
 
 class Functions:
     """Each function's arguments have the names of vectors, and it returns a mapping of others."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, precision: Precision) -> None:
+        self.job, self.precision, self.lookout = job, precision, Lookout(job)
         self.forward = Forward(job, keeps=False, is_judged=False)
-        self.admission = Admission(job.program, row_fields(job.program))
-        self.states, self.histories = FlatLayout(self.forward.initial()), FlatLayout(self.admission.blank)
+        self.admission = Admission(job.program, [*CLOCK, *row_fields(job.program)])
+        self.states = FlatLayout(Carried(self.forward.initial(), self.lookout.blank))
+        self.histories = FlatLayout(self.admission.blank)
         inputs, sensors = job.program.inputs, job.program.sensors
         self.sizes = {
             "params": max(1, len(job.parameters)),
-            "fields": max(1, len(self.admission.fields)),
+            "fields": len(self.admission.fields),
             "history": self.histories.edges[-1],
             "packed": len(row_entries([0.0] * 4, inputs, inputs, sensors)),  # type: ignore[arg-type, type-var]
             "state": self.states.edges[-1],
@@ -58,8 +68,17 @@ class Functions:
 
     def printed(self) -> Printed:
         common = [self._in_c(function, {function.__name__: 1})[0] for function in (self.check, self.pack, self.start)]
-        step, wide_step = self._in_c(self.step, {"plain_step": 1, "wide_step": WIDE})
-        return Printed(common, step, wide_step, self.sizes)
+        step, *wide = self._in_c(
+            self.step, {"plain_step": 1} | ({"wide_step": WIDE} if self.precision == DOUBLE else {})
+        )
+        return Printed(common, step, wide[0] if wide else None, self.sizes, self.precision)
+
+    def traced(self, function: Callable[..., dict[str, Any]]) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+        """Returns its jaxpr in the filter's precision, and the forms of its arguments and of its results."""
+        forms = {name: self._form(name) for name in inspect.signature(function).parameters}
+        with computing_in(self.precision):
+            program, results = jax.make_jaxpr(function, return_shape=True)(*forms.values())
+        return program, forms, results
 
     def check(self, params: jax.Array) -> dict[str, Array]:
         program, is_sound = self.job.program, jnp.isfinite(params).all()
@@ -83,27 +102,29 @@ class Functions:
 
     def start(self, params: jax.Array, packed: jax.Array) -> dict[str, Array]:
         first_row = Row(self.job.program, packed, self._constants(params)) if self.forward.filter.draws_priors else None
-        state = self.forward.initial(first_row, self.job.key(""))
+        state = Carried(self.forward.initial(first_row, self.job.key("")), self.lookout.blank)
         # Part by part, so that what is the same for all particles is not stored for each.
         return {"state": jnp.concatenate([jnp.ravel(part) * 1.0 for part in jax.tree.leaves(state)])}
 
-    def step(self, params: jax.Array, key: jax.Array, packed: jax.Array, state: State) -> dict[str, Any]:
+    def step(self, params: jax.Array, key: jax.Array, packed: jax.Array, state: Carried) -> dict[str, Any]:
         job, inputs, constants = self.job, records.Rows(packed, key[0]), self._constants(params)
-        after, outputs = self.forward.step(state, inputs, self.forward.draw(inputs), constants)
+        draws = self.forward.draw(inputs) if job.settings.particles else None
+        after, outputs = self.forward.step(state.forward, inputs, draws, constants)
         numbers, row = jnp.asarray(outputs.numbers), Row(job.program, packed, constants)
-        failed = records.failed(records.unpacked(numbers, len(row.values)), job.predictions)
+        results = records.unpacked(numbers, len(row.values))
+        admitted = row if outputs.admitted is None else row.with_data(outputs.admitted)
+        is_gated = jnp.isnan(admitted.values) & ~jnp.isnan(row.values)
+        signs = self.lookout.step(state.signs, row, is_gated, results)
         if job.cov:
-            sd = records.unpacked(numbers, len(row.values)).sd
             correlations: Any = outputs.correlations if job.pairs else jnp.zeros(0)
-            numbers = jnp.concatenate([numbers, covariances(job, sd, correlations)])
-        places = number_columns(job) | {GATED: len(numbers)}
-        if job.gate:
-            shut_out = jnp.isnan(row.with_data(outputs.admitted).values) & ~jnp.isnan(row.values)  # type: ignore[arg-type]
-            numbers = jnp.append(numbers, shut_out.sum())
+            numbers = jnp.concatenate([numbers, covariances(job, results.sd, correlations)])
+        *columns, _ = estimate_struct(job).columns
+        places = number_columns(job)
+        shown = [jnp.sum(is_gated * 1.0) if column == GATED else numbers[places[column]] for column in columns]
         return {
-            "status": jnp.where(failed, float(Status.FAILED), float(Status.OK)),
-            "next_state": jax.tree.map(lambda part: jnp.asarray(part, float), after),
-            "estimate": jnp.stack([numbers[places[column]] for column in estimate_struct(job).columns]),
+            "status": jnp.where(records.failed(results, job.predictions), float(Status.FAILED), float(Status.OK)),
+            "next_state": jax.tree.map(lambda part: jnp.asarray(part, float), Carried(after, signs)),
+            "estimate": jnp.stack([*shown, signs.total]),
         }
 
     def _constants(self, params: jax.Array) -> Constants:
@@ -111,14 +132,13 @@ class Functions:
 
     def _in_c(self, function: Callable[..., dict[str, Array]], widths: dict[str, int]) -> list[CFunction]:
         """Prints it under each name, with that many lanes. The results follow the arguments, sorted by their names."""
-        forms = {name: self._form(name) for name in inspect.signature(function).parameters}
-        program, results = jax.make_jaxpr(function, return_shape=True)(*forms.values())
-        parts = []
+        (program, forms, results), real, parts = self.traced(function), stored(self.precision.dtype), []
         for name, form in (*forms.items(), *sorted(results.items())):
-            parameter = f"{'const ' if name in forms else ''}{'uint64_t' if name == 'key' else 'double'} *{name}"
+            parameter = f"{'const ' if name in forms else ''}{'uint64_t' if name == 'key' else real} *{name}"
             # Each array of the state is read and written where it lies, with no copy.
             parts += [Part(parameter, start) for start in FlatLayout(form).edges[:-1]]
-        graph = scalarize(program, [], runs_many_rows=False)
+        with computing_in(self.precision):
+            graph = scalarize(program, [], runs_many_rows=False)
         return [print_c(schedule(graph, width), name, parts) for name, width in widths.items()]
 
     def _form(self, name: str) -> Any:

@@ -1,26 +1,31 @@
 """Fills in the templates: the header, the source, and an example with its build file."""
 
+from collections.abc import Mapping
 from importlib.resources import files
 from string import Template
+from typing import Any
 
 import numpy as np
 
 from clgdsl.backend.c.operations import Type, bare, literal, stored
-from clgdsl.backend.c.printer import CFunction
 from clgdsl.engine.job import Job
 from clgdsl.export.functions import Printed
 from clgdsl.export.spelling import comment_lines, string_literal
-from clgdsl.export.statuses import MEANINGS
+from clgdsl.export.statuses import MEANINGS, SIGNS
 from clgdsl.export.structs import estimate_struct, params_struct, row_struct
+from clgdsl.kernels.precision import DOUBLE, Precision
 from clgdsl.shipped import __version__
 
 # For the public functions' own frames, and for the mathematics library.
-OTHER_STACK_BYTES = 2048
+OTHER_STACK_BYTES = 768
+# The key, the count of rows, two times and the mark of having started.
+FIXED_BYTES = 40
 
 
 def source_files(job: Job, printed: Printed, name: str, command: str, with_example: bool) -> dict[str, str]:
     """Returns each file's text, by its name."""
-    parts = {"name": name, "NAME": name.upper()} | _interface(job, name, command) | _memory(printed)
+    parts = {"name": name, "NAME": name.upper()} | _interface(job, name, command, printed.precision)
+    parts |= _memory(printed)
     parts |= _definitions(printed) | {size: str(length) for size, length in printed.sizes.items()}
     templates = {f"{name}.h": "filter.h", f"{name}.c": "filter.c"}
     templates |= {own: own for own in ("main.c", "CMakeLists.txt") if with_example}
@@ -33,42 +38,53 @@ def described(job: Job) -> str:
     return f"{method} with {particles:,} particles" if particles else method
 
 
-def _interface(job: Job, name: str, command: str) -> dict[str, str]:
+def _interface(job: Job, name: str, command: str, precision: Precision) -> dict[str, str]:
     program, prefix = job.program, f"{name.upper()}_"
     structs = {"param": params_struct(program), "row": row_struct(program), "estimate": estimate_struct(job)}
-    width = max(len(status.name) for status in MEANINGS) + len(" = 0,")
-    statuses = (
-        f"  {prefix}{f'{status.name} = {status.value}' + ('' if status == max(MEANINGS) else ','):{width}} /* {text} */"
-        for status, text in MEANINGS.items()
-    )
+    real, has_time = stored(precision.dtype), bool(program.time_column)
     return {
-        **{f"{own}_fields": struct.declarations(prefix) for own, struct in structs.items()},
+        **{f"{own}_fields": its.declarations(prefix, real, has_time and own == "row") for own, its in structs.items()},
         "description": comment_lines(f"{program.name}: {described(job)}"),
         "command": comment_lines(command),
         "version": __version__,
-        "statuses": "\n".join(statuses),
+        "real": real,
+        "digits": "17" if precision == DOUBLE else "9",
+        "is_double": str(int(precision == DOUBLE)),
+        "statuses": _enumerated(MEANINGS, prefix),
+        "signs": _enumerated(SIGNS, prefix),
         "status_texts": "\n".join(f'    case {prefix}{own.name}: return "{text}";' for own, text in MEANINGS.items()),
-        "defaults": ", ".join(bare(literal(x, "float64")) for x in job.parameters.tolist() or [0.0]),
+        "defaults": ", ".join(bare(literal(x, precision.dtype)) for x in job.parameters.tolist() or [0.0]),
         "key": hex(job.key("")),
         "row_titles": ", ".join(map(string_literal, structs["row"].columns)),
         "estimate_titles": ", ".join(map(string_literal, structs["estimate"].columns)),
         "time_title": string_literal(program.time_column or "t"),
-        "has_time": str(int(bool(program.time_column))),
+        "has_time": str(int(has_time)),
+        "has_origin": str(int(bool(program.time_unit))),
+        "row_size": str(len(structs["row"].columns)),
     }
 
 
+def _enumerated(meanings: Mapping[Any, str], prefix: str) -> str:
+    entries = [f"{prefix}{own.name} = {own.value}{',' * (own != max(meanings))}" for own in meanings]
+    width = max(map(len, entries))
+    return "\n".join(f"  {entry:{width}} /* {text} */" for entry, text in zip(entries, meanings.values(), strict=True))
+
+
 def _memory(printed: Printed) -> dict[str, str]:
-    functions, sizes = [*printed.common, printed.step, printed.wide_step], printed.sizes
+    plain, sizes, real = [*printed.common, printed.step], printed.sizes, printed.precision.dtype
+    functions = [*plain, printed.wide_step or printed.step]
     # The widest first, so that there is no padding between them.
-    dtypes = sorted(
-        {"float64", *(dtype for own in functions for dtype in own.work)}, key=lambda own: (-_bytes(own), own)
-    )
+    dtypes = sorted({real, *(dtype for own in functions for dtype in own.work)}, key=lambda own: (-_bytes(own), own))
     work = {dtype: max(1, *(own.work.get(dtype, 0) for own in functions)) for dtype in dtypes}
-    kept = 8 * (3 + sizes["params"] + sizes["history"] + 2 * sizes["state"])
-    vectors = 8 * (sizes["fields"] + sizes["packed"] + sizes["history"] + sizes["estimate"])
+    kept = _rounded_up(
+        FIXED_BYTES + _bytes(real) * (sizes["params"] + sizes["history"] + 2 * sizes["state"]), _bytes(dtypes[0])
+    )
+    vectors = _bytes(real) * (
+        sizes["fields"] + sizes["packed"] + sizes["history"] + sizes["estimate"] + sizes["params"]
+    )
     stack, wide_stack = (
-        _rounded_up(max(own.stack_bytes for own in called) + vectors + OTHER_STACK_BYTES, 1024)
-        for called in ([*printed.common, printed.step], functions)
+        _rounded_up(max(own.stack_bytes for own in called) + vectors + OTHER_STACK_BYTES, 64)
+        for called in (plain, functions)
     )
     return {
         "work_fields": "\n".join(
@@ -82,14 +98,14 @@ def _memory(printed: Printed) -> dict[str, str]:
 
 def _definitions(printed: Printed) -> dict[str, str]:
     """Each definition stands once: before the two forms of the step, unless only one of them needs it."""
-    plain, wide = printed.step.definitions, printed.wide_step.definitions
+    plain, wide = printed.step.definitions, printed.wide_step.definitions if printed.wide_step else {}
     shared = {name: text for own in printed.common for name, text in own.definitions.items()}
     shared |= {name: text for name, text in plain.items() if wide.get(name) == text}
 
-    def rest(step: CFunction) -> str:
-        return _joined([text for name, text in step.definitions.items() if name not in shared])
+    def rest(definitions: dict[str, str]) -> str:
+        return _joined([text for name, text in definitions.items() if name not in shared])
 
-    return {"shared": _joined(list(shared.values())), "plain": rest(printed.step), "wide": rest(printed.wide_step)}
+    return {"shared": _joined(list(shared.values())), "plain": rest(plain), "wide": rest(wide)}
 
 
 def _joined(definitions: list[str]) -> str:

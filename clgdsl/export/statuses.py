@@ -1,6 +1,9 @@
-"""What an exported function returns. The numbers are part of the header, so they must not change."""
+"""What an exported filter says of a row. The numbers are part of the header, so they must not change."""
 
 from enum import IntEnum
+
+from clgdsl.runs.diagnostics.monitor import WILD
+from clgdsl.runs.diagnostics.readings import LONG_RUN
 
 
 class Status(IntEnum):
@@ -22,5 +25,18 @@ MEANINGS = {
     Status.BAD_INPUT: "an input is infinite, or is NAN where it is needed, or a condition has no value",
     Status.BAD_READING: "a reading is infinite, or its distribution cannot give it",
     Status.OUT_OF_RANGE: "this row puts a spread, an argument or an index out of range",
-    Status.FAILED: "the filter has no finite estimate for this row",
+    Status.FAILED: "this row has no finite estimate, or rounding has left no positive covariance",
+}
+
+
+class Trouble(IntEnum):
+    LOST_TRACK = 1
+    SHUT_OUT = 2
+    WILD_READING = 4
+
+
+SIGNS = {
+    Trouble.LOST_TRACK: "the particles have lost the track",
+    Trouble.SHUT_OUT: f"the gate has shut out a sensor or a landmark {LONG_RUN} times in a row",
+    Trouble.WILD_READING: f"a reading was let in that was over {WILD:g} sds off, so the track may be lost",
 }

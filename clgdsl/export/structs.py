@@ -1,4 +1,4 @@
-"""The structs through which a C program meets the filter. Each holds doubles alone, so it is also a flat vector."""
+"""The structs through which a C program meets the filter. Past any time, each is also a flat vector."""
 
 import math
 import re
@@ -62,12 +62,13 @@ class Struct:
             spelled[place] = name
         return [spelled[place] for place in range(len(self.fields))]
 
-    def declarations(self, prefix: str) -> str:
+    def declarations(self, prefix: str, real: str, has_time: bool = False) -> str:
+        """`real` is the type of all but the time."""
         if not self.fields:
-            return "  double unused; /* C allows no empty struct. */"
+            return f"  {real} unused; /* C allows no empty struct. */"
         spelled = self.c_names(prefix)
         lines = [
-            f"double {name}{''.join(f'[{size}]' for size in own.shape)};"
+            f"{'double' if has_time and own is self.fields[0] else real} {name}{''.join(f'[{n}]' for n in own.shape)};"
             for name, own in zip(spelled, self.fields, strict=True)
         ]
         meanings = [
@@ -119,9 +120,8 @@ def row_struct(program: Program) -> Struct:
 
 def row_fields(program: Program) -> list[admit.Field]:
     """Tells what each number of the row's struct is to the model."""
-    meanings = {program.time_column: admit.TIME} | {
-        own.name: ("measured", at) for at, own in enumerate(program.sensors)
-    }
+    meanings = {program.time_column: ("time", 0)}
+    meanings |= {own.name: ("measured", at) for at, own in enumerate(program.sensors)}
     meanings |= {source_column(program, title): ("column", at) for at, title in enumerate(program.columns.sources)}
     meanings |= {name: ("input", slot) for slot, name in enumerate(program.inputs)}
     return [meanings[column] for column in row_struct(program).columns]
@@ -145,6 +145,10 @@ def estimate_struct(job: Job) -> Struct:
         struct.fields.append(Field("cov", (size, size), columns, f"covariance of {', '.join(variables)}"))
     if job.gate:
         struct.fields.append(Field("gated", (), [GATED], "how many of this row's numbers the gate shut out"))
+    trouble = "trouble"
+    while trouble in struct.columns or trouble == program.time_column:
+        trouble += "_"
+    struct.add_scalar(trouble, "0, or the sum of the signs of trouble so far, which are listed above")
     return struct
 
 

@@ -100,7 +100,7 @@ class Kalman(Filter[State, None]):
 
     def wide_states(self, program: Program, partition: Partition) -> list[int]:
         is_plain = program.landmarks and not self.settings.forward and not wide_states(program, partition).any()
-        return [] if is_plain else list(range(len(program.states)))
+        return [] if is_plain or self.settings.has_narrow_prior else list(range(len(program.states)))
 
     def draw(self, key: jax.Array, row_number: Array) -> None:
         return None

@@ -124,13 +124,17 @@ def condensed(system: System, belief: Belief) -> Belief:
     return belief._replace(l=mean, P=belief.weights.mean(belief.P + outer(deviations, deviations).symmetric()))
 
 
+def aligned(q: Tensor, near: Tensor) -> Tensor:
+    """Gives each quaternion the sign that puts it on the side of `near`."""
+    return q * each(lambda cosine: jnp.where(cosine < 0, -1.0, 1.0), near @ q)
+
+
 def mean_rotation(weights: Weights, q: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
     """Returns the unit mean of the quaternions `q`, on the side of `near`, and each q with its sign made to agree."""
     mean = where(near @ near, near, weights.mean(q))
     for _ in range(ALIGNING_ROUNDS):
-        aligned = q * each(lambda cosine: jnp.where(cosine < 0, -1.0, 1.0), mean @ q)
-        mean = weights.mean(aligned)
-    return mean * each(lax.rsqrt, mean @ mean), aligned
+        mean = weights.mean(agreeing := aligned(q, mean))
+    return mean * each(lax.rsqrt, mean @ mean), agreeing
 
 
 def about_common_anchors(system: System, belief: Belief) -> Belief:

@@ -19,6 +19,7 @@ from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.kernels.gaussian.kalman import wrap_marked
 from clgdsl.kernels.linearization.stencil import Local
 from clgdsl.kernels.particles.weights import Weights
+from clgdsl.kernels.precision import precision
 from clgdsl.kernels.tensor import NOTHING, Tensor, outer, where
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.rows import Row
@@ -87,7 +88,7 @@ def _sigma_points(has_spread: np.ndarray) -> tuple[np.ndarray, Weights]:
     reach = max(3, size)
     shares = np.r_[1 - size / reach, np.full(2 * size, 0.5 / reach)]
     z = np.sqrt(reach) * np.hstack([np.zeros((len(axes), 1)), axes, -axes])
-    return z, Weights(np.log(shares + 1e-300), shares)
+    return z, Weights(np.log(shares + precision().tiny), shares)
 
 
 def _centred(weights: Weights, values: Tensor, angles: np.ndarray, formulas: np.ndarray) -> tuple[Tensor, Tensor]:

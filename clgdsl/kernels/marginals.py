@@ -10,6 +10,7 @@ from clgdsl.kernels.belief import Belief, centred, mean_and_sd
 from clgdsl.kernels.gaussian.factor import inverse_or_zero, root
 from clgdsl.kernels.gaussian.kalman import transformed
 from clgdsl.kernels.particles.weights import Weights
+from clgdsl.kernels.precision import precision
 from clgdsl.kernels.tensor import Tensor, concatenate, each
 from clgdsl.kernels.types import Array, Cell
 
@@ -68,7 +69,7 @@ def where_defined(marginals: Marginals) -> tuple[Marginals, Cell]:
     if max(values.width, variances.width) == 1:
         return marginals, 0.0
     undefined = each(lambda total: jnp.where(jnp.isfinite(total), 0.0, 1.0), values + variances)
-    partly = each(lambda share: jnp.where(share < 1 - 1e-9, 1.0, 0.0), weights.mean(undefined))
+    partly = each(lambda share: jnp.where(share < 1 - precision().agreement, 1.0, 0.0), weights.mean(undefined))
     kept = jnp.where((undefined @ partly).value > 0, 0.0, weights.normalized)
     lost = jnp.sum(weights.normalized - kept)
     return marginals._replace(weights=weights._replace(normalized=kept / (1 - lost))), lost

@@ -17,6 +17,7 @@ from clgdsl.compiler.graph.nodes import reachable
 from clgdsl.compiler.transforms.flow import Integration
 from clgdsl.kernels.gaussian.factor import inverse_or_zero, root
 from clgdsl.kernels.indexing import item, with_item
+from clgdsl.kernels.precision import precision
 from clgdsl.lowering.equations import Equations, diagonal
 
 # The weights of the earlier slopes in each stage. The last stage is at the step's result.
@@ -105,7 +106,7 @@ class Integrator:
         if routine.arguments[0] in reachable([*routine.rates.mean, *routine.rates.cov.flat]):
             self.longest = jnp.minimum(self.longest, dt / FEWEST_STEPS_IN_TIME)
         self.tolerances = ONE_TRACK if self.width == 1 and self.keys is None else PARTICLES
-        self.rounding = 100 * float(jnp.finfo(jnp.zeros(()).dtype).eps)
+        self.rounding = 100 * precision().epsilon
         # A large t cannot tell shorter times apart.
         self.instant = lax.stop_gradient(INSTANT * self.gap + self.rounding / 25 * (jnp.abs(self.t) + self.gap))
 
@@ -235,7 +236,7 @@ class Integrator:
         variances, earlier_variances = jnp.abs(diagonal(Q)), diagonal(before[2])
         tolerance, young = self.tolerances, jnp.where(now.linearization_error < 0, self.gap * inverse_or_zero(h), 1.0)
         m_terms, S_terms = (self.rounding * h * terms for terms in self.equations.terms(y, self.t + now.elapsed + h))
-        vanished = max(VANISHED, float(jnp.finfo(y.dtype).tiny) ** 0.5)
+        vanished = max(VANISHED, precision().tiny ** 0.5)
 
         start, size = self.start[: self.d], jnp.maximum(jnp.abs(m), jnp.abs(before[0]))
         moved = jnp.minimum(jnp.abs(m - start) + jnp.abs(m - before[0]), size + FALLEN * jnp.abs(start))

@@ -46,5 +46,7 @@ class Memo:
 
 
 def _rounded(gap: jax.Array) -> jax.Array:
+    if gap.dtype == np.float32:
+        return gap
     bits = lax.bitcast_convert_type(gap, jnp.uint64) + (1 << NOISY_BITS - 1)
     return lax.bitcast_convert_type(bits >> NOISY_BITS << NOISY_BITS, jnp.float64)

@@ -29,6 +29,7 @@ from clgdsl.kernels.gaussian.kalman import transformed
 from clgdsl.kernels.gaussian.wide import Information, Wide
 from clgdsl.kernels.linearization.stencil import Local
 from clgdsl.kernels.particles.samplers import are_probabilities
+from clgdsl.kernels.precision import precision
 from clgdsl.kernels.tensor import NOTHING, Tensor, concatenate, each, where
 from clgdsl.kernels.types import Cell
 from clgdsl.lowering.drawing import make_draws, nan_if_a_draw_failed
@@ -350,5 +351,6 @@ def _nan_unless_covariance(cov: np.ndarray, emit: Emitter) -> Tensor:
     given = emit(block)
     lower = factorize(given).lower
     scale = given.diagonal()[:, None] * given.diagonal()[None, :]
-    wrong = each(lambda gap, size: jnp.where(gap * gap > 1e-12 * size, math.nan, 0.0), lower @ lower.T - given, scale)
+    most = (10 * precision().agreement) ** 2
+    wrong = each(lambda gap, size: jnp.where(gap * gap > most * size, math.nan, 0.0), lower @ lower.T - given, scale)
     return Tensor.of(np.isin(np.arange(len(cov)), correlated)) * wrong.sum().sum()

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from clgdsl import limits
 from clgdsl.errors import OptionError
-from clgdsl.options.declaring import Option, Options, listed, real, several, whole
+from clgdsl.options.declaring import Option, Options, listed, one_of, real, several, whole
 from clgdsl.options.params import Params, given_params
 from clgdsl.options.tables import TABLES, Data, MergingOptions, TableOptions, Tables
 from clgdsl.wording import option
@@ -37,6 +37,9 @@ _ACCURACY = "Raise the particles until independent runs agree to this many poste
 
 def _several(name: str, value: object) -> tuple:
     return several(value)
+
+
+PRECISIONS = ("double", "single")
 
 
 class Source(Options, kw_only=False):
@@ -142,7 +145,13 @@ class Destination(Options, kw_only=False):
     method: Method = "auto"
 
 
-class ExportOptions(Gate, Values, Tuning, Particles, Destination):
+class ExportOptions(MergingOptions, Late, Gate, Values, Tuning, Particles, Destination):
+    precision: Annotated[str, one_of("double, or single for a processor with floats alone.", "NAME", PRECISIONS)] = (
+        "double"
+    )
+    check: Annotated[
+        Data | None, Option("Write nothing unless the filter agrees with infer on these data.", "DATA", list[str])
+    ] = None
     name: Annotated[str | None, Option("Of the files, types and functions. Default the model's.", "NAME")] = None
     example: Annotated[bool, Option("Add main.c, which filters a CSV file, and a CMake file.", written=bool)] = False
     predictions: Annotated[bool, _PREDICTIONS] = False

@@ -27,6 +27,8 @@ class Settings:
     resample_below: float = 0.0
     jitter: float = 0.0
     forward: str = ""
+    # Whether a plain covariance is known to do for the prior, so that the arithmetic for wide ones can be left out.
+    has_narrow_prior: bool = False
 
     @property
     def is_adaptive(self) -> bool:
@@ -35,7 +37,7 @@ class Settings:
     @property
     def is_augmented(self) -> bool:
         """A smoother can go back over a wide part only if the particles are Gaussians."""
-        return self.is_adaptive if self.forward else METHODS[self.method].is_augmented
+        return not self.has_narrow_prior and (self.is_adaptive if self.forward else METHODS[self.method].is_augmented)
 
     @property
     def linearizes(self) -> bool:

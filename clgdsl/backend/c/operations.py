@@ -64,7 +64,7 @@ def literal(value: float, dtype: str) -> str:
         if not math.isfinite(value):
             size = f"({stored(dtype)}){'NAN' if math.isnan(value) else 'INFINITY'}"
             return f"({'-' if value < 0 else ''}{size})"
-        text = repr(float(value)) + ("f" if dtype == "float32" else "")
+        text = f"{np.float32(value)!s}f" if dtype == "float32" else repr(float(value))
     elif dtype.endswith("64"):
         text = "INT64_MIN" if value == -(2**63) else f"{int(value)}{'ULL' if dtype[0] == 'u' else 'LL'}"
     else:
@@ -141,8 +141,8 @@ class Operations:
         if op == "convert":
             return f"((int)({a} & 1))" if result.dtype == "bool" else self.cast(operands[0], result).text
         if op == "call" or op in LIBRARY:
-            call = f"{detail or LIBRARY[op]}({', '.join(bare(operand.text) for operand in operands)})"
-            return self.cast(Term(call, Type("float64")), result).text
+            name = detail or LIBRARY[op] + "f" * (own.dtype == "float32")
+            return f"{name}({', '.join(bare(operand.text) for operand in operands)})"
         return None
 
     def _body(self, op: str, result: Type, formal: list[Term], detail: str | None) -> str:

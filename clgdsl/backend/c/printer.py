@@ -13,12 +13,13 @@ import numpy as np
 
 from clgdsl.backend import code
 from clgdsl.backend.c.operations import Operations, Term, Type, bare, literal, stored
+from clgdsl.backend.c.stack import spilled_bytes
 from clgdsl.backend.code import Address, Block, Code, Constant, Memory, Register, Value
 
 # A value that is used once is written into its user, up to this length.
 LONGEST_INLINED = 48
 # What a call takes on the stack besides its variables: saved registers, padding, and the small functions that it calls.
-FRAME_BYTES = 512
+FRAME_BYTES = 256
 
 
 class CFunction(NamedTuple):
@@ -27,7 +28,7 @@ class CFunction(NamedTuple):
     Attributes:
         definitions: all that it needs and then itself, by name. Equal names have equal texts in any function.
         work: by type, the length of the array that it needs in a struct `WORK`, which it takes last.
-        stack_bytes: what it takes if every value gets a place of its own on the stack.
+        stack_bytes: a bound on what a call takes of the stack.
     """
 
     definitions: dict[str, str]
@@ -49,8 +50,7 @@ class Part(NamedTuple):
 def print_c(program: Code, name: str, parts: Sequence[Part]) -> CFunction:
     """`parts` are the arguments and then the results. The code takes no lengths."""
     shared, parameters = Shared(program, parts), {part.name: part.parameter for part in parts}
-    printer = Printer(shared, program.stack, is_outermost=True)
-    printer.block(program.body)
+    printer = Printer(shared, program.body, program.stack, is_outermost=True)
     unused = [f"(void){own};" for own in parameters if own not in shared.used_arguments]
     declared = [parameter.replace("*", "*RESTRICT ") for parameter in parameters.values()] + ["WORK *RESTRICT work"]
     text = printer.text(name, declared, [*unused, *([] if shared.work else ["(void)work;"])])
@@ -73,7 +73,7 @@ class Shared:
         for step in reversed(block):
             if isinstance(step, code.Let | code.Load) and not self.reads[step.target.number]:
                 continue
-            inner, values = _parts(step)
+            inner, values = code.parts_of(step)
             for value in values:
                 if isinstance(value, Register):
                     self.reads[value.number] += 1
@@ -112,13 +112,14 @@ class Shared:
 class Printer:
     """Of one function, which has these `variables` on its stack. A routine takes all else as parameters."""
 
-    def __init__(self, shared: Shared, variables: Sequence[Memory], is_outermost: bool) -> None:
+    def __init__(self, shared: Shared, body: Block, variables: Sequence[Memory], is_outermost: bool) -> None:
         self.shared, self.operations, self.is_outermost = shared, shared.operations, is_outermost
         self.own, self.variables = set(variables), dict[Memory, str]()
         self.parameters: dict[Register | Memory, str] = {}
         self.terms: dict[int, Term] = {}
         self.lines: list[str] = []
-        self.depth, self.own_bytes, self.called_bytes = 1, FRAME_BYTES, 0
+        self.depth, self.own_bytes, self.called_bytes = 1, FRAME_BYTES + spilled_bytes(body), 0
+        self.block(body)
 
     @property
     def stack_bytes(self) -> int:
@@ -172,7 +173,6 @@ class Printer:
                 # Clang warns of an `&` between truths that have calls in them.
                 is_inlined &= len(term.text) <= LONGEST_INLINED and term.type != Type("bool")
                 self.terms[number] = term if is_inlined else self.named(term)
-                self.own_bytes += 8 * term.type.width
         if within:
             self.depth -= 1
             self.say("}")
@@ -189,7 +189,7 @@ class Printer:
                     self.block(otherwise, "else")
             case code.For(index, count, body):
                 end, name = self.named(self.term(count)) if isinstance(count, Register) else None, f"i{self.depth}"
-                self.terms[index.number], self.own_bytes = Term(name, Type("int64")), self.own_bytes + 8
+                self.terms[index.number] = Term(name, Type("int64"))
                 last = end.text if end else int(count.value)  # type: ignore[union-attr]
                 self.block(body, f"for (int64_t {name} = 0; {name} < {last}; {name}++)")
             case code.Repeat(body, again):
@@ -199,8 +199,7 @@ class Printer:
                 self.routine(body, variables)
 
     def routine(self, body: Block, variables: Sequence[Memory]) -> None:
-        inner, declared, arguments = Printer(self.shared, variables, is_outermost=False), [], []
-        inner.block(body)
+        inner, declared, arguments = Printer(self.shared, body, variables, is_outermost=False), [], []
         for source, name in inner.parameters.items():
             if isinstance(source, Memory):
                 declared.append(f"{'const ' if self.shared.is_read_only(source) else ''}{stored(source.dtype)} *{name}")
@@ -254,23 +253,3 @@ class Printer:
 
 def _length(memory: Memory) -> int:
     return max(1, memory.size // np.dtype(memory.dtype).itemsize)
-
-
-def _parts(step: object) -> tuple[list[Block], list[Value]]:
-    """Gives the blocks inside a step, and the values that it reads itself."""
-    match step:
-        case code.Let():
-            return [], list(step.operands)
-        case code.Load():
-            return [], [value for value, _ in step.address.terms]
-        case code.Store():
-            return [], [step.value, *(value for value, _ in step.address.terms)]
-        case code.If():
-            return [step.then, step.otherwise], [step.test]
-        case code.For():
-            return [step.body], [step.count]
-        case code.Repeat():
-            return [step.body], [step.again]
-        case code.Routine():
-            return [step.body], []
-    return [], []

@@ -145,13 +145,15 @@ class Instructions(ABC):
         return self.intrinsic(f"vector.reduce.{op}", element, vector)
 
     def _from_library(self, function: str, operands: tuple[Value, ...]) -> str:
-        if (width := operands[0].width) == 1:
-            return self.call("double", function, *(("double", self.name(operand)) for operand in operands))
+        dtype, width, _ = operands[0]
+        kind = TYPES[dtype]
+        if width == 1:
+            return self.call(kind, function, *((kind, self.name(operand)) for operand in operands))
         values = (
-            self.call("double", function, *(("double", self._lane(self.typed(own), lane)) for own in operands))
+            self.call(kind, function, *((kind, self._lane(self.typed(own), lane)) for own in operands))
             for lane in range(width)
         )
-        return self._vector("float64", list(map(self.say, values)))
+        return self._vector(dtype, list(map(self.say, values)))
 
     def _lane(self, vector: str, lane: int) -> str:
         return self.say_once(f"extractelement {vector}, i64 {lane}")

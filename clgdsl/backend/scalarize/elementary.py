@@ -26,7 +26,7 @@ ERF_INV_DEGREES = {"float64": 29, "float32": 13}
 
 
 def from_library(name: str, *args: Node) -> Node:
-    return args[0].graph.node("call", "float64", args, name)
+    return args[0].graph.node("call", args[0].dtype, args, name + "f" * (args[0].dtype == "float32"))
 
 
 def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:

@@ -29,10 +29,10 @@ def convert(x: Node, dtype: str) -> Node:
         return x if x.dtype == dtype else x.differs(0)
     if not is_float(x) or dtype.startswith("float"):
         return x.convert(dtype)
-    x, limits = x.convert("float64"), np.iinfo(dtype)
-    largest = math.nextafter(float(limits.max + 1), 0)
+    limits = np.iinfo(dtype)
+    largest = float(np.nextafter(*np.array([float(limits.max + 1), 0], x.dtype)))
     inside = x.equals(x).select(x, 0).min(largest).max(limits.min).convert(dtype)
-    return inside if limits.bits < 64 else (x > largest).select(limits.max, inside)
+    return inside if largest >= limits.max else (x > largest).select(limits.max, inside)
 
 
 def _in_float64(function: Rule) -> Rule:
@@ -40,7 +40,7 @@ def _in_float64(function: Rule) -> Rule:
 
 
 def _transcendental(name: str, *args: Node) -> Node:
-    if name in VECTORIZED and any(arg.lanes for arg in args):
+    if name in VECTORIZED and args[0].dtype == "float64" and any(arg.lanes for arg in args):
         return getattr(elementary, name)(*args)
     return elementary.from_library(name, *args)
 
@@ -48,7 +48,7 @@ def _transcendental(name: str, *args: Node) -> Node:
 def _divided(op: str, a: Node, b: Node) -> Node:
     """Whole numbers give XLA's results where a processor would trap."""
     if is_float(a):
-        return a / b if op == "div" else _in_float64(partial(elementary.from_library, "fmod"))(a, b)
+        return a / b if op == "div" else elementary.from_library("fmod", a, b)
     traps = b.equals(0) | b.equals(-1) if a.dtype.startswith("int") else b.equals(0)
     result = a.graph.apply(op, a, traps.select(1, b))
     if op == "rem":
@@ -118,7 +118,7 @@ def _totally_ordered(x: Node) -> Node:
 
 RULES: dict[str, Rule] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", "lt", "le", "gt", "ge")},
-    **{name: _in_float64(partial(_transcendental, name)) for name in IN_THE_LIBRARY},
+    **{name: partial(_transcendental, name) for name in IN_THE_LIBRARY},
     **{name: partial(_divided, name) for name in ("div", "rem")},
     "add_any": operator.add,
     "and": operator.and_,
@@ -140,12 +140,12 @@ RULES: dict[str, Rule] = {
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "fmuladd": lambda a, b, c: a * b + c,
     "polynomial": _polynomial,
-    "sinpi": _in_float64(_sinpi),
-    "cospi": _in_float64(_cospi),
+    "sinpi": _sinpi,
+    "cospi": _cospi,
     "square": lambda x: x * x,
     "sqrt": Node.sqrt,
     "rsqrt": lambda x: 1 / x.sqrt(),
-    "logistic": _in_float64(lambda x: 1 / (1 + _transcendental("exp", -x))),
+    "logistic": lambda x: 1 / (1 + _transcendental("exp", -x)),
     "digamma": _in_float64(elementary.digamma),
     "erf_inv": lambda x: elementary.erf_inv(x.convert("float64"), x.dtype).convert(x.dtype),
     "population_count": _population_count,

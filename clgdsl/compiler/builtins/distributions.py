@@ -352,7 +352,7 @@ _ROWS = [
         "density",
         {"logp": "anything"},
         centre=lambda logp: 0.0,
-        variance=lambda logp: 1e100,
+        variance=lambda logp: 1e30,
         log_density=lambda y, logp: logp,
         quantile=_no_values,
         cdf=_no_values,

@@ -15,11 +15,11 @@ from clgdsl.compiler.draws import Drawn
 from clgdsl.compiler.graph.arrays import elementwise, matmul
 from clgdsl.compiler.graph.calculus import jacobian, substitute
 from clgdsl.compiler.graph.dependence import Obstacles, is_affine
-from clgdsl.compiler.graph.doubling import Exponential
 from clgdsl.compiler.graph.links import connected, reached
 from clgdsl.compiler.graph.nodes import Expr, Exprs, Node, Origin, array_of, reachable, reads
 from clgdsl.compiler.graph.routines import Routine, part
 from clgdsl.compiler.program import SymbolicMoments
+from clgdsl.compiler.transforms.linear_flow import exact_step
 from clgdsl.compiler.transforms.switches import Switches, with_floors
 from clgdsl.language.diagnostics import Span
 
@@ -146,7 +146,7 @@ def integrations(values: Exprs, with_repeats: bool = False) -> list[Integration]
 
 def _exact(x: list[Node], rates: SymbolicMoments, dt: Expr) -> SymbolicMoments:
     A = jacobian(rates.mean, x)
-    F, G, Q = Exponential.of(A=A, C=rates.cov, dt=dt)
+    F, G, Q = exact_step(A, rates.cov, dt)
     follows = reached(A != 0)
     F = array_of(np.where((A != 0) @ follows, F, np.eye(len(x))))
     forced = matmul(_only(follows, G), substitute(rates.mean, dict.fromkeys(x, 0.0)))

@@ -85,7 +85,7 @@ def _conditionals(joint: np.ndarray, states: list[Node], sizes: list[int]) -> li
     values, fitting, result = combinations(sizes).tolist(), joint.tolist(), list[list[Expr]]()
     for state, own, size in zip(states, values, sizes, strict=True):
         shares = [total(share for share, value in zip(fitting, own, strict=True) if value == k) for k in range(size)]
-        whole = apply("max", total(shares), 1e-300) if result else 1.0
+        whole = apply("where", total(shares), total(shares), 1.0) if result else 1.0
         result.append([apply("div", share, whole) for share in shares])
         fitting = [share * apply("==", state, value) for share, value in zip(fitting, own, strict=True)]
     return result

@@ -24,11 +24,10 @@ from clgdsl.kernels.indexing import first_marked, item
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Clock, clock, row_entries
 
-# Names a raw number by the group and index of its symbol. The groups "clock" and "time" are two ways to give the time:
-# as a `Clock` that the host has worked out from 64-bit ticks, or as one float.
+# Names a raw number by the group and index of its symbol. The group "clock" is a `Clock`, which the caller has worked
+# out from more digits than a row holds.
 Field = tuple[str, int]
 CLOCK: tuple[Field, ...] = tuple(("clock", index) for index in range(len(Clock._fields)))
-TIME: Field = ("time", 0)
 MOST_SERIES = 512
 
 
@@ -171,7 +170,7 @@ class _Row:
         self.time: Cell = 0.0
         self.origin: Cell = 0.0
         if CLOCK[0] not in given and name:
-            self.time = self.named(name) if name in self.columns.slots else given[TIME]
+            self.time = self.named(name)
             self.origin = jnp.where(self.is_first, self.time if self.program.time_unit else 0.0, before.origin)
 
     def clock(self) -> Clock:

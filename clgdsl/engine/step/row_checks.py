@@ -15,6 +15,7 @@ from clgdsl.compiler.program import Program
 from clgdsl.engine.job import Job
 from clgdsl.kernels.gaussian.factor import factorize
 from clgdsl.kernels.indexing import first_marked
+from clgdsl.kernels.precision import precision
 from clgdsl.kernels.tensor import Tensor, each, outer, where
 from clgdsl.kernels.types import Array
 from clgdsl.lowering.emit import Emitter
@@ -85,11 +86,12 @@ def holds(requirement: Requirement, emit: Emitter) -> jax.Array:
     values = tensor.vector
     sound = jnp.array([rule(values).all() for rule, _ in requirement.rules]).all()  # type: ignore[arg-type]
     if requirement.rule == "chances":
-        sound &= (jnp.abs(values.sum(-1) - 1) <= SUM_ROUNDING).all()
+        sound &= (jnp.abs(values.sum(-1) - 1) <= max(SUM_ROUNDING, precision().rounding)).all()
     if requirement.rule == "covariance":
         sds = each(lambda variance: jnp.sqrt(abs(variance)), tensor.diagonal())
         correlations = where(tensor, each(jnp.divide, tensor, outer(sds, sds)), 0.0)
         # No eigenvalue is below -e if the matrix plus e times the identity has positive pivots.
-        pivots = factorize(correlations + Tensor.eye(len(sds)) * COVARIANCE_ROUNDING).pivots.vector
-        sound &= (pivots > 0).all() & (abs((correlations - correlations.T).vector) <= COVARIANCE_ROUNDING).all()
+        e = max(COVARIANCE_ROUNDING, 10 * precision().rounding)
+        pivots = factorize(correlations + Tensor.eye(len(sds)) * e).pivots.vector
+        sound &= (pivots > 0).all() & (abs((correlations - correlations.T).vector) <= e).all()
     return sound

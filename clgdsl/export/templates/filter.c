@@ -56,9 +56,14 @@ static uint32_t get_mode(void) { return 0; }
 static void set_mode(uint32_t mode) { (void)mode; }
 #endif
 
-/* The structs are copied as vectors of doubles, so they must have no padding. */
-typedef char has_no_padding[
-  sizeof(${name}_params) + sizeof(${name}_row) + sizeof(${name}_estimate) == 8 * ($params + $fields + $estimate) ? 1 : -1];
+typedef $real real;
+enum { HAS_TIME = $has_time, HAS_ORIGIN = $has_origin, CLOCK_FIELDS = 4, ROW_FIELDS = $row_size };
+
+/* The structs are copied as vectors. Only the row may have padding, at its end. */
+#define TIME_BYTES (HAS_TIME * sizeof(double))
+#define REST_BYTES ((ROW_FIELDS - HAS_TIME) * sizeof(real))
+typedef char has_no_padding[sizeof(${name}_params) + sizeof(${name}_estimate) == sizeof(real) * ($params + $estimate) &&
+                            sizeof(${name}_row) < TIME_BYTES + REST_BYTES + 8 ? 1 : -1];
 
 $shared
 #if !HAS_WIDE_STEP || !defined(__AVX2__)
@@ -85,22 +90,24 @@ $wide
 #endif
 
 ${name}_params ${name}_default_params(void) {
-  static const double values[$params] = {$defaults};
+  static const real values[$params] = {$defaults};
   ${name}_params params;
   memcpy(&params, values, sizeof params);
   return params;
 }
 
 ${name}_row ${name}_blank_row(void) {
-  double fields[$fields];
+  const double time = (double)NAN;
+  real rest[ROW_FIELDS];
   ${name}_row row;
-  for (int i = 0; i < $fields; i++) fields[i] = (double)NAN;
-  memcpy(&row, fields, sizeof row);
+  for (int i = 0; i < ROW_FIELDS; i++) rest[i] = (real)NAN;
+  memcpy(&row, &time, TIME_BYTES);
+  memcpy((char *)&row + TIME_BYTES, rest, REST_BYTES);
   return row;
 }
 
 int ${name}_init(${name}_filter *filter, const ${name}_params *params, uint64_t seed) {
-  double values[$params], status;
+  real values[$params], status;
   memcpy(values, params, sizeof values);
   check(values, &status, &filter->work);
   if (status != ${NAME}_OK) return (int)status;
@@ -114,22 +121,35 @@ int ${name}_init(${name}_filter *filter, const ${name}_params *params, uint64_t 
 }
 
 int ${name}_update(${name}_filter *filter, const ${name}_row *row, ${name}_estimate *estimate) {
-  double fields[$fields], history[$history], packed[$packed], numbers[$estimate], status;
+  real fields[$fields], history[$history], packed[$packed], numbers[$estimate], status;
   const uint32_t mode = get_mode();
+  const int is_first = filter->rows == 0;
+  double time = HAS_TIME ? 0 : (double)filter->rows;
   if (filter->is_started != 1) return ${NAME}_NOT_STARTED;
-  memcpy(fields, row, sizeof fields);
+  memcpy(&time, row, TIME_BYTES);
+
+  /* The row's number, its time, that of the row before, and the gap. Times are subtracted before they are rounded. */
+  const double origin = is_first && HAS_ORIGIN ? time : filter->origin, before = is_first ? time : filter->time;
+  fields[0] = (real)filter->rows;
+  fields[1] = (real)(time - origin);
+  fields[2] = (real)(before - origin);
+  fields[3] = HAS_TIME ? (real)(time - before) : 1;
+  fields[CLOCK_FIELDS] = (real)time;
+  memcpy(fields + CLOCK_FIELDS + HAS_TIME, (const char *)row + TIME_BYTES, REST_BYTES);
+
   set_mode(FLUSHING(mode));
   pack(filter->params, fields, filter->history, history, packed, &status, &filter->work);
   if (status == ${NAME}_OK) {
-    double *state = filter->states[filter->current & 1], *next_state = filter->states[~filter->current & 1];
-    /* The history begins with the number of rows so far. */
-    if (filter->history[0] == 0) start(filter->params, packed, state, &filter->work);
+    real *state = filter->states[filter->rows & 1], *next_state = filter->states[~filter->rows & 1];
+    if (is_first) start(filter->params, packed, state, &filter->work);
     STEP(filter->params, &filter->key, packed, state, numbers, next_state, &status, &filter->work);
   }
   set_mode(mode);
   if (status != ${NAME}_OK) return (int)status;
   memcpy(filter->history, history, sizeof history);
-  filter->current ^= 1;
+  filter->origin = origin;
+  filter->time = time;
+  filter->rows++;
   memcpy(estimate, numbers, sizeof numbers);
   return ${NAME}_OK;
 }

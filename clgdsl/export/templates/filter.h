@@ -18,8 +18,8 @@ $command
  *
  * $name.c is C99, and needs the C and mathematics libraries alone. Never compile it with -ffast-math.
  * It allocates nothing and has no writable globals, so filters are independent of each other, and a
- * copy of the struct saves one. On x86-64 it uses AVX2 if the processor has that, unless it is compiled
- * with -D${NAME}_PLAIN_C.
+ * copy of the struct saves one. In doubles on x86-64 it uses AVX2 if the processor has that, unless it is
+ * compiled with -D${NAME}_PLAIN_C.
  */
 #ifndef ${NAME}_CLGDSL_H
 #define ${NAME}_CLGDSL_H
@@ -34,15 +34,14 @@ extern "C" {
 #define ${NAME}_FILTER_BYTES $filter_bytes
 
 /* GCC before 9 lacks a built-in function that the wide step needs, and on Windows GCC misaligns its vectors. */
-#if defined(__GNUC__) && defined(__x86_64__) && !defined(${NAME}_PLAIN_C) && \
+#if $is_double && defined(__GNUC__) && defined(__x86_64__) && !defined(${NAME}_PLAIN_C) && \
     (defined(__clang__) || (__GNUC__ >= 9 && !defined(_WIN32) && !defined(__CYGWIN__)))
 #define ${NAME}_HAS_WIDE_STEP 1
 #else
 #define ${NAME}_HAS_WIDE_STEP 0
 #endif
 
-/* A bound on the stack that a call takes, when compiled with -O1 or more. Nothing recurses. The bound
- * gives every value a place of its own, so far less is needed: -fstack-usage tells how much. */
+/* A bound on the stack that a call takes, when compiled with -O1 or more. Nothing recurses. */
 #if ${NAME}_HAS_WIDE_STEP
 #define ${NAME}_STACK_BYTES $wide_stack_bytes
 #else
@@ -52,6 +51,11 @@ extern "C" {
 /* With any status but ${NAME}_OK, the filter's state and the estimate are left as they were. */
 enum ${name}_status {
 $statuses
+};
+
+/* Signs of trouble. The estimate has each from the row that shows it until the filter is started again. */
+enum ${name}_trouble {
+$signs
 };
 
 typedef struct ${name}_params {
@@ -74,8 +78,9 @@ $work_fields
 } ${name}_work;
 
 typedef struct ${name}_filter {
-  uint64_t key, is_started, current;
-  double params[$params], history[$history], states[2][$state];
+  uint64_t key, is_started, rows;
+  double origin, time;
+  $real params[$params], history[$history], states[2][$state];
   ${name}_work work;
 } ${name}_filter;
 

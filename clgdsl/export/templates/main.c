@@ -10,7 +10,7 @@
 
 #include "$name.h"
 
-enum { FIELDS = $fields, NUMBERS = $estimate, HAS_TIME = $has_time, LONGEST_CELL = 256 };
+enum { FIELDS = $row_size, NUMBERS = $estimate, HAS_TIME = $has_time, LONGEST_CELL = 256 };
 
 /* In the order of the structs' fields. Any time comes first. */
 static const char *const row_titles[FIELDS] = {$row_titles};
@@ -99,7 +99,8 @@ static void write_title(const char *title, char end) {
 int main(void) {
   static ${name}_filter filter;
   const ${name}_params params = ${name}_default_params();
-  double fields[FIELDS] = {0}, numbers[NUMBERS];
+  double fields[FIELDS] = {0};
+  $real rounded[FIELDS], numbers[NUMBERS];
   long columns[FIELDS];
   const long count = read_titles(columns);
   int status = ${name}_init(&filter, &params, 0);
@@ -110,7 +111,9 @@ int main(void) {
     ${name}_row row;
     ${name}_estimate estimate;
     /* A program of your own would use the fields by their names. */
-    memcpy(&row, fields, sizeof row);
+    for (int i = 0; i < FIELDS; i++) rounded[i] = ($real)fields[i];
+    memcpy(&row, fields, HAS_TIME * sizeof(double));
+    memcpy((char *)&row + HAS_TIME * sizeof(double), rounded + HAS_TIME, (FIELDS - HAS_TIME) * sizeof *rounded);
     status = ${name}_update(&filter, &row, &estimate);
     if (status != ${NAME}_OK) {
       fprintf(stderr, "error: row %ld: %s\n", number, ${name}_status_text(status));
@@ -120,7 +123,7 @@ int main(void) {
     printf("%.17g", HAS_TIME ? fields[0] : (double)(number - 1));
     for (int i = 0; i < NUMBERS; i++) {
       if (isnan(numbers[i])) putchar(',');
-      else printf(",%.17g", numbers[i]);
+      else printf(",%.${digits}g", (double)numbers[i]);
     }
     putchar('\n');
   }

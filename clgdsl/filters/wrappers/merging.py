@@ -16,8 +16,8 @@ from clgdsl.filters.base import FilterInfo, Info, Lineage
 from clgdsl.filters.steps import about_common_anchors
 from clgdsl.filters.wrappers.base import Wrapped, Wrapper, one_of
 from clgdsl.kernels.belief import Belief, centred
-from clgdsl.kernels.gaussian.factor import ROUNDING
 from clgdsl.kernels.linearization.normality import looks_normal
+from clgdsl.kernels.precision import DOUBLE
 from clgdsl.kernels.tensor import each
 from clgdsl.kernels.types import Array, Cell
 from clgdsl.lowering.rows import Row
@@ -84,7 +84,7 @@ class Merging(Wrapper):
         system, cloud = self.many.system, about_common_anchors(self.many.system, cloud)
         mean, deviations = centred(cloud.weights, cloud.l, system.angles)
         # Where all particles agree, as on an anchor, the mean's rounding would be whitened into a skewness.
-        deviations = each(lambda x, size: jnp.where(abs(x) > ROUNDING * abs(size), x, 0.0), deviations, mean)
+        deviations = each(lambda x, size: jnp.where(abs(x) > DOUBLE.rounding * abs(size), x, 0.0), deviations, mean)
         between = cloud.weights.cov(deviations)
         one = self.one.as_state(Belief.gaussian(mean, between + cloud.weights.mean(cloud.P)))
         tolerance = SKEWNESS * min(2.0, (REFERENCE_COUNT / self.many.count) ** 0.5)

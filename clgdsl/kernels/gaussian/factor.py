@@ -11,11 +11,10 @@ from jax import lax
 
 from clgdsl.kernels.cells import is_known
 from clgdsl.kernels.indexing import item, with_item
+from clgdsl.kernels.precision import precision
 from clgdsl.kernels.tensor import UNROLL, Tensor, diagonal_matrix, each, stack, where
 from clgdsl.kernels.types import Array, Cell
 
-# What is left of a variance counts as zero below this share of it. It is relative, so units do not matter.
-ROUNDING = 1e-13
 # A variance below this share of the squared mean is what rounding alone could give: an sd in the 12th digit.
 NEGLIGIBLE_VARIANCE = 1e-24
 
@@ -109,12 +108,20 @@ def factorize(cov: Tensor) -> Factor:
 
 
 def _significant(remainder: Cell, variance: Cell) -> jax.Array:
-    return jnp.where(remainder <= ROUNDING * jnp.abs(variance), 0.0, remainder)
+    return jnp.where(remainder <= precision().rounding * jnp.abs(variance), 0.0, remainder)
+
+
+def is_indefinite(cov: Tensor, before: Tensor) -> jax.Array:
+    """Tells whether `cov` is further from any covariance than the rounding in an update from `before` explains."""
+    slack = each(jnp.abs, cov.diagonal()) * precision().agreement
+    slack += each(jnp.abs, before.diagonal()) * precision().rounding
+    pivots = factorize((cov + diagonal_matrix(slack)).symmetric()).pivots
+    return jnp.any(each(lambda pivot, room: (pivot == 0) & (room > 0), pivots, slack).array != 0)
 
 
 def without_rounding(cov: Tensor, before: Tensor) -> Tensor:
     """Zeroes each variable of `cov` whose variance is mere rounding beside its variance `before` an update."""
-    gone = each(lambda left, had: left <= ROUNDING * had, cov.diagonal(), before.diagonal())
+    gone = each(lambda left, had: left <= precision().rounding * had, cov.diagonal(), before.diagonal())
     return where(each(jnp.logical_or, gone[:, None], gone[None, :]), 0.0, cov).symmetric()
 
 

@@ -12,13 +12,12 @@ from jax import lax
 
 from clgdsl.compiler.graph.primitives import wrap
 from clgdsl.kernels.cells import is_known
-from clgdsl.kernels.gaussian.factor import ROUNDING, Factor, factorize, inverse_or_zero, log_or_zero, root
+from clgdsl.kernels.gaussian.factor import Factor, factorize, inverse_or_zero, log_or_zero, root
+from clgdsl.kernels.precision import precision
 from clgdsl.kernels.tensor import LARGE, UNROLL, Tensor, as_carries, each, outer, stack, where
 from clgdsl.kernels.types import Array, Cell
 
 Carry = TypeVar("Carry")
-# A perfect sensor agrees with a known state if they match to this share of the reading.
-AGREEMENT = 1e-7
 
 
 def wrap_marked(x: Tensor, angles: np.ndarray | Tensor) -> Tensor:
@@ -111,9 +110,8 @@ class Update(NamedTuple):
 
     def log_likelihood(self, innovations: Tensor) -> Tensor:
         """As `log_density`, but minus infinity if a sensor with no noise contradicts what is known."""
-        slack = each(
-            lambda s, y: jnp.where(s == 0, AGREEMENT * jnp.abs(y) + 1e-300, jnp.inf), self.variances, self._scale()
-        )
+        agreement, tiny = precision().agreement, precision().tiny
+        slack = each(lambda s, y: jnp.where(s == 0, agreement * y + tiny, jnp.inf), self.variances, self._scale())
         contradiction = each(lambda e, most: jnp.where(jnp.abs(e) > most, -jnp.inf, 0.0), innovations, slack).sum()
         return self.log_density(innovations) + contradiction
 
@@ -191,7 +189,7 @@ def _in_one_pass(P: Tensor, rows: Tensor, noises: Tensor, scales: Tensor) -> tup
 
 def _innovation_variance(from_state: Cell, r: Cell, magnitude: Cell, y: Cell) -> jax.Array:
     """Returns an innovation's variance. It is zero if a perfect sensor reads something already known."""
-    rounding = ROUNDING * magnitude + (1e-15 * y) ** 2
+    rounding = precision().rounding * magnitude + (4.5 * precision().epsilon * y) ** 2
     return jnp.where((r == 0) & (from_state <= rounding), 0.0, jnp.maximum(from_state, 0.0) + r)
 
 

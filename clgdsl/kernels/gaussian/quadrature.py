@@ -1,10 +1,21 @@
 """Fixed points for averaging a function over a standard normal."""
 
+import math
+from collections.abc import Callable
 from functools import cache
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+
+from clgdsl.kernels.indexing import item
+from clgdsl.kernels.tensor import Tensor, as_carries, each, finite
+from clgdsl.kernels.types import Cell
 
 POINTS, FEW_POINTS = 1024, 32
+# A function may be undefined, as the log of a level is in the far tail, on this share of the mass.
+UNDEFINED_SHARE = 1e-3
 
 
 @cache
@@ -32,6 +43,36 @@ def _of_equal_mass(dimensions: int, particles: int, count: int) -> tuple[np.ndar
     # Mirrored and whitened, the points get every polynomial of degree 3 or less right.
     half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
     return np.hstack([half, -half]), np.full(2 * half.shape[1], 1 / (2 * pairs))
+
+
+def moments_over_normal(
+    function: Callable[[Tensor], Tensor], dimensions: int, offsets: Callable[[Tensor, Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Returns the means and variances of a function's values, taking a few points at a time so that none is stored.
+
+    The sums are of the `offsets` of the values from those at the most central point. That point is itself among them,
+    which bounds what the variance can lose to cancellation.
+    """
+    points, masses = normal_points(dimensions, 1)
+    size = math.gcd(len(masses), FEW_POINTS)
+    centre = finite(function(Tensor.of(points[:, (points**2).sum(0).argmin()])))
+    blocks, shares = points.reshape(dimensions, -1, size).swapaxes(0, 1), masses.reshape(-1, size)
+
+    def add(number: jax.Array, sums: tuple[Tensor, Tensor, Cell]) -> tuple[Tensor, Tensor, Cell]:
+        own = offsets(function(Tensor.from_array(item(jnp.asarray(blocks), number))), centre)
+        share = item(jnp.asarray(shares), number) if np.ptp(masses) else jnp.full(size, masses[0])
+        is_defined = each(jnp.isfinite, own.sum()).value
+
+        def total(values: Tensor) -> Tensor:
+            return values.across_particles(lambda x: jnp.where(is_defined, share * x, 0.0).sum(-1))
+
+        totals = as_carries((sums[0] + total(own), sums[1] + total(own * own)))
+        return *totals, sums[2] + jnp.where(is_defined, share, 0.0).sum()
+
+    zeros = Tensor.zeros(len(centre)).as_carry(1)
+    first, second, kept = lax.fori_loop(0, len(blocks), add, (zeros, zeros, jnp.zeros(())))
+    scale = jnp.where(kept > 1 - UNDEFINED_SHARE, 1 / kept, np.nan)
+    return centre + first * scale, (second - first * first * scale) * scale
 
 
 def few_normal_points(dimensions: int, count: int = FEW_POINTS) -> np.ndarray:

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from clgdsl.kernels.gaussian.factor import ROUNDING, factorize, inverse_or_zero, log_or_zero, root
+from clgdsl.kernels.gaussian.factor import factorize, inverse_or_zero, log_or_zero, root
 from clgdsl.kernels.gaussian.kalman import Update, sweep, wrap_marked
 from clgdsl.kernels.indexing import item, with_item
+from clgdsl.kernels.precision import DOUBLE
 from clgdsl.kernels.tensor import Tensor, as_array_code, as_carries, each, outer, where
 from clgdsl.kernels.types import Array, Cell
 
@@ -223,7 +224,7 @@ def _rotated_in(
         least = RANK_TOLERANCE * jnp.sqrt(lax.stop_gradient(scale**2 + s * weight))
         determines = may_determine & jnp.any(abs(pivot) > least)
         takes = (is_diffuse > 0) & determines
-        pivot = jnp.where(jnp.where(is_diffuse, determines, abs(pivot) > ROUNDING * scale), pivot, 0.0)
+        pivot = jnp.where(jnp.where(is_diffuse, determines, abs(pivot) > DOUBLE.rounding * scale), pivot, 0.0)
         total = s + pivot * pivot * own
         keeps = jnp.where(takes, 0.0, jnp.where(total == 0, 1.0, s * inverse_or_zero(total)))
         gain = jnp.where(takes, inverse_or_zero(pivot), own * pivot * inverse_or_zero(total))
@@ -263,7 +264,7 @@ def pivot_order(jacobian: Tensor, variances: Tensor) -> Tensor:
     """
     squares = jnp.nan_to_num(jacobian.vector) ** 2
     told = jnp.sum(
-        squares * inverse_or_zero(variances.vector[:, None] + ROUNDING**2 * squares.sum(1, keepdims=True)), 0
+        squares * inverse_or_zero(variances.vector[:, None] + DOUBLE.rounding**2 * squares.sum(1, keepdims=True)), 0
     )
     places = np.arange(len(told))
     ranks = jnp.sum((told > told[:, None]) | ((told == told[:, None]) & (places < places[:, None])), 1)
@@ -275,7 +276,9 @@ def product(A: Tensor, B: Tensor, diffuse: Tensor) -> Tensor:
     value = A @ B
     if value.is_zero:
         return value
-    return each(_unless_cancelled, value, _magnitudes(A) @ _magnitudes(B), where(diffuse, RANK_TOLERANCE, ROUNDING))
+    return each(
+        _unless_cancelled, value, _magnitudes(A) @ _magnitudes(B), where(diffuse, RANK_TOLERANCE, DOUBLE.rounding)
+    )
 
 
 def _without_rounding_errors(A: Tensor) -> Tensor:
@@ -285,8 +288,10 @@ def _without_rounding_errors(A: Tensor) -> Tensor:
     """
     size, eye = jnp.abs(lax.stop_gradient(A.array)), np.eye(len(A), dtype=bool)[..., None]
     own, couplings = jnp.sum(size * eye, 1, keepdims=True), size * size.swapaxes(0, 1) * ~eye
-    is_tiny = (size > 0) & (size < ROUNDING * own)
-    errors = (is_tiny & is_tiny.swapaxes(0, 1)) | (eye & (own * own < ROUNDING**2 * couplings.max(1, keepdims=True)))
+    is_tiny = (size > 0) & (size < DOUBLE.rounding * own)
+    errors = (is_tiny & is_tiny.swapaxes(0, 1)) | (
+        eye & (own * own < DOUBLE.rounding**2 * couplings.max(1, keepdims=True))
+    )
     return Tensor.from_array(jnp.where(errors, 0.0, A.array))
 
 
@@ -300,5 +305,5 @@ def _magnitudes(x: Tensor) -> Tensor:
     return Tensor(x.shape, [cell.__abs__() for cell in x.cells]) if x.held_as_cells else each(abs, x)
 
 
-def _unless_cancelled(value: Cell, size: Cell, tolerance: Cell = ROUNDING) -> jax.Array:
+def _unless_cancelled(value: Cell, size: Cell, tolerance: Cell = DOUBLE.rounding) -> jax.Array:
     return jnp.where(jnp.abs(value) < tolerance * size, 0.0, value)
