@@ -27,6 +27,7 @@ STUDIES = (
     "sampling",
     "judging",
     "exporting",
+    "microcontroller",
 )
 
 warnings.simplefilter("ignore", clgdsl.ClgWarning)

@@ -1,7 +1,4 @@
-"""Exported C beside an Eigen filter and beside `infer`, and its size on a Cortex-M7.
-
-It needs gcc, g++, and Debian's libeigen3-dev, gcc-arm-none-eabi and libnewlib-arm-none-eabi.
-"""
+"""Exported C beside an Eigen filter and beside `infer`. It needs gcc, g++, and Debian's libeigen3-dev."""
 
 import re
 import subprocess
@@ -19,7 +16,6 @@ from clgdsl.export.structs import row_struct
 
 PEERS = ROOT / "benchmarks" / "peers"
 BUILDS = ("-O2", "-O2 -march=native", "-O2 -DDEMO_PLAIN_C")
-CORTEX_M7 = "arm-none-eabi-gcc -std=c99 -O2 -mcpu=cortex-m7 -mthumb -mfloat-abi=hard -mfpu=fpv5-d16"
 PARTICLE_FILTERS = (
     ("system_c", "tf"),
     ("system_c", "pf"),
@@ -92,43 +88,4 @@ def particles(rows: int = 500) -> None:
     )
 
 
-def cortex() -> None:
-    table = []
-    for name, method, count in (
-        ("nile", "kf", None),
-        ("inertial", "ekf", None),
-        ("system_c", "tf", 200),
-        ("radar", "tf-adaptive", 200),
-    ):
-        with tempfile.TemporaryDirectory() as folder:
-            header, source = example(name).export(folder, method, name="demo", particles=count)
-            objects, linked = Path(folder, "demo.o"), Path(folder, "demo.elf")
-            process(*CORTEX_M7.split(), "-fstack-usage", "-c", source, "-o", objects)
-            # With what it needs of the C and mathematics libraries, and nothing else.
-            process(
-                *CORTEX_M7.split(),
-                "--specs=nano.specs",
-                "-nostartfiles",
-                "-Wl,-e,demo_update",
-                objects,
-                "-lm",
-                "-o",
-                linked,
-            )
-            sizes = subprocess.run(["arm-none-eabi-size", linked], capture_output=True, text=True, check=True).stdout
-            flash = sum(map(int, sizes.splitlines()[1].split()[:2]))
-            frames = {
-                own[0].rpartition(":")[2]: int(own[1]) for own in map(str.split, objects.with_suffix(".su").open())
-            }
-            # The deepest call goes through one function of each kind.
-            stack = sum(
-                max((size for function, size in frames.items() if function.startswith(kind)), default=0)
-                for kind in ("demo_", ("check", "pack", "start", "plain_step"), "routine")
-            )
-            ram = int(re.findall(r"FILTER_BYTES (\d+)", header.read_text())[0])
-        sizes = (f"{size / 1024:.1f} kB" for size in (flash, ram, stack))
-        table.append([f"`{name}`", f"`{method}`" + (f", {count} particles" if count else ""), *sizes])
-    publish("cortex", ["Model", "Method", "Flash", "Filter in RAM", "Stack"], table)
-
-
-PARTS = [eigen, particles, cortex]
+PARTS = [eigen, particles]

@@ -1,5 +1,6 @@
 """Builds and runs exported C."""
 
+import ast
 import ctypes
 import io
 import re
@@ -7,6 +8,7 @@ import subprocess
 
 import numpy as np
 import pandas as pd
+from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
 from clgdsl.backend.machine import target
 
@@ -42,12 +44,32 @@ def through_c(folder, model, data, method="auto", compiler=("gcc",), **options):
     return pd.read_csv(io.StringIO(output))
 
 
+def deepest_stack(folder, compiler):
+    """By the compiler's own count. The deepest call goes through one function of each level."""
+    call(*compiler, "-std=c99", *STRICT, "-fstack-usage", "-c", "demo.c", cwd=folder)
+    frames = [line.split("\t") for line in (folder / "demo.su").read_text().splitlines()]
+    assert {kind for *_, kind in frames} <= {"static", "dynamic,bounded"}
+    assert any("_step" in function for function, _, _ in frames)
+    return sum(
+        max((int(size) for function, size, _ in frames if re.search(level, function)), default=0)
+        for level in (":demo_", ":(check|pack|start|plain_step|wide_step)", ":routine_")
+    )
+
+
+def struct_type(header, name):
+    body = re.findall(rf"(?s)typedef struct demo_{name} \{{(.*?)\}} demo_", header)[0]
+    fields = re.findall(r"(?m)^  (double|float) (\w+)([][\d]*);", body)
+    kinds = {"double": "f8", "float": "f4"}
+    return np.dtype([(own, kinds[kind], tuple(map(int, re.findall(r"\d+", n)))) for kind, own, n in fields], align=True)
+
+
 class Library:
-    """An exported filter, called from Python. Its structs are arrays of doubles."""
+    """An exported filter, called from Python. But for `run`, its structs are arrays of doubles."""
 
     def __init__(self, folder, model, method="auto", **options):
-        header, _ = model.export(folder, method, name="demo", **options)
-        self.header = header.read_text()
+        header, _, main, _ = model.export(folder, method, name="demo", example=True, **options)
+        self.header, titles = header.read_text(), re.findall(r"_titles\[\w+\] = \{(.*)\};", main.read_text())
+        self.fields, self.columns = (ast.literal_eval(f"[{own}]") for own in titles)
         self.code = ctypes.CDLL(str(build(folder, ["gcc", "-shared", "-fPIC"], "demo.c")))
         self.statuses = {int(number): name for name, number in re.findall(r"DEMO_(\w+) = (\d+)", self.header)}
 
@@ -68,3 +90,18 @@ class Library:
         return self.statuses[
             self.code.demo_update(filter.ctypes, np.array(row, float).ctypes, estimate.ctypes)
         ], estimate
+
+    def run(self, data):
+        """The estimates and the statuses of all rows, at the default params."""
+        params, row, estimate = (struct_type(self.header, name) for name in ("params", "row", "estimate"))
+        defaults = self.code.demo_default_params
+        real = ctypes.c_float if "float loglik" in self.header else ctypes.c_double
+        fields = [(f"x{i}", real) for i in range(params.itemsize // ctypes.sizeof(real))]
+        defaults.restype = type("Params", (ctypes.Structure,), {"_fields_": fields})
+        filter = self.blank()
+        assert not self.code.demo_init(filter.ctypes, ctypes.byref(defaults()), ctypes.c_uint64(0))
+        rows = unstructured_to_structured(pd.DataFrame(data)[self.fields].to_numpy(float, copy=True), row, copy=True)
+        estimates = np.zeros(len(rows), estimate)
+        calls = (self.code.demo_update(filter.ctypes, rows[i:].ctypes, estimates[i:].ctypes) for i in range(len(rows)))
+        statuses = np.fromiter(calls, int)
+        return pd.DataFrame(structured_to_unstructured(estimates, float), columns=self.columns), statuses

@@ -117,15 +117,17 @@ class Forward:
                 linearization_error=self.linearization_error(info, row) if self.linearization_error else 0.0,
             )
         if precision() == SINGLE:
-            info = info._replace(
-                loglik=jnp.where(is_indefinite(info.posterior.P, info.predicted.P), np.nan, info.loglik)
-            )
+            info = info._replace(loglik=jnp.where(self._is_indefinite(info), np.nan, info.loglik))
         posterior = self.reporting.posterior(info.posterior, row, state.attitudes)
         outputs = self.reporting.outputs(info, row, posterior, predicted, self._effective_size(info), checks, key)
         if self.keeps:
             record = self.filter.innermost.record(innermost_state(state.filter), info)
             outputs = outputs._replace(record=flatten(record))
         return watched, posterior.attitudes, outputs
+
+    def _is_indefinite(self, info: FilterInfo) -> jax.Array:
+        spread = [row for row, state in enumerate(self.filter.system.gaussian) if state not in self.program.anchors]
+        return is_indefinite(*(belief.P[spread][:, spread] for belief in (info.posterior, info.predicted)))
 
     def _effective_size(self, info: FilterInfo) -> Cell:
         weights, lineage = info.posterior.weights, info.lineage

@@ -3,19 +3,17 @@
 import hashlib
 import re
 import shlex
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from clgdsl.backend.function import without_garbage_collection
 from clgdsl.backend.graph import UnsupportedError
-from clgdsl.compiler.graph.nodes import traits
-from clgdsl.compiler.starts import VERY_WIDE, prior_ratios, wide_states
 from clgdsl.engine.job import Compiled, Job
 from clgdsl.errors import OptionError
+from clgdsl.export.arithmetic import as_exported
 from clgdsl.export.checking import Gap, largest_gap
 from clgdsl.export.functions import Functions, Printed
-from clgdsl.export.refusals import conditions_on_labels, unsupported_calls, wide_priors
+from clgdsl.export.refusals import conditions_on_labels, unsupported_calls
 from clgdsl.export.sources import described, source_files
 from clgdsl.export.spelling import c_name
 from clgdsl.files import whole_file
@@ -26,7 +24,6 @@ from clgdsl.options.declaring import several
 from clgdsl.options.groups import ExportOptions, InferOptions, Late
 from clgdsl.options.params import ParamDraws
 from clgdsl.options.tables import MergingOptions
-from clgdsl.planning.methods import METHODS
 from clgdsl.planning.parameters import parameter_values
 from clgdsl.processes import GRAPHS
 from clgdsl.runs.preparing import prepare
@@ -63,7 +60,7 @@ def export(model: Compiled, options: ExportOptions) -> Exported:
     if job.settings.forward:
         raise OptionError(f"only a filter can be exported, and {plan.method} is a smoother")
     precision = SINGLE if options.precision == "single" else DOUBLE
-    functions, printed = _printed(_as_exported(job, precision), precision)
+    functions, printed = _printed(as_exported(job, precision), precision)
     gap = None
     if options.check is not None:
         gap, notes = largest_gap(job, functions, options, options.check)
@@ -83,27 +80,6 @@ def export(model: Compiled, options: ExportOptions) -> Exported:
         with whole_file(path) as file:
             file.write(text.encode())
     return Exported(job, list(paths), findings, gap)
-
-
-def _as_exported(job: Job, precision: Precision) -> Job:
-    """Leaves out the arithmetic for wide priors where it is not needed, and refuses what floats cannot do."""
-    program, settings = job.program, job.settings
-    if precision == SINGLE and settings.particles:
-        able = [
-            own.name for own in METHODS.values() if not (own.samples or own.forward or own.refusal(job.model.structure))
-        ]
-        advice = f"use {option('method', able[0])}, or export doubles" if able else "export doubles"
-        raise OptionError(f"{settings.method} has particles, which need doubles; {advice}")
-    if precision == SINGLE and (faults := list(wide_priors(job, precision))):
-        raise program.source.error(faults)
-    # A program may give a prior that reads params or the first row any width.
-    may_be_wide = precision == DOUBLE and (
-        settings.particles
-        or traits(program.prior.cov)
-        or wide_states(program, job.partition).any()
-        or prior_ratios(program, job.parameters).max() > VERY_WIDE
-    )
-    return replace(job, settings=replace(settings, has_narrow_prior=not may_be_wide))
 
 
 def _printed(job: Job, precision: Precision) -> tuple[Functions, Printed]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from importlib.resources import files
 from string import Template
-from typing import Any
 
 import numpy as np
 
@@ -50,8 +49,13 @@ def _interface(job: Job, name: str, command: str, precision: Precision) -> dict[
         "real": real,
         "digits": "17" if precision == DOUBLE else "9",
         "is_double": str(int(precision == DOUBLE)),
-        "statuses": _enumerated(MEANINGS, prefix),
-        "signs": _enumerated(SIGNS, prefix),
+        "statuses": _commented(
+            {
+                f"  {prefix}{own.name} = {own.value}{',' * (own != max(MEANINGS))}": text
+                for own, text in MEANINGS.items()
+            }
+        ),
+        "signs": _commented({f"#define {prefix}{own.name} {own.value}": text for own, text in SIGNS.items()}),
         "status_texts": "\n".join(f'    case {prefix}{own.name}: return "{text}";' for own, text in MEANINGS.items()),
         "defaults": ", ".join(bare(literal(x, precision.dtype)) for x in job.parameters.tolist() or [0.0]),
         "key": hex(job.key("")),
@@ -64,10 +68,9 @@ def _interface(job: Job, name: str, command: str, precision: Precision) -> dict[
     }
 
 
-def _enumerated(meanings: Mapping[Any, str], prefix: str) -> str:
-    entries = [f"{prefix}{own.name} = {own.value}{',' * (own != max(meanings))}" for own in meanings]
-    width = max(map(len, entries))
-    return "\n".join(f"  {entry:{width}} /* {text} */" for entry, text in zip(entries, meanings.values(), strict=True))
+def _commented(lines: Mapping[str, str]) -> str:
+    width = max(map(len, lines))
+    return "\n".join(f"{line:{width}} /* {text} */" for line, text in lines.items())
 
 
 def _memory(printed: Printed) -> dict[str, str]:

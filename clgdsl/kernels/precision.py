@@ -46,7 +46,10 @@ def precision() -> Precision:
 
 @contextmanager
 def computing_in(wanted: Precision) -> Iterator[None]:
-    """Also turns off JAX's strict promotion, NaN checks and `disable_jit`, which the kernels would trip."""
+    """Also turns off JAX's strict promotion, NaN checks and `disable_jit`, which the kernels would trip.
+
+    JAX remembers what it has made of a NumPy array, whatever the precision. So no array may be traced in both.
+    """
     refuse_after_fork()
     with (
         jax.disable_jit(False),

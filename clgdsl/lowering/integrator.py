@@ -202,7 +202,7 @@ class Integrator:
             return sum(weights[index] * slopes[index] for index in range(len(weights))) * h
 
         def stage(number: jax.Array, slopes: jax.Array) -> jax.Array:
-            weights = item(jnp.asarray(STAGES, y.dtype), number)
+            weights = item(jnp.asarray(STAGES.astype(y.dtype)), number)
             return with_item(slopes, number, self.equations.rates(y + point(slopes, weights), t + weights.sum() * h))
 
         slopes = lax.fori_loop(0, len(STAGES), stage, jnp.zeros((len(STAGES), *y.shape), y.dtype))

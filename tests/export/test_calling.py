@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from c_programs import PLAIN, SANITIZED, STRICT, WIDE, Library, build, call
+from c_programs import PLAIN, SANITIZED, WIDE, Library, build, call, deepest_stack
 from support import compiled, example
 
 CART = """time stamp
@@ -64,6 +64,7 @@ def counts(tmp_path_factory):
 def test_any_params_and_rows_give_the_closed_form(cart, seed, drag, decades):
     random, q = np.random.default_rng(seed), 10.0**decades
     filter, mean, variance, time, push = cart.started([drag, q]), 0.5, 4.0, random.normal() * 1e3, None
+    was_wild = False
     for gap in random.choice([0, 1 / 64, 0.5, 8], 12):
         if push is not None:
             time, decay = time + gap, np.exp(-drag * gap)
@@ -74,11 +75,12 @@ def test_any_params_and_rows_give_the_closed_form(cart, seed, drag, decades):
         push, noise, y, loglik = random.normal(), random.uniform(0.1, 3), random.choice([np.nan, random.normal()]), 0
         if not np.isnan(y):
             error, spread = y - 3 * mean - 1, 9 * variance + noise**2
+            was_wild |= error**2 > 64 * spread
             loglik = -(error**2 / spread + np.log(2 * np.pi * spread)) / 2
             mean, variance = mean + 3 * variance * error / spread, variance * noise**2 / spread
         status, estimate = cart.update(filter, time, push, noise, y)
         assert status == "OK"
-        np.testing.assert_allclose(estimate[:4], [mean, variance**0.5, loglik, -7], rtol=1e-7, atol=1e-9)
+        np.testing.assert_allclose(estimate[:5], [mean, variance**0.5, loglik, 4 * was_wild, -7], rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -137,13 +139,6 @@ def test_rows_that_are_not_finite_trouble_no_sanitizer(name, method, compiler, t
 )
 def test_it_has_no_writable_globals_and_keeps_to_its_stack(compiler, tmp_path):
     header, _ = example("system_c").export(tmp_path, "tf", name="demo")
-    call(*compiler, "-std=c99", *STRICT, "-fstack-usage", "-c", "demo.c", cwd=tmp_path)
+    deepest = deepest_stack(tmp_path, compiler)
     assert not re.search(r" [BbDdC] |alloc|printf", call("nm", "demo.o", cwd=tmp_path).stdout)
-    frames = [line.split("\t") for line in (tmp_path / "demo.su").read_text().splitlines()]
-    assert {kind for *_, kind in frames} <= {"static", "dynamic,bounded"}
-    assert any("_step" in function for function, _, _ in frames)
-    deepest = sum(
-        max((int(size) for function, size, _ in frames if re.search(level, function)), default=0)
-        for level in (":demo_", ":(check|pack|start|plain_step|wide_step)", ":routine_")
-    )
-    assert deepest <= int(re.findall(r"STACK_BYTES (\d+)", header.read_text())[PLAIN in compiler])
+    assert deepest <= int(re.findall(r"STACK_BYTES (\d+)", header.read_text())[PLAIN in compiler]) < 4 * deepest

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import clgdsl
 from c_programs import STRICT, build, call, through_c
 from clgdsl.export.spelling import c_name, comment_lines, string_literal
-from support import EXAMPLES, WALK, compiled, example, run
+from support import EXAMPLES, ROOT, WALK, compiled, example, run
 
 AWKWARD = """param double = 1; param NAN = [1, 2]; param DEMO_OK = 2; param M_PI = 3
 input class
@@ -154,3 +154,12 @@ def test_unsafe_flags_give_the_right_numbers_or_no_program(tmp_path, compiler):
         if not subprocess.run(command, cwd=tmp_path, capture_output=True).returncode:
             output = call(build(tmp_path, ["gcc"], "main.c", "demo.o"), input="k,y\n0,1.5\n0,\n0,0.4\n0,2.5\n").stdout
             pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(output)), right, rtol=1e-6)
+
+
+def test_a_program_for_a_released_header_still_builds_and_runs(tmp_path):
+    formats, options = ROOT / "tests/formats", {"gate": 5, "cov": ["p", "v"], "predictions": True}
+    (model := clgdsl.load(formats / "cart.clg")).export(tmp_path, **options)
+    data = model.simulate(inputs={"stamp": [0, 1, 3], "push": [1, 0, 1]})
+    output = call(build(tmp_path, ["gcc", "-I."], formats / "cart-main.c", "cart.c"), input=data.to_csv(index=False))
+    expected = model.infer(data, **options).to_frame()
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(output.stdout))[list(expected)], expected, check_dtype=False)

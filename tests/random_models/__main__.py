@@ -28,10 +28,11 @@ TURNS = [
     "curved",
     "switches",
     "attitude",
+    "odometry",
     *KINDS,
 ]
 # These compile the filter again, so each is tried on this share of the trials.
-COSTLY, SHARE = ("smooth", "log_likelihood", "fit", "c"), 0.35
+COSTLY, SHARE = ("smooth", "log_likelihood", "fit", "c", "floats"), 0.35
 
 
 def try_problem(seed, folder, counts):

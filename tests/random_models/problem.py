@@ -73,6 +73,12 @@ class Problem:
         with np.errstate(invalid="ignore"):
             return (misses.to_numpy() / scale)[known], ((sds - true) / scale)[known]
 
+    def gap(self, frame, expected):
+        """The largest difference between two runs, in the second's sds."""
+        names = [name for name in self.model.states if f"{name}_sd" in expected]
+        answer = answer_of(names, expected[names].to_numpy(), expected[[f"{n}_sd" for n in names]].to_numpy(), 0)
+        return np.abs(self.errors(frame, answer)).max()
+
 
 def answer_of(names, means, sds, loglik):
     return Answer(pd.DataFrame(means, columns=names), pd.DataFrame(sds, columns=names), float(loglik))

@@ -24,16 +24,16 @@ from random_models.posteriors import KINDS
 FAMILIES = dict.fromkeys(["linear", "curved", "sampled"], gaussian)
 FAMILIES |= {"grid": grid, "chain": chain, "switches": switches, "attitude": attitude, "odometry": odometry} | KINDS
 ROUTES = "infer", "smooth", "online", "pickled", "checkpoint", "by", "merged", "log_likelihood", "fit", "compare", "c"
-ROUTES += ("backtest",)
+ROUTES += "backtest", "floats"
 # "=": the same numbers. "~": the same, within the scatter between seeds. "x": refused, with the reason. "-": no such
 # route. `infer` is compared with the oracle, and every other route with `infer`.
 TABLE = {
-    "kf ekf hmm": "= = = = = = = = = = = =",
-    "ukf imm": "= - = = = = = = = = = =",
-    "pf mpf tf-guided tf-adaptive mkf tf smpf1 smpf2 tf1 tf2 tf3 tf-ekf1 tf-ekf2": "= - = = = = = ~ ~ = = =",
-    "rts forward-backward ffbs sps rbss srbss": "= = x = x = = x x = x x",
-    "viterbi": "= - x = x = = x x = x x",
-    "laplace": "= - x = x = = ~ ~ = x x",
+    "kf ekf hmm": "= = = = = = = = = = = = =",
+    "ukf imm": "= - = = = = = = = = = = =",
+    "pf mpf tf-guided tf-adaptive mkf tf smpf1 smpf2 tf1 tf2 tf3 tf-ekf1 tf-ekf2": "= - = = = = = ~ ~ = = = x",
+    "rts forward-backward ffbs sps rbss srbss": "= = x = x = = x x = x x x",
+    "viterbi": "= - x = x = = x x = x x x",
+    "laplace": "= - x = x = = ~ ~ = x x x",
 }
 EXPECTED = {method: dict(zip(ROUTES, row.split(), strict=True)) for own, row in TABLE.items() for method in own.split()}
 SEEDS = 6
@@ -61,7 +61,7 @@ class Trial:
             try:
                 getattr(self, route)()
             except clgdsl.OptionError as error:
-                assert "smoother" in str(error)
+                assert "smoother" in str(error) or (route == "floats" and "need doubles" in str(error))
                 return True
             raise AssertionError("it should have been refused")
 
@@ -245,3 +245,15 @@ class Trial:
         folder, compiler = self.folder / self.method, BUILDS[self.seed % len(BUILDS)]
         found = through_c(folder, self.model, self.problem.computed[:rows], self.method, compiler, **self.options)
         self.assert_same(found, self.frame[:rows], 1e-5)
+
+    def floats(self):
+        """A filter that passes its check is near `infer` in C too. Only a wide prior may be refused."""
+        folder, compiler = self.folder / f"{self.method} in floats", BUILDS[self.seed % len(BUILDS)]
+        options = self.options | {"precision": "single", "check": self.data}
+        try:
+            found = through_c(folder, self.model, self.problem.computed, self.method, compiler, **options)
+        except clgdsl.ModelError as error:
+            assert "needs doubles" in str(error)
+            assert self.problem.traits.get("widest prior") or self.problem.traits.get("mark sd", 0) > 100
+        else:
+            assert self.problem.gap(found, self.frame) < 0.1

@@ -19,7 +19,7 @@ from clgdsl.backend.code import Address, Block, Code, Constant, Memory, Register
 # A value that is used once is written into its user, up to this length.
 LONGEST_INLINED = 48
 # What a call takes on the stack besides its variables: saved registers, padding, and the small functions that it calls.
-FRAME_BYTES = 256
+FRAME_BYTES = 192
 
 
 class CFunction(NamedTuple):
@@ -123,8 +123,8 @@ class Printer:
 
     @property
     def stack_bytes(self) -> int:
-        variables = sum(-(-memory.size // 32) * 32 for memory in self.variables)
-        return self.own_bytes + variables + 32 * len(self.parameters) + self.called_bytes
+        variables = sum(-(-memory.size // 16) * 16 if memory.size > 8 else 8 for memory in self.variables)
+        return self.own_bytes + variables + 16 * len(self.parameters) + self.called_bytes
 
     def text(self, name: str, parameters: list[str], first_lines: Sequence[str] = ()) -> str:
         variables = (f"{stored(own.dtype)} {text}[{_length(own)}] = {{0}};" for own, text in self.variables.items())

@@ -7,8 +7,8 @@ import numpy as np
 from clgdsl.backend import code
 from clgdsl.backend.code import Block, Register
 
-# A compiler moves and keeps values as it sees fit, so it may need this many times the room: see `exporting.stacks`.
-SLACK = 2
+# A compiler moves values as it sees fit, so it may need this many times the room: see `microcontroller.stacks`.
+SLACK = 1.5
 
 
 def spilled_bytes(body: Block) -> int:
@@ -37,4 +37,4 @@ def spilled_bytes(body: Block) -> int:
         size = max(4, np.dtype(register.dtype).itemsize) if register.width == 1 else 8 * register.width
         changes[first.get(register, 0)] += size
         changes[end] -= size
-    return SLACK * max(accumulate(changes))
+    return round(SLACK * max(accumulate(changes)))

@@ -26,11 +26,13 @@ class Exponential(Routine):
     """
 
     states: int
+    is_diagonal: bool = False
 
     @staticmethod
     def of(*, A: np.ndarray, C: np.ndarray, dt: Expr) -> np.ndarray:
         """Returns F, G and Q, stacked."""
-        return Exponential(len(A)).results([*A.ravel().tolist(), *C.ravel().tolist(), dt]).reshape(3, *A.shape)
+        routine = Exponential(len(A), np.count_nonzero(A != 0) == np.count_nonzero(A.diagonal() != 0))
+        return routine.results([*A.ravel().tolist(), *C.ravel().tolist(), dt]).reshape(3, *A.shape)
 
     @property
     def size(self) -> int:
@@ -39,6 +41,8 @@ class Exponential(Routine):
     def compute(self, xp: ModuleType, loop: Loop, arguments: Any) -> Any:
         n, width = self.states, arguments.shape[-1]
         (A, C), dt = arguments[:-1].reshape(2, n, n, width), arguments[-1]
+        if self.is_diagonal:
+            return _of_a_diagonal(xp, xp.stack([A[i, i] for i in range(n)]), C, dt).reshape(-1, width)
         norm = xp.abs(A).sum(1).max(0) * dt
         doublings = xp.ceil(xp.log2(xp.maximum(xp.where(xp.isfinite(norm), norm, 0.0), SHORT) / SHORT))
         h, eye = dt * 2.0**-doublings, np.eye(n, dtype=arguments.dtype)[..., None]
@@ -99,6 +103,22 @@ class Stationary(Routine):
         start = (0, F, arguments[-n:, None], Q)
         _, F, mean, cov = loop(lambda carry: (carry[0] < FOR_EVER) & xp.any(remembers(carry[1])), double, start)
         return xp.where(remembers(F), math.nan, xp.concatenate([mean[:, 0], cov.reshape(-1, width)]))
+
+
+def _of_a_diagonal(xp: ModuleType, rates: Any, C: Any, dt: Any) -> Any:
+    """The same F, G and Q in closed form, where no state drives another."""
+
+    def mean_growth(x: Any, growth: Any) -> Any:
+        """Gives (e^x - 1) / x. The branch that is not taken stays finite, as a gradient needs."""
+        is_short, series = xp.abs(x) < SHORT, 0.0
+        for order in range(TERMS if x.dtype.itemsize > 4 else TERMS // 2, 0, -1):
+            series = series * xp.where(is_short, x, 0.0) + 1 / math.factorial(order)
+        return xp.where(is_short, series, (growth - 1) / xp.where(is_short, 1.0, x))
+
+    F, eye = xp.exp(x := rates * dt), np.eye(len(rates), dtype=bool)[..., None]
+    G = dt * mean_growth(x, F)
+    Q = C * (G * (F + 1) / 2 if len(x) == 1 else dt * mean_growth(x + x[:, None], F * F[:, None]))
+    return xp.concatenate([xp.where(eye, F, 0.0), xp.where(eye, G, 0.0), Q])
 
 
 def _product(xp: ModuleType, a: Any, b: Any) -> Any:

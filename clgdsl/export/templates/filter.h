@@ -54,9 +54,7 @@ $statuses
 };
 
 /* Signs of trouble. The estimate has each from the row that shows it until the filter is started again. */
-enum ${name}_trouble {
 $signs
-};
 
 typedef struct ${name}_params {
 $param_fields

@@ -12,7 +12,7 @@ from jax import lax
 from clgdsl.kernels.cells import is_known
 from clgdsl.kernels.indexing import item, with_item
 from clgdsl.kernels.precision import precision
-from clgdsl.kernels.tensor import UNROLL, Tensor, diagonal_matrix, each, stack, where
+from clgdsl.kernels.tensor import UNROLL, Tensor, diagonal_matrix, each, outer, stack, where
 from clgdsl.kernels.types import Array, Cell
 
 # A variance below this share of the squared mean is what rounding alone could give: an sd in the 12th digit.
@@ -115,8 +115,13 @@ def is_indefinite(cov: Tensor, before: Tensor) -> jax.Array:
     """Tells whether `cov` is further from any covariance than the rounding in an update from `before` explains."""
     slack = each(jnp.abs, cov.diagonal()) * precision().agreement
     slack += each(jnp.abs, before.diagonal()) * precision().rounding
-    pivots = factorize((cov + diagonal_matrix(slack)).symmetric()).pivots
-    return jnp.any(each(lambda pivot, room: (pivot == 0) & (room > 0), pivots, slack).array != 0)
+    rest, is_broken = (cov + diagonal_matrix(slack)).symmetric(), jnp.zeros((), bool)
+    for room in slack:
+        pivot, column = rest[0, 0], rest[0, 1:]
+        is_broken |= jnp.any((pivot.value <= 0) & (room.value > 0))
+        if len(column):
+            rest = rest[1:, 1:] - outer(column * each(inverse_or_zero, pivot), column)
+    return is_broken
 
 
 def without_rounding(cov: Tensor, before: Tensor) -> Tensor:

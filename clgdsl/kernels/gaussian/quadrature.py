@@ -18,7 +18,6 @@ POINTS, FEW_POINTS = 1024, 32
 UNDEFINED_SHARE = 1e-3
 
 
-@cache
 def normal_points(dimensions: int, particles: int) -> tuple[np.ndarray, np.ndarray]:
     """Dimensions by points, and each point's mass. Point i belongs to particle i modulo `particles`.
 
@@ -28,7 +27,9 @@ def normal_points(dimensions: int, particles: int) -> tuple[np.ndarray, np.ndarr
         grid = np.linspace(-8, 8, POINTS)
         masses = np.exp(-(grid**2) / 2)
         return grid[None], masses / masses.sum()
-    return _of_equal_mass(dimensions, particles, POINTS)
+    points, masses = _of_equal_mass(dimensions, particles, POINTS)
+    # Copies, for the reason in `computing_in`.
+    return points.copy(), masses.copy()
 
 
 @cache
