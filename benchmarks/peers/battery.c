@@ -13,7 +13,7 @@ static demo_row before;
 static float x[3], P[3][3];
 static int is_first;
 
-demo_params demo_default_params(void) { return (demo_params){0.02f, 0.02f, 0.02f, 10, 300, 0.01f}; }
+demo_params demo_default_params(void) { return (demo_params){0.04f, 0.025f, 0.035f, 18, 420, 0.004f}; }
 
 int demo_init(demo_filter *filter, const demo_params *params, uint64_t seed) {
   own = *params;

@@ -35,8 +35,8 @@ LARGEST_GAP = 0.1
 # What is known exactly has no sd to measure by, so this share of its largest size stands for one.
 IN_PLACE_OF_AN_SD = 0.01
 ADVICE = (
-    "a float has 7 digits: measure from a nearby origin, so that no state or reading is millions of its sds from 0; "
-    "or export doubles"
+    "a float has 7 digits, so nothing may be millions of its sds, or of its steps, from 0; "
+    "measure from a nearby origin, or export doubles"
 )
 
 

@@ -46,7 +46,7 @@ def test_a_wild_reading(tmp_path):
 def test_particles_that_lose_the_track(tmp_path):
     library = Library(tmp_path, model := compiled(STUCK), "pf", particles=32)
     data = {"y": np.linspace(0, 3, 150)}
-    assert_set_as_warned(library.run(data)[0], model.infer(data, "pf", particles=32), 1, "lost")
+    assert_set_as_warned(library.run(data)[0], model.infer(data, "pf", particles=32), 1, "do not trust")
 
 
 def test_a_state_may_have_the_name(tmp_path):
