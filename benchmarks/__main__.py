@@ -12,6 +12,7 @@ STUDIES = (
     "race",
     "speed",
     "reading",
+    "logs",
     "sensors",
     "scaling",
     "shortcuts",

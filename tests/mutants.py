@@ -12,7 +12,7 @@ ROOT = Path(__file__).parent.parent
 TWIN, MERGING, NUMPY = "filters/test_adaptive_twin.py", "filters/test_merging.py", "filters/test_against_numpy.py"
 WATCH, TRUST, FAILURE = "runs/test_watch.py", "runs/test_trust.py", "runs/test_failure.py"
 FIT, SEARCH = "analysis/test_fit.py", "analysis/test_search.py"
-DEFAULTS = "runs/test_defaults.py"
+DEFAULTS, MISFIT, FLOATS = "runs/test_defaults.py", "runs/test_misfit.py", "export/test_floats.py"
 BLIND = f"{FIT}::test_a_particle_fit_where_the_ekf_is_blind"
 # By file: the text, what replaces it, and the tests that must notice.
 MUTANTS = {
@@ -130,6 +130,13 @@ MUTANTS = {
     "runs/diagnostics/readings.py": [
         ("LONG_RUN = 5", "LONG_RUN = 6", "runs/test_gate.py::test_other_landmarks_do_not_hide_that_one_is_shut_out")
     ],
+    "runs/diagnostics/misfit.py": [
+        ("FALSE_ALARMS = 0.05", "FALSE_ALARMS = 0.9", MISFIT),
+        ("POOR_COVERAGE = 0.85", "POOR_COVERAGE = 0.0", MISFIT),
+    ],
+    "runs/diagnostics/observability.py": [("NEGLIGIBLE = 0.8, 0.01", "NEGLIGIBLE = 1e-9, 0.01", MISFIT)],
+    "export/checking.py": [("LARGEST_GAP = 0.1", "LARGEST_GAP = 1e9", FLOATS)],
+    "export/arithmetic.py": [("SINGLE.epsilon > 1", "DOUBLE.epsilon > 1", FLOATS)],
     "analysis/fitting/stochastic.py": [
         ("Optimum(u, loglik, information,", "Optimum(u, loglik, 4 * information,", f"{BLIND}[tf-guided-tf-guided]"),
         ("MOST_ROUNDS = 25", "MOST_ROUNDS = 2", SEARCH),

@@ -49,6 +49,8 @@ def _too_wide_for_floats(job: Job) -> Iterator[Diagnostic]:
             blamed[state.span] = Diagnostic(state.span, "a diffuse start needs doubles", advice)
         elif ratio * SINGLE.epsilon > 1:
             cause = f"this prior needs doubles: its sd is {ratio**0.5:.2g} times what one reading leaves"
-            advice = "narrow it, centred on a first guess as in normal(start, sd = 10) with 'input start', or export doubles"
+            advice = (
+                "narrow it, centred on a first guess as in normal(start, sd = 10) with 'input start', or export doubles"
+            )
             blamed[state.span] = Diagnostic(state.span, cause, advice)
     yield from blamed.values()

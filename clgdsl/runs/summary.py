@@ -61,7 +61,7 @@ class Summary:
         unseen = [job.program.sensors[index].name for index in job.program.judged_sensors if not monitor.sums[0, index]]
         if unseen and monitor.missing >= len(unseen) * monitor.rows > 0:
             findings = [*findings, Kind.NEVER_MEASURED(sensors=quoted(unseen, "or"))]
-        checks = truth_checks(job, monitor) + innovation_checks(job, monitor)
+        checks = innovation_checks(job, monitor) + truth_checks(job, monitor)
         return Summary(
             job,
             plan,

@@ -93,7 +93,7 @@ def test_a_refit_knows_only_the_rows_before_its_origin():
 def test_a_refit_goes_on_from_an_estimate_at_a_bound():
     y = np.r_[np.tile([1.0, -1], 20), 3 * walk(4, 40)]
     test = compiled(LEVEL).backtest({"y": y}, start=40, refit=39)
-    assert compiled(LEVEL).fit({"y": y[:40]}).params["q"] == 0
+    assert "'q' is at its lower bound" in str(compiled(LEVEL).fit({"y": y[:40]}))
     expected = compiled(LEVEL).infer({"y": y[:79]}, params=compiled(LEVEL).fit({"y": y[:79]}), horizon=1).to_frame()
     assert test.forecasts.pred.iloc[-1] == pytest.approx(expected.y_pred.iloc[-1], rel=1e-3)
 

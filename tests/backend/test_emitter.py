@@ -111,6 +111,7 @@ def test_every_function_of_floats_at_special_values(shape):
     unary += [lambda x: x**-3, lambda x: x**0, lambda x: x**3]
     unary += [lambda x, to=to: (x * 1e10).astype(to) for to in ("bool", "int8", "uint32", "int64", "uint64", "float32")]
     binary = [lax.pow, lax.atan2, lax.rem, lax.min, lax.max, jnp.mod, jnp.logaddexp, jnp.hypot, jnp.copysign, lax.ne]
+    binary += [lambda x, y: lax.pow(x, jnp.clip(y, -9, 9).astype(int))]
 
     def program(x, y):
         return lax.map(lambda pair: [f(pair[0]) for f in unary] + [f(*pair) for f in binary], (x, y))

@@ -30,7 +30,8 @@ def test_a_terminal_gets_a_short_rounded_table():
 def test_the_verdict_and_warnings_come_first():
     model = compiled(WALK)
     data = model.simulate(200)
-    assert [line.partition(":")[0] for line in str(model.infer(data)).splitlines()[1:]] == ["verdict", "passed"]
+    heads = [line.partition(":")[0] for line in str(model.infer(data)).splitlines()[1:]]
+    assert heads == ["verdict", "passed", "truth"]
     drifting = str(model.infer({"y": np.arange(60.0)}))
     assert "does not describe the data" in drifting and "surprising" not in drifting and "passed" not in drifting
     data.loc[50, "y"] += 40

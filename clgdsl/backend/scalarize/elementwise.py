@@ -40,6 +40,8 @@ def _in_float64(function: Rule) -> Rule:
 
 
 def _transcendental(name: str, *args: Node) -> Node:
+    # A power's exponent may be a whole number.
+    args = tuple(arg.convert(args[0].dtype) for arg in args)
     if name in VECTORIZED and args[0].dtype == "float64" and any(arg.lanes for arg in args):
         return getattr(elementary, name)(*args)
     return elementary.from_library(name, *args)
