@@ -12,6 +12,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 import clgdsl
 from clgdsl.tables.robots import bag
+from clgdsl.tables.robots.chunks import ChunkedBag
 from support import assert_same, compiled, run
 
 EPOCH = 1_700_000_000_123_456_789
@@ -95,6 +96,23 @@ def test_each_kind_of_bag_gives_what_was_written(kind, tmp_path, monkeypatch):
         result = compiled(CLIMB).infer(data, columns=IN_BAGS)
         assert_same(result, *expected())
         assert not result.warnings and result.to_frame().timestamp[0].value == EPOCH
+
+
+@pytest.mark.parametrize("disorder", [0, 5, 2000])
+def test_a_ros_1_bag_comes_in_the_order_of_its_times_with_little_of_its_index_held(disorder, tmp_path):
+    times = 10**9 + np.argsort(np.arange(2000) + disorder * np.random.default_rng(0).random(2000))
+    writer = rosbag1.Writer(path := tmp_path / "a.bag")
+    writer.chunk_threshold = 4000
+    with writer:
+        store = get_typestore(Stores.ROS1_NOETIC)
+        topics = [writer.add_connection(name, "std_msgs/msg/Int64", typestore=store) for name in ("/even", "/odd")]
+        for time in times.tolist():
+            writer.write(topics[time % 2], time, struct.pack("<q", time))
+    with ChunkedBag(path) as reader:
+        assert [own.msgcount for own in reader.connections] == [1000, 1000]
+        found = [(time, raw, len(reader.indexes[1])) for _, time, raw in reader.messages(reader.connections[1:])]
+    assert [own[:2] for own in found] == [(time, struct.pack("<q", time)) for time in sorted(times)[1::2]]
+    assert disorder or max(own[2] for own in found) < 50
 
 
 def test_empty_headers_leave_the_times_of_recording(tmp_path):

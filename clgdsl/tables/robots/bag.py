@@ -21,6 +21,7 @@ from rosbags.typesys import Stores, get_typestore
 from clgdsl.errors import DataError
 from clgdsl.findings import Kind
 from clgdsl.tables.cells import from_numpy
+from clgdsl.tables.robots.chunks import ChunkedBag
 from clgdsl.tables.robots.log import TIME, Block, Contents, Log
 from clgdsl.tables.robots.unfinished import unfinished_readers
 
@@ -61,19 +62,20 @@ class Bag(Log):
         with self._explaining(), closing(reader):
             messages, self.reader = reader.messages(connections), None
             while True:
-                rows: dict[str, list[tuple]] = {topic: [] for topic in fields}
+                # A tuple for each message would keep the garbage collector as busy as the decoder.
+                cells: dict[str, list[Any]] = {topic: [] for topic in fields}
                 for connection, recorded, raw in islice(messages, BLOCK_MESSAGES):
                     topic = connection.topic
-                    rows[topic].append((recorded, *decoders[topic].values(decode(raw, connection.msgtype))))
-                if not any(rows.values()):
+                    cells[topic] += recorded, *decoders[topic].values(decode(raw, connection.msgtype))
+                if not any(cells.values()):
                     return
-                yield {topic: decoders[topic].columns(own) for topic, own in rows.items() if own}
+                yield {topic: decoders[topic].columns(own) for topic, own in cells.items() if own}
 
     def _opened(self) -> AnyReader:
         if self.path.is_file() and self.path.suffix not in (".bag", ".mcap", ".db3"):
             raise DataError(f"{self.path} is a bag, so its name must end in .bag for ROS 1, or .mcap for ROS 2")
         try:
-            return self._reader_of([self.path])
+            return self._reader_of([self.path], [ChunkedBag(self.path)] if self.path.suffix == ".bag" else None)
         except (AnyReaderError, FileNotFoundError, TypeError):
             # A recorder that was stopped short leaves no index, or no metadata.
             if not (readers := unfinished_readers(self.path)):
@@ -116,6 +118,7 @@ class _Decoder:
         self.fields = [field for field in fields if field != TIME]
         self.is_stamped = None if set(STAMP) <= contents.types.keys() else False
         paths = self.fields + list(STAMP) * (self.is_stamped is None)
+        self.width = 1 + len(paths)
         self.values: Callable[[Any], Sequence[Any]]
         if len(paths) > 1 and not any("[" in path for path in paths):
             self.values = attrgetter(*paths)
@@ -123,8 +126,9 @@ class _Decoder:
             getters = list(map(_getter, paths))
             self.values = lambda message: [get(message) for get in getters]
 
-    def columns(self, rows: list[tuple]) -> dict[str, pa.Array]:
-        recorded, *columns = zip(*rows, strict=True)
+    def columns(self, cells: list[Any]) -> dict[str, pa.Array]:
+        """`cells` has each message's time of recording, and then its values."""
+        recorded, *columns = (cells[at :: self.width] for at in range(self.width))
         times = np.array(recorded, np.int64)
         if self.is_stamped is not False:
             stamps = np.array(columns[-2], np.int64) * 10**9 + np.array(columns[-1], np.int64)
@@ -151,7 +155,7 @@ def _getter(path: str) -> Callable[[Any], Any]:
     return get
 
 
-def _as_arrow(values: tuple) -> pa.Array:
+def _as_arrow(values: list[Any]) -> pa.Array:
     if any(isinstance(value, str) for value in values[:1]) or (array := np.array(values)).dtype.kind in "OU":
         return pa.array([getattr(value, "item", lambda value=value: value)() for value in values])
     return from_numpy(array * 1 if array.dtype == bool else array)
