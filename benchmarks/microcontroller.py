@@ -100,7 +100,7 @@ def cortex() -> None:
                 header, source = model.export(folder, "ekf", name="demo", precision=precision, tables=tables)
                 Path(folder, "ocv.h").write_text(", ".join(f"{x}f" for x in pd.read_csv(curve).ocv))
                 own = emulated(Path(folder), PEERS / str(peer) if kind == "by hand" else source, data)
-                bound = int(re.findall(r"STACK_BYTES (\d+)", header.read_text())[1])
+                bound = int(re.findall(r"STACK_BYTES (\d+)", header.read_text())[-1])
             stack = f"{own.stack:,}" + f" of {bound:,}" * (kind != "by hand")
             gap = np.abs((own.estimate[state] - mean) / sd).max()
             table.append(
@@ -124,9 +124,11 @@ def stacks() -> None:
     ):
         with tempfile.TemporaryDirectory() as folder:
             header, _ = example(name).export(folder, method, name="demo", precision=precision)
-            wide, plain = map(int, re.findall(r"STACK_BYTES (\d+)", header.read_text()))
+            bounds = list(map(int, re.findall(r"STACK_BYTES (\d+)", header.read_text())))
             on_m4, on_x86 = ([deepest_stack(Path(folder), own.split()) for own in kind] for kind in compilers)
-        cells = (f"{min(own):,} to {max(own):,}, of {bound:,}" for own, bound in ((on_m4, plain), (on_x86, wide)))
+        cells = (
+            f"{min(own):,} to {max(own):,}, of {bound:,}" for own, bound in ((on_m4, bounds[-1]), (on_x86, bounds[0]))
+        )
         table.append([f"`{name}`", f"`{method}`, {precision}", *cells])
     publish("stacks", ["Model", "Filter", "Cortex-M4", "x86-64"], table)
 

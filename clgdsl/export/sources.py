@@ -28,8 +28,12 @@ def source_files(job: Job, printed: Printed, name: str, command: str, with_examp
     parts |= _definitions(printed) | {size: str(length) for size, length in printed.sizes.items()}
     templates = {f"{name}.h": "filter.h", f"{name}.c": "filter.c"}
     templates |= {own: own for own in ("main.c", "CMakeLists.txt") if with_example}
-    folder = files("clgdsl.export") / "templates"
-    return {file: Template((folder / own).read_text()).substitute(parts) for file, own in templates.items()}
+    parts["step_and_stack"] = _filled(f"{parts['real']}.h", parts)
+    return {file: _filled(own, parts) for file, own in templates.items()}
+
+
+def _filled(template: str, parts: dict[str, str]) -> str:
+    return Template((files("clgdsl.export") / "templates" / template).read_text()).substitute(parts)
 
 
 def described(job: Job) -> str:
@@ -48,7 +52,6 @@ def _interface(job: Job, name: str, command: str, precision: Precision) -> dict[
         "version": __version__,
         "real": real,
         "digits": "17" if precision == DOUBLE else "9",
-        "is_double": str(int(precision == DOUBLE)),
         "statuses": _commented(
             {
                 f"  {prefix}{own.name} = {own.value}{',' * (own != max(MEANINGS))}": text

@@ -18,8 +18,7 @@ $command
  *
  * $name.c is C99, and needs the C and mathematics libraries alone. Never compile it with -ffast-math.
  * It allocates nothing and has no writable globals, so filters are independent of each other, and a
- * copy of the struct saves one. In doubles on x86-64 it uses AVX2 if the processor has that, unless it is
- * compiled with -D${NAME}_PLAIN_C.
+ * copy of the struct saves one.
  */
 #ifndef ${NAME}_CLGDSL_H
 #define ${NAME}_CLGDSL_H
@@ -33,21 +32,7 @@ extern "C" {
 /* The size of ${name}_filter, which is all the memory that a filter keeps. */
 #define ${NAME}_FILTER_BYTES $filter_bytes
 
-/* GCC before 9 lacks a built-in function that the wide step needs, and on Windows GCC misaligns its vectors. */
-#if $is_double && defined(__GNUC__) && defined(__x86_64__) && !defined(${NAME}_PLAIN_C) && \
-    (defined(__clang__) || (__GNUC__ >= 9 && !defined(_WIN32) && !defined(__CYGWIN__)))
-#define ${NAME}_HAS_WIDE_STEP 1
-#else
-#define ${NAME}_HAS_WIDE_STEP 0
-#endif
-
-/* A bound on the stack that a call takes, when compiled with -O1 or more. Nothing recurses. */
-#if ${NAME}_HAS_WIDE_STEP
-#define ${NAME}_STACK_BYTES $wide_stack_bytes
-#else
-#define ${NAME}_STACK_BYTES $stack_bytes
-#endif
-
+$step_and_stack
 /* With any status but ${NAME}_OK, the filter's state and the estimate are left as they were. */
 enum ${name}_status {
 $statuses
