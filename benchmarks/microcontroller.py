@@ -3,10 +3,10 @@
 It needs gcc, clang, and Debian's gcc-arm-none-eabi and libnewlib-arm-none-eabi.
 """
 
-import re
 import sys
 import tempfile
 from collections import Counter
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,11 +21,13 @@ from benchmarks.common import EXAMPLES, ROOT, example, process, publish
 from benchmarks.exporting import PEERS, drive, navigator
 
 sys.path.append(str(ROOT / "tests"))
-from c_programs import Library, deepest_stack, struct_type
+from c_programs import Library, deepest_stack, stack_bound, struct_type
 from random_models.routes import FAMILIES
 
 M4 = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard"
+M4_CLANG = "clang --target=thumbv7em-none-eabihf -mcpu=cortex-m4 --sysroot=/usr/lib/arm-none-eabi"
 LINKED = "-O2 -ffunction-sections -fdata-sections --specs=nosys.specs -nostartfiles -Wl,--gc-sections,-e,run"
+TABLES = {"battery": {"ocv": EXAMPLES / "battery.ocv.csv"}, "terrain": {"height": EXAMPLES / "terrain.map.csv"}}
 # A filter by hand has variables of its own, and no use for the struct.
 RUN = """#include "demo.h"
 #ifdef BY_HAND
@@ -84,7 +86,7 @@ def emulated(folder: Path, source: Path, data: pd.DataFrame) -> Costs:
 
 
 def cortex() -> None:
-    curve, table = EXAMPLES / "battery.ocv.csv", []
+    curve, table = TABLES["battery"]["ocv"], []
     cell, log = pd.read_csv(EXAMPLES / "battery.csv")[:200], drive(200)
     for title, model, data, state, peer in (
         ("`battery`", example("battery"), cell, "charge", "battery.c"),
@@ -97,10 +99,10 @@ def cortex() -> None:
         for kind in ("by hand", "single", "double") if peer else ("single",):
             with tempfile.TemporaryDirectory() as folder:
                 precision = "double" if kind == "double" else "single"
-                header, source = model.export(folder, "ekf", name="demo", precision=precision, tables=tables)
+                _, source = model.export(folder, "ekf", name="demo", precision=precision, tables=tables)
                 Path(folder, "ocv.h").write_text(", ".join(f"{x}f" for x in pd.read_csv(curve).ocv))
                 own = emulated(Path(folder), PEERS / str(peer) if kind == "by hand" else source, data)
-                bound = int(re.findall(r"STACK_BYTES (\d+)", header.read_text())[-1])
+                bound = stack_bound(Path(folder), M4.split())
             stack = f"{own.stack:,}" + f" of {bound:,}" * (kind != "by hand")
             gap = np.abs((own.estimate[state] - mean) / sd).max()
             table.append(
@@ -110,27 +112,29 @@ def cortex() -> None:
 
 
 def stacks() -> None:
-    compilers = [f"{M4} -O{level}" for level in "12s3"], [f"{own} -O{n}" for own in ("gcc", "clang") for n in "123"]
-    table = []
-    for name, method, precision in (
-        ("nile", "kf", "double"),
-        ("pendulum", "ekf", "single"),
-        ("radar", "ukf", "single"),
-        ("manoeuvre", "imm", "single"),
-        ("inertial", "ekf", "single"),
-        ("inertial", "ekf", "double"),
-        ("system_c", "tf", "double"),
-        ("radar", "tf-adaptive", "double"),
-    ):
+    compilers = {
+        "Cortex-M4, GCC": [f"{M4} -O{level}" for level in "12s3"],
+        "Cortex-M4, Clang": [f"{M4_CLANG} -O{level}" for level in "12s"],
+        "x86-64, GCC": [f"gcc -O{level}" for level in "12"],
+        "x86-64, Clang": [f"clang -O{level}" for level in "12"],
+    }
+    filters = [(method, "single") for method in ("ekf", "ukf", "imm")] + [
+        (own, "double") for own in ("ekf", "imm", "auto")
+    ]
+    shares = {title: [] for title in compilers}
+    for path, (method, precision) in product(sorted(EXAMPLES.glob("*.clg")), filters):
+        tables = TABLES.get(path.stem)
         with tempfile.TemporaryDirectory() as folder:
-            header, _ = example(name).export(folder, method, name="demo", precision=precision)
-            bounds = list(map(int, re.findall(r"STACK_BYTES (\d+)", header.read_text())))
-            on_m4, on_x86 = ([deepest_stack(Path(folder), own.split()) for own in kind] for kind in compilers)
-        cells = (
-            f"{min(own):,} to {max(own):,}, of {bound:,}" for own, bound in ((on_m4, bounds[-1]), (on_x86, bounds[0]))
-        )
-        table.append([f"`{name}`", f"`{method}`, {precision}", *cells])
-    publish("stacks", ["Model", "Filter", "Cortex-M4", "x86-64"], table)
+            try:
+                example(path.stem).export(folder, method, name="demo", precision=precision, tables=tables)
+            except clgdsl.ClgError:
+                continue
+            for title, commands in compilers.items():
+                deepest = max(deepest_stack(Path(folder), own.split()) for own in commands)
+                shares[title].append(deepest / stack_bound(Path(folder), commands[0].split()))
+        print(path.stem, method, precision, *(f"{own[-1]:.0%}" for own in shares.values()), flush=True)
+    table = [[title, len(own), *(f"{x:.0%}" for x in np.quantile(own, [0, 0.5, 1]))] for title, own in shares.items()]
+    publish("stacks", ["Compiler", "Filters", "Least", "Median", "Most"], table)
 
 
 def floats(rows: int = 100_000, problems: int = 12) -> None:

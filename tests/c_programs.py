@@ -56,6 +56,10 @@ def deepest_stack(folder, compiler):
     )
 
 
+def stack_bound(folder, compiler):
+    return int(re.findall(r"STACK_BYTES (\d+)", call(*compiler, "-E", "-dM", "demo.h", cwd=folder).stdout)[0])
+
+
 def struct_type(header, name):
     body = re.findall(rf"(?s)typedef struct demo_{name} \{{(.*?)\}} demo_", header)[0]
     fields = re.findall(r"(?m)^  (double|float) (\w+)([][\d]*);", body)

@@ -7,6 +7,7 @@ from string import Template
 import numpy as np
 
 from clgdsl.backend.c.operations import Type, bare, literal, stored
+from clgdsl.backend.c.stack import SCALAR_SLOT, VECTOR_SLOT
 from clgdsl.engine.job import Job
 from clgdsl.export.functions import Printed
 from clgdsl.export.spelling import comment_lines, string_literal
@@ -28,7 +29,7 @@ def source_files(job: Job, printed: Printed, name: str, command: str, with_examp
     parts |= _definitions(printed) | {size: str(length) for size, length in printed.sizes.items()}
     templates = {f"{name}.h": "filter.h", f"{name}.c": "filter.c"}
     templates |= {own: own for own in ("main.c", "CMakeLists.txt") if with_example}
-    parts["step_and_stack"] = _filled(f"{parts['real']}.h", parts)
+    parts["wide_step_choice"] = _filled(f"{parts['real']}.h", parts)
     return {file: _filled(own, parts) for file, own in templates.items()}
 
 
@@ -88,17 +89,17 @@ def _memory(printed: Printed) -> dict[str, str]:
     vectors = _bytes(real) * (
         sizes["fields"] + sizes["packed"] + sizes["history"] + sizes["estimate"] + sizes["params"]
     )
-    stack, wide_stack = (
-        _rounded_up(max(own.stack_bytes for own in called) + vectors + OTHER_STACK_BYTES, 64)
-        for called in (plain, functions)
+    scalar_stack, vector_stack = (
+        _rounded_up(max(own.stack_bytes[slot] for own in called) + vectors + OTHER_STACK_BYTES, 64)
+        for called, slot in ((plain, SCALAR_SLOT), (functions, VECTOR_SLOT))
     )
     return {
         "work_fields": "\n".join(
             f"  {stored(dtype)} {Type(dtype).short_name}[{length}];" for dtype, length in work.items()
         ),
         "filter_bytes": str(_rounded_up(kept + sum(_bytes(dtype) * length for dtype, length in work.items()), 8)),
-        "stack_bytes": str(stack),
-        "wide_stack_bytes": str(wide_stack),
+        "scalar_stack_bytes": str(scalar_stack),
+        "vector_stack_bytes": str(vector_stack),
     }
 
 

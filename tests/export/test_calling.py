@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from c_programs import PLAIN, SANITIZED, WIDE, Library, build, call, deepest_stack
+from c_programs import PLAIN, SANITIZED, WIDE, Library, build, call, deepest_stack, stack_bound
 from support import compiled, example
 
 CART = """time stamp
@@ -138,7 +138,16 @@ def test_rows_that_are_not_finite_trouble_no_sanitizer(name, method, compiler, t
     "compiler", [["gcc", "-O2", PLAIN], ["gcc", "-O1"], ["clang", "-Os", PLAIN], ["clang", "-O2", *WIDE]]
 )
 def test_it_has_no_writable_globals_and_keeps_to_its_stack(compiler, tmp_path):
-    header, _ = example("system_c").export(tmp_path, "tf", name="demo")
+    example("system_c").export(tmp_path, "tf", name="demo")
     deepest = deepest_stack(tmp_path, compiler)
     assert not re.search(r" [BbDdC] |alloc|printf", call("nm", "demo.o", cwd=tmp_path).stdout)
-    assert deepest <= int(re.findall(r"STACK_BYTES (\d+)", header.read_text())[PLAIN in compiler]) < 4 * deepest
+    assert deepest <= stack_bound(tmp_path, compiler) < 4 * deepest
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "precision"),
+    [("pendulum", "ukf", "single"), ("manoeuvre", "imm", "single"), ("manoeuvre", "imm", "double")],
+)
+def test_the_stack_has_room_for_whole_vector_registers(name, method, precision, tmp_path):
+    example(name).export(tmp_path, method, name="demo", precision=precision)
+    assert deepest_stack(tmp_path, ["clang", "-O1"]) <= stack_bound(tmp_path, ["clang"])

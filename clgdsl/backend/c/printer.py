@@ -13,7 +13,7 @@ import numpy as np
 
 from clgdsl.backend import code
 from clgdsl.backend.c.operations import Operations, Term, Type, bare, literal, stored
-from clgdsl.backend.c.stack import spilled_bytes
+from clgdsl.backend.c.stack import SLOTS, spilled_bytes
 from clgdsl.backend.code import Address, Block, Code, Constant, Memory, Register, Value
 
 # A value that is used once is written into its user, up to this length.
@@ -28,12 +28,12 @@ class CFunction(NamedTuple):
     Attributes:
         definitions: all that it needs and then itself, by name. Equal names have equal texts in any function.
         work: by type, the length of the array that it needs in a struct `WORK`, which it takes last.
-        stack_bytes: a bound on what a call takes of the stack.
+        stack_bytes: a bound on what a call takes of the stack, by the least room that a value takes there.
     """
 
     definitions: dict[str, str]
     work: dict[str, int]
-    stack_bytes: int
+    stack_bytes: dict[int, int]
 
 
 class Part(NamedTuple):
@@ -54,7 +54,8 @@ def print_c(program: Code, name: str, parts: Sequence[Part]) -> CFunction:
     unused = [f"(void){own};" for own in parameters if own not in shared.used_arguments]
     declared = [parameter.replace("*", "*RESTRICT ") for parameter in parameters.values()] + ["WORK *RESTRICT work"]
     text = printer.text(name, declared, [*unused, *([] if shared.work else ["(void)work;"])])
-    return CFunction(shared.operations.definitions | {name: text}, dict(shared.work), printer.stack_bytes)
+    stack_bytes = {slot: printer.stack_bytes(slot) for slot in SLOTS}
+    return CFunction(shared.operations.definitions | {name: text}, dict(shared.work), stack_bytes)
 
 
 class Shared:
@@ -118,13 +119,13 @@ class Printer:
         self.parameters: dict[Register | Memory, str] = {}
         self.terms: dict[int, Term] = {}
         self.lines: list[str] = []
-        self.depth, self.own_bytes, self.called_bytes = 1, FRAME_BYTES + spilled_bytes(body), 0
+        self.depth, self.body, self.called = 1, body, list[Printer]()
         self.block(body)
 
-    @property
-    def stack_bytes(self) -> int:
+    def stack_bytes(self, slot: int) -> int:
         variables = sum(-(-memory.size // 16) * 16 if memory.size > 8 else 8 for memory in self.variables)
-        return self.own_bytes + variables + 16 * len(self.parameters) + self.called_bytes
+        own = FRAME_BYTES + spilled_bytes(self.body, slot) + variables + 16 * len(self.parameters)
+        return own + max((inner.stack_bytes(slot) for inner in self.called), default=0)
 
     def text(self, name: str, parameters: list[str], first_lines: Sequence[str] = ()) -> str:
         variables = (f"{stored(own.dtype)} {text}[{_length(own)}] = {{0}};" for own, text in self.variables.items())
@@ -208,7 +209,7 @@ class Printer:
                 declared.append(f"{self.operations.spelled(self.term(source).type)} {name}")
                 arguments.append(bare(self.term(source).text))
         self.say(f"{self.shared.define('routine', inner.text('NAME', declared))}({', '.join(arguments)});")
-        self.called_bytes = max(self.called_bytes, inner.stack_bytes)
+        self.called.append(inner)
 
     def let(self, step: code.Let) -> Term:
         result = Type(step.target.dtype, step.target.width)

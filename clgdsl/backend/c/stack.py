@@ -9,9 +9,11 @@ from clgdsl.backend.code import Block, Register
 
 # A compiler moves values as it sees fit, so it may need this many times the room: see `microcontroller.stacks`.
 SLACK = 1.5
+# The least room that a value takes. A processor with vector registers may save a whole register for one number.
+SCALAR_SLOT, VECTOR_SLOT = SLOTS = 4, 16
 
 
-def spilled_bytes(body: Block) -> int:
+def spilled_bytes(body: Block, slot: int) -> int:
     """Routines have frames of their own, and are left out."""
     first, last, clock = dict[Register, int](), dict[Register, int](), 0
 
@@ -34,7 +36,7 @@ def spilled_bytes(body: Block) -> int:
     visit(body)
     changes = [0] * (clock + 1)
     for register, end in last.items():
-        size = max(4, np.dtype(register.dtype).itemsize) if register.width == 1 else 8 * register.width
+        size = max(slot, np.dtype(register.dtype).itemsize) if register.width == 1 else 8 * register.width
         changes[first.get(register, 0)] += size
         changes[end] -= size
     return round(SLACK * max(accumulate(changes)))

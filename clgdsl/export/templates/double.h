@@ -6,10 +6,3 @@
 #else
 #define ${NAME}_HAS_WIDE_STEP 0
 #endif
-
-/* A bound on the stack that a call takes, when compiled with -O1 or more. Nothing recurses. */
-#if ${NAME}_HAS_WIDE_STEP
-#define ${NAME}_STACK_BYTES $wide_stack_bytes
-#else
-#define ${NAME}_STACK_BYTES $stack_bytes
-#endif

@@ -32,7 +32,15 @@ extern "C" {
 /* The size of ${name}_filter, which is all the memory that a filter keeps. */
 #define ${NAME}_FILTER_BYTES $filter_bytes
 
-$step_and_stack
+/* A bound on the stack that a call takes, when compiled with -O1 or more. Nothing recurses.
+ * A Cortex-M with no vector registers needs the smaller one. */
+#if !defined(__arm__) || defined(__ARM_NEON) || defined(__ARM_FEATURE_MVE)
+#define ${NAME}_STACK_BYTES $vector_stack_bytes
+#else
+#define ${NAME}_STACK_BYTES $scalar_stack_bytes
+#endif
+
+$wide_step_choice
 /* With any status but ${NAME}_OK, the filter's state and the estimate are left as they were. */
 enum ${name}_status {
 $statuses
