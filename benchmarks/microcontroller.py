@@ -118,21 +118,21 @@ def stacks() -> None:
         "x86-64, GCC": [f"gcc -O{level}" for level in "12"],
         "x86-64, Clang": [f"clang -O{level}" for level in "12"],
     }
-    filters = [(method, "single") for method in ("ekf", "ukf", "imm")] + [
-        (own, "double") for own in ("ekf", "imm", "auto")
-    ]
+    names = sorted(path.stem for path in EXAMPLES.glob("*.clg") if path.stem != "mapping")
+    filters = [*product(names, ("ekf", "imm"), ("single", "double")), *product(names, ["ukf"], ["single"])]
+    # Particles on larger models take minutes to compile in so many ways.
+    filters += product(("influenza", "manoeuvre", "pendulum", "radar", "system_a", "volatility"), ["auto"], ["double"])
     shares = {title: [] for title in compilers}
-    for path, (method, precision) in product(sorted(EXAMPLES.glob("*.clg")), filters):
-        tables = TABLES.get(path.stem)
+    for name, method, precision in filters:
         with tempfile.TemporaryDirectory() as folder:
             try:
-                example(path.stem).export(folder, method, name="demo", precision=precision, tables=tables)
+                example(name).export(folder, method, name="demo", precision=precision, tables=TABLES.get(name))
             except clgdsl.ClgError:
                 continue
             for title, commands in compilers.items():
                 deepest = max(deepest_stack(Path(folder), own.split()) for own in commands)
                 shares[title].append(deepest / stack_bound(Path(folder), commands[0].split()))
-        print(path.stem, method, precision, *(f"{own[-1]:.0%}" for own in shares.values()), flush=True)
+        print(name, method, precision, *(f"{own[-1]:.0%}" for own in shares.values()), flush=True)
     table = [[title, len(own), *(f"{x:.0%}" for x in np.quantile(own, [0, 0.5, 1]))] for title, own in shares.items()]
     publish("stacks", ["Compiler", "Filters", "Least", "Median", "Most"], table)
 

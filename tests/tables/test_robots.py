@@ -1,8 +1,11 @@
 """Robots' logs of every kind, beside frames of what was written into them."""
 
 import re
+import shutil
+import sqlite3
 import struct
 import sys
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -153,6 +156,38 @@ def test_a_log_that_was_cut_off_gives_its_rows_so_far(kind, tmp_path):
         np.testing.assert_allclose(result.mean[:-5], expected()[0][: len(result.mean) - 5], atol=1e-8)
         counts.append(len(result.mean))
     assert counts == sorted(counts) and 200 < counts[0] < counts[-1] < 660
+
+
+def test_a_database_that_is_cut_anywhere_gives_only_what_was_written(tmp_path):
+    file, counts = next(write_bag(tmp_path, "sqlite").glob("*.db3")), []
+    content = file.read_bytes()
+    for size in np.linspace(0.55, 0.99, 23) * len(content):
+        file.write_bytes(content[: int(size)])
+        log = bag.Bag(file.parent)
+        (block,) = log.blocks({"/imu/speed": ["vector.z"]})
+        counts.append(len(speeds := block["/imu/speed"]["vector.z"]))
+        assert speeds.to_pylist() == list(SPEEDS.speed[: len(speeds)]) and "was cut off" in str(log.findings[0])
+        assert file.read_bytes() == content[: int(size)]
+    assert counts == sorted(counts) and 0 < counts[0] < 300 and counts[-1] > 500
+
+
+@pytest.mark.parametrize("part", ["", "killed.db3"])
+def test_the_rows_in_a_write_ahead_log_are_read(part, tmp_path):
+    file, folder = next(write_bag(tmp_path, "sqlite").glob("*.db3")), tmp_path / "killed"
+    folder.mkdir()
+    with closing(sqlite3.connect(file)) as database:
+        database.executescript("""CREATE TEMP TABLE later AS SELECT * FROM messages WHERE id > 300;
+            DELETE FROM messages WHERE id > 300;
+            PRAGMA journal_mode = WAL;
+            INSERT INTO messages SELECT * FROM later""")
+        for ending in "", "-wal":
+            shutil.copy(f"{file}{ending}", folder / f"killed.db3{ending}")
+    assert_same(result := compiled(CLIMB).infer(folder / part, columns=IN_BAGS), *expected())
+    assert "was cut off" in result.warnings[0] and len(list(folder.iterdir())) == 2
+
+
+def test_a_bag_may_be_named_by_its_metadata(tmp_path):
+    assert_same(compiled(CLIMB).infer(write_bag(tmp_path, "mcap") / "metadata.yaml", columns=IN_BAGS), *expected())
 
 
 @pytest.mark.parametrize("kind", ["sqlite", "mcap"])

@@ -22,8 +22,9 @@ from clgdsl.errors import DataError
 from clgdsl.findings import Kind
 from clgdsl.tables.cells import from_numpy
 from clgdsl.tables.robots.chunks import ChunkedBag
+from clgdsl.tables.robots.database import needs_mending
 from clgdsl.tables.robots.log import TIME, Block, Contents, Log
-from clgdsl.tables.robots.unfinished import unfinished_readers
+from clgdsl.tables.robots.unfinished import bag_files, unfinished_readers
 
 BLOCK_MESSAGES = 1 << 14
 # The elements of a longer array are listed under one name.
@@ -75,11 +76,13 @@ class Bag(Log):
         if self.path.is_file() and self.path.suffix not in (".bag", ".mcap", ".db3"):
             raise DataError(f"{self.path} is a bag, so its name must end in .bag for ROS 1, or .mcap for ROS 2")
         try:
-            return self._reader_of([self.path], [ChunkedBag(self.path)] if self.path.suffix == ".bag" else None)
+            if not any(map(needs_mending, bag_files(self.path))):
+                return self._reader_of([self.path], [ChunkedBag(self.path)] if self.path.suffix == ".bag" else None)
         except (AnyReaderError, FileNotFoundError, TypeError):
             # A recorder that was stopped short leaves no index, or no metadata.
-            if not (readers := unfinished_readers(self.path)):
+            if not bag_files(self.path):
                 raise
+        readers = unfinished_readers(self.path)
         self.findings.append(Kind.LOG_CUT_OFF(log=self.path))
         return self._reader_of([own.path for own in readers], readers)
 

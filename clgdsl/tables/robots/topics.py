@@ -28,7 +28,7 @@ def kind_of_log(data: object) -> str:
     """Says in words what it is, if it is a robot's log."""
     if not isinstance(data, str | os.PathLike):
         return ""
-    if os.path.isdir(data):
+    if os.path.isdir(data := _bag_of_metadata(Path(data))):
         return "a ROS 2 bag" * any(
             own.endswith((".mcap", ".db3", ".db3.zstd", ".mcap.zstd")) for own in os.listdir(data)
         )
@@ -36,7 +36,7 @@ def kind_of_log(data: object) -> str:
         return ""
     with open(data, "rb") as file:
         start = file.read(16)
-    is_other_database = start.startswith(b"SQLite") and Path(data).suffix != ".db3"
+    is_other_database = start.startswith(b"SQLite") and data.suffix != ".db3"
     return "" if is_other_database else next((kind for mark, kind in KINDS.items() if start.startswith(mark)), "")
 
 
@@ -51,7 +51,11 @@ def open_log(path: Path) -> Log:
         raise DataError(
             f"{path} is {kind}, which needs {error.name}\n  help: install the extra clgdsl[robots]"
         ) from None
-    return Bag(path)
+    return Bag(_bag_of_metadata(path))
+
+
+def _bag_of_metadata(path: Path) -> Path:
+    return path.parent if path.name == "metadata.yaml" and path.is_file() else path
 
 
 class Topic:

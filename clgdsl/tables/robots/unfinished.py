@@ -12,20 +12,29 @@ from rosbags import rosbag1, rosbag2
 from rosbags.rosbag1.reader import Header, RecordType, decompressors, read_bytes, read_uint32
 from rosbags.rosbag2.storage_mcap import McapReader
 
+from clgdsl.tables.robots.database import MendedDatabase, needs_mending
+
 MCAP_MAGIC, MCAP_CHUNK = b"\x89MCAP0\r\n", 6
 # Of an MCAP record's kind and size, and of an uncompressed chunk's fields before its records.
 RECORD_HEAD, CHUNK_HEAD = 9, 40
+
+
+def bag_files(path: Path) -> list[Path]:
+    files = [*path.glob("*.mcap"), *path.glob("*.db3")] if path.is_dir() else [path]
+    return sorted(files, key=lambda own: re.sub(r"\d+", lambda digits: digits[0].zfill(20), own.name))
 
 
 def unfinished_readers(path: Path) -> list[Any]:
     """Gives a reader for each of the bag's files, in their order."""
     if path.suffix == ".bag":
         return [_UnindexedBag(path)]
-    files = [*path.glob("*.mcap"), *path.glob("*.db3")] if path.is_dir() else [path]
-    files.sort(key=lambda own: re.sub(r"\d+", lambda digits: digits[0].zfill(20), own.name))
+    files = bag_files(path)
     readers = list(map(rosbag2.Reader, files))
-    for reader in (own for own in readers if own.path.suffix == ".mcap"):
-        reader.storage = _UnindexedMcap(reader.path)
+    for file, reader in zip(files, readers, strict=True):
+        if file.suffix == ".mcap":
+            reader.storage = _UnindexedMcap(file)
+        elif needs_mending(file):
+            reader.storage = MendedDatabase(file)
     return readers
 
 
