@@ -1,11 +1,14 @@
 """The checks of a model: its errors, its true states, and what its readings leave unknown."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
+from clgdsl.engine.checks.normal_scores import normal_cdf
 from clgdsl.runs.diagnostics.lags import LAGS, LONGEST, lagged_sums
+from clgdsl.runs.diagnostics.observability import _lasting_part, _null_part
 from support import WALK, compiled, run
 
 
@@ -92,6 +95,12 @@ def test_a_right_model_has_normal_scores_however_skewed_its_predictions(sensor, 
     assert stats.kstest(z, "norm").pvalue > 1e-3 and abs(z.std() - 1) < 0.05 and abs(stats.skew(z)) < 0.15
 
 
+def test_the_quick_normal_cdf_has_five_digits_far_into_its_tail():
+    x = np.linspace(-37, 9, 2000)
+    with jax.enable_x64():
+        np.testing.assert_allclose(normal_cdf(x), stats.norm.cdf(x), rtol=1e-5)
+
+
 def test_counts_that_scatter_too_much_or_too_little_are_found():
     random, model = np.random.default_rng(5), fixed("poisson(x + 2)")
     assert "larger than the model expects" in findings(model, {"y": random.negative_binomial(2, 0.5, 500)})
@@ -157,6 +166,22 @@ def test_directions_that_no_reading_sees(states, moves, mean, directions, words,
     resumed = model.infer(data[60:], "ekf", checkpoint=tmp_path / "state").summary
     assert whole["diagnostics"]["uninformed"] == resumed["diagnostics"]["uninformed"] == directions
     assert words in " ".join(whole["notes"])
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_the_unobserved_subspace_of_random_systems_in_any_units(seed):
+    random = np.random.default_rng(seed)
+    size, count = random.integers(2, 9), random.integers(1, 4)
+    A, H = (random.integers(-2, 3, shape) * (random.random(shape) < 0.2) for shape in ((count, size, size), (2, size)))
+    A = A + np.diag(random.random(size) < 0.7)
+    expected = np.eye(size)
+    for _ in range(2 * size):
+        images = linalg.orth(np.hstack([np.zeros((size, 1)), *(A @ expected).round(12)]), 1e-9)
+        outside = [np.eye(size) - own @ own.T for own in (expected, images)]
+        expected = linalg.null_space(np.vstack([H, *outside, *(outside[0] @ A)]).round(12), 1e-9)
+    units = 10.0 ** random.uniform(-6, 6, size)
+    found = _lasting_part(_null_part(np.eye(size), H / units), units[:, None] * A / units) / units[:, None]
+    np.testing.assert_allclose(found @ np.linalg.pinv(found, 1e-15), expected @ expected.T, atol=1e-6)
 
 
 def test_a_map_made_from_sightings_alone_can_be_shifted_as_a_whole():

@@ -4,13 +4,16 @@ These are the quantile residuals of Dunn and Smyth ("Randomized quantile residua
 are independent standard normals, however skewed or discrete the prediction is.
 """
 
+import math
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 from clgdsl.compiler.graph.nodes import array_of
-from clgdsl.compiler.graph.primitives import PRIMITIVES
 from clgdsl.filters.base import FilterInfo
 from clgdsl.filters.predictions import Predictions
 from clgdsl.kernels.belief import Belief
@@ -27,6 +30,8 @@ SUBKEY = 104
 REACH = 3.0
 # A tail of counts is summed one by one while the count or its sd is under this, and then in as many strides to an sd.
 STRIDES = 32
+# A normal tail over its density is a series in 1 / (x + SHIFT), fitted up to where the tail underflows.
+SHIFT, DEGREE, FURTHEST = 3.0, 7, 37.0
 
 
 def normal_scores(system: System, info: FilterInfo, row: Row, predicted: Predictions, key: jax.Array) -> Tensor:
@@ -53,8 +58,28 @@ def _in_a_mixture(predicted: Predictions) -> Tensor:
     side = each(lambda residual: jnp.where(residual > 0, 1.0, -1.0), predicted.residuals)
     beyond = (wrap_marked(mixture.values - predicted.summary.mean, mixture.angles) - predicted.residuals) * side
     in_sds = beyond * each(lax.rsqrt, mixture.variances + 1e-300)
-    tail = mixture.weights.mean(each(lambda x: PRIMITIVES["normal_cdf"].run(jnp, [x], None), in_sds))
-    return each(random.normal_quantile, tail) * side * -1.0
+    return each(random.normal_quantile, mixture.weights.mean(each(normal_cdf, in_sds))) * side * -1.0
+
+
+def normal_cdf(x: Cell) -> Cell:
+    """Right to five digits in either tail. The library's erfc takes one particle at a time, and as long as a filter."""
+    t, series = 1 / (jnp.abs(x) + SHIFT), jnp.zeros_like(x)
+    for coefficient in _mills_series():
+        series = (series + coefficient) * t
+    tail = jnp.exp(x * x * -0.5) * series
+    return jnp.where(x > 0, 1 - tail, tail)
+
+
+@cache
+def _mills_series() -> list[float]:
+    """Highest power first."""
+
+    def ratio(t: float) -> float:
+        x = 1 / t - SHIFT
+        return math.erfc(x / math.sqrt(2)) / 2 * math.exp(x * x / 2) / t
+
+    series = Chebyshev.interpolate(np.vectorize(ratio), DEGREE, [1 / (FURTHEST + SHIFT), 1 / SHIFT])
+    return series.convert(kind=Polynomial).coef[::-1].tolist()
 
 
 def _of_a_count(system: System, belief: Belief, row: Row, index: int, key: jax.Array) -> jax.Array:

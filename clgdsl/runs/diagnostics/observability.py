@@ -74,7 +74,7 @@ def unobserved(job: Job, before: Unobserved | None, table: Columns, rows: Packed
     if basis.size:
         scope = row.transition_scope() | states | {"draw": np.full((len(program.draws), 1), 0.7)}
         A = (evaluate_numpy(slopes.moved, scope) + np.zeros(len(at))).transpose(2, 0, 1)[np.isin(at, moving)]
-        A = np.nan_to_num(np.unique(A, axis=0), nan=1.0, posinf=1.0, neginf=1.0)
+        A = np.nan_to_num(list({own.tobytes(): own for own in A}.values()), nan=1.0, posinf=1.0, neginf=1.0)
         basis = _lasting_part(basis, A) if len(A) else basis
     latest = variances[np.flatnonzero(usable)[-1]].copy()
     latest[program.logs] = np.log1p(latest[program.logs] / mean[np.flatnonzero(usable)[-1], program.logs] ** 2)
@@ -138,28 +138,45 @@ def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.where(np.abs(product) > CANCELLED * (np.abs(a) @ np.abs(b)), product, 0.0)
 
 
+def _own_states(basis: np.ndarray) -> np.ndarray:
+    """Elimination leaves each direction a state that it alone shifts, and by 1."""
+    return ((basis == 1) & (np.count_nonzero(basis, axis=1) == 1)[:, None]).argmax(0)
+
+
 def _null_part(basis: np.ndarray, constraints: np.ndarray) -> np.ndarray:
-    """Returns a basis of what the `constraints` take to zero. Elimination keeps it sparse, and heeds no units."""
-    size = len(basis)
+    return _eliminated(basis, constraints)[0]
+
+
+def _eliminated(basis: np.ndarray, constraints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a basis of what the `constraints` take to zero, and a constraint for each direction that was lost.
+
+    Elimination keeps the basis sparse, and heeds no units.
+    """
+    size, own, used = len(basis), _own_states(basis).tolist(), []
     values = _product(np.nan_to_num(constraints.reshape(-1, size), nan=1.0, posinf=1.0, neginf=1.0), basis)
     both = np.vstack([basis, values[values.any(1)]])
     while len(both) > size:
         row = both[size + np.count_nonzero(both[size:], axis=1).argmin()]
         pivot = np.abs(row).argmax()
         removed = np.outer(both[:, pivot], row / row[pivot])
+        used.append(np.bincount(own, row / row[pivot], size))
+        del own[pivot]
         both = np.delete(np.where(np.abs(both - removed) > CANCELLED * np.abs(both), both - removed, 0.0), pivot, 1)
         both = both[both.any(1) | (np.arange(len(both)) < size)]
-    return both
+    return both, np.reshape(used, (-1, size))
 
 
 def _lasting_part(basis: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     """Returns the part that the transitions keep within itself. What they overwrite, such as a lag, goes too."""
+    known = np.eye(len(basis))
+    known[:, _own_states(basis)] -= basis
+    # Only what has just become known can tell more, a row later.
+    while basis.size and known.size:
+        basis, known = _eliminated(basis, _product(known, transitions))
     while basis.size:
-        images = np.hstack(list(_product(transitions, basis)))
-        kept = _null_part(_null_part(basis, _product(_known(basis), transitions)), _known(images))
-        if kept.shape == basis.shape:
+        basis, overwritten = _eliminated(basis, _known(np.hstack(list(_product(transitions, basis)))))
+        if not overwritten.size:
             break
-        basis = kept
     return basis
 
 
