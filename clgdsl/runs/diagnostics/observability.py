@@ -74,6 +74,7 @@ def unobserved(job: Job, before: Unobserved | None, table: Columns, rows: Packed
     if basis.size:
         scope = row.transition_scope() | states | {"draw": np.full((len(program.draws), 1), 0.7)}
         A = (evaluate_numpy(slopes.moved, scope) + np.zeros(len(at))).transpose(2, 0, 1)[np.isin(at, moving)]
+        # On large matrices np.unique takes longer than all the rest.
         A = np.nan_to_num(list({own.tobytes(): own for own in A}.values()), nan=1.0, posinf=1.0, neginf=1.0)
         basis = _lasting_part(basis, A) if len(A) else basis
     latest = variances[np.flatnonzero(usable)[-1]].copy()
@@ -159,6 +160,7 @@ def _eliminated(basis: np.ndarray, constraints: np.ndarray) -> tuple[np.ndarray,
         row = both[size + np.count_nonzero(both[size:], axis=1).argmin()]
         pivot = np.abs(row).argmax()
         removed = np.outer(both[:, pivot], row / row[pivot])
+        # Written on the directions' own states, it is free of all that was known before.
         used.append(np.bincount(own, row / row[pivot], size))
         del own[pivot]
         both = np.delete(np.where(np.abs(both - removed) > CANCELLED * np.abs(both), both - removed, 0.0), pivot, 1)
@@ -168,6 +170,7 @@ def _eliminated(basis: np.ndarray, constraints: np.ndarray) -> tuple[np.ndarray,
 
 def _lasting_part(basis: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     """Returns the part that the transitions keep within itself. What they overwrite, such as a lag, goes too."""
+    # These span what `_known` gives, with no second elimination.
     known = np.eye(len(basis))
     known[:, _own_states(basis)] -= basis
     # Only what has just become known can tell more, a row later.
